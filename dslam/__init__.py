@@ -1,0 +1,33 @@
+"""Indoor tracking and mapping from phone logs.
+
+The public interface is the names below, `dslam.model` and the pure functions of `dslam.estimators`.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from dslam._version import __version__
+
+# Imported on first use, so that `dslam --help` does not wait for JAX.
+_HOMES = {
+    "InputError": "dslam.errors",
+    "Params": "dslam.model.params",
+    "Recording": "dslam.recording",
+    "Result": "dslam.result",
+    "Settings": "dslam.settings",
+    "convert": "dslam.sensing",
+    "load": "dslam.files.loading",
+    "track": "dslam.tracking",
+}
+
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dslam' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,82 @@
+"""A recording in memory: one table for each kind of measurement, whatever format it came from."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from dslam.schema import LABELS, TABLES
+
+
+class FloorPlan(NamedTuple):
+    """A picture that spans (0, 0) to (width, height) in metres. It is only ever drawn."""
+
+    png: bytes
+    width: float
+    height: float
+
+
+def _table(name: str) -> Any:
+    return field(default_factory=TABLES[name].empty)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Recording:
+    """Polars tables with the columns of `dslam.schema.TABLES`. Rows may stand in any order."""
+
+    starts: pl.DataFrame = _table("starts")
+    steps: pl.DataFrame = _table("steps")
+    sightings: pl.DataFrame = _table("sightings")
+    floor_changes: pl.DataFrame = _table("floor_changes")
+    magnetic_field: pl.DataFrame = _table("magnetic_field")
+    bluetooth: pl.DataFrame = _table("bluetooth")
+    wifi: pl.DataFrame = _table("wifi")
+    beacons: pl.DataFrame = _table("beacons")
+    ranges: pl.DataFrame = _table("ranges")
+    anchors: pl.DataFrame = _table("anchors")
+    accelerometer: pl.DataFrame = _table("accelerometer")
+    gyroscope: pl.DataFrame = _table("gyroscope")
+    magnetometer: pl.DataFrame = _table("magnetometer")
+    orientation: pl.DataFrame = _table("orientation")
+    barometer: pl.DataFrame = _table("barometer")
+    gps: pl.DataFrame = _table("gps")
+    truth: pl.DataFrame = _table("truth")
+    true_anchors: pl.DataFrame = _table("true_anchors")
+
+    name: str = ""
+    origin: tuple[float, float] | None = None
+    """Latitude and longitude of x = y = 0, where the recording is georeferenced."""
+    floor_plan: FloorPlan | None = None
+    from_phones: bool = False
+    """Whether the steps were found in phone sensors. It picks the default parameters."""
+    skipped: dict[str, int] = field(default_factory=dict)
+    """How many rows or files were left out so far, by reason."""
+
+    def __post_init__(self) -> None:
+        for name, table in TABLES.items():
+            object.__setattr__(self, name, table.conform(getattr(self, name)))
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """The tables that have rows, by name."""
+        return {name: table for name in TABLES if (table := getattr(self, name)).height}
+
+    def replace(self, **changes: Any) -> "Recording":
+        return replace(self, **changes)
+
+    def without_labels(self) -> "Recording":
+        return self.replace(**{name: TABLES[name].empty() for name in LABELS})
+
+    def between(self, start: float, end: float) -> "Recording":
+        """The rows with `start <= t < end`, and the tables that have no time."""
+        return self._filter("t", (pl.col("t") >= start) & (pl.col("t") < end))
+
+    def of_users(self, users: list[str]) -> "Recording":
+        """The rows of these users, and the tables that belong to no user."""
+        return self._filter("user", pl.col("user").is_in(users))
+
+    def _filter(self, column: str, keep: pl.Expr) -> "Recording":
+        return self.replace(**{name: t.filter(keep) for name, t in self.tables().items() if column in t.columns})
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{table.height} {name}" for name, table in self.tables().items())
+        return f"Recording({self.name!r}: {sizes or 'empty'})"

@@ -1,0 +1,64 @@
+"""The tables of a recording and of a result: their columns, types and which columns may be left out."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import polars as pl
+
+SIGNATURE_SIZE = 8
+"""Most numbers in an anchor's signature. In a table they stand in one cell, with spaces between."""
+
+_TEXT = {"user", "peer", "kind", "ap", "beacon", "id", "signature", "source"}
+_WHOLE = {"floor", "change", "sightings"}
+
+
+class Table(NamedTuple):
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()  # always present in memory, and null where not given
+
+    @property
+    def dtypes(self) -> dict[str, Any]:
+        columns = self.required + self.optional
+        return {c: pl.String if c in _TEXT else pl.Int32 if c in _WHOLE else pl.Float64 for c in columns}
+
+    def empty(self) -> pl.DataFrame:
+        return pl.DataFrame(schema=self.dtypes)
+
+    def conform(self, data: pl.DataFrame | Mapping[str, Any]) -> pl.DataFrame:
+        """`data` with exactly this table's columns, in order and typed."""
+        frame = data if isinstance(data, pl.DataFrame) else pl.DataFrame(dict(data))
+        if frame.schema == self.dtypes and frame.columns == list(self.dtypes):
+            return frame
+        absent = [pl.lit(None).alias(c) for c in self.optional if c not in frame.columns]
+        return frame.with_columns(absent).select(pl.col(c).cast(dtype) for c, dtype in self.dtypes.items())
+
+
+_VECTOR = Table(("user", "t", "x", "y", "z"))
+_COVARIANCE = ("var_x", "var_y", "cov_xy")
+
+TABLES = {
+    "starts": Table(("user", "t", "x", "y"), ("sigma", "floor")),
+    "steps": Table(("user", "t", "length", "heading")),
+    "sightings": Table(("user", "t", "kind"), ("signature",)),
+    "floor_changes": Table(("user", "t", "change")),  # floors gained at t; negative going down
+    "magnetic_field": Table(("user", "t", "east", "north", "up")),  # µT in the world frame, once a step
+    "bluetooth": Table(("user", "t", "peer", "rssi")),
+    "wifi": Table(("user", "t", "ap", "rssi"), ("age",)),  # age: seconds from when the AP was heard to t
+    "beacons": Table(("user", "t", "beacon", "rssi")),
+    "ranges": Table(("user", "t", "peer", "distance")),
+    "anchors": Table(("kind", "x", "y"), ("sigma", "floor", *_COVARIANCE, "sightings", "signature")),
+    "accelerometer": _VECTOR,
+    "gyroscope": _VECTOR,
+    "magnetometer": _VECTOR,
+    "orientation": Table(("user", "t", "x", "y", "z", "w")),  # quaternion from the phone to east, north, up
+    "barometer": Table(("user", "t", "pressure")),
+    "gps": Table(("user", "t", "lat", "lon", "accuracy")),
+    "truth": Table(("user", "t", "x", "y"), ("floor",)),
+    "true_anchors": Table(("kind", "x", "y"), ("floor",)),
+}
+RAW_SENSORS = ("accelerometer", "gyroscope", "magnetometer", "orientation", "barometer", "gps")
+LABELS = ("truth", "true_anchors")
+
+TRACKS = Table(("user", "t", "x", "y", *_COVARIANCE, "floor"))
+MAP = Table(("id", "kind", "x", "y", *_COVARIANCE, "floor", "sightings"), ("signature",))
+ENCOUNTERS = Table(("user", "t", "peer", "source"))

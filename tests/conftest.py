@@ -1,0 +1,29 @@
+import os
+import tarfile
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(os.environ.get("DSLAM_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the reference data sets are not beside this checkout")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def unpacked(shared, tmp_path_factory):
+    """Unpack an archive of the reference data once, as in `unpacked("simulated/test")`, and give its folder."""
+    folders = {}
+
+    def unpack(name):
+        if name not in folders:
+            folders[name] = tmp_path_factory.mktemp(name.replace("/", "-"))
+            with tarfile.open(shared / "data" / f"{name}.tar.xz") as archive:
+                archive.extractall(folders[name], filter="data")
+        return folders[name]
+
+    return unpack
