@@ -1,0 +1,26 @@
+"""Limits on the size of an input. They are far above real use, and are checked before the work that they would cost."""
+
+from pathlib import Path
+
+from dslam.errors import InputError
+
+FILE_BYTES = 2 * 2**30
+TOTAL_BYTES = 8 * 2**30  # of the tables and logs of one input, and of all that its archives unpack to
+FILES = 100_000  # in one input, archive members included
+COLUMNS = 1000
+ID_LENGTH = 256
+ARCHIVE_DEPTH = 3
+ARCHIVE_RATIO = 200  # real logs pack 4 to 15 times
+ARCHIVE_GRACE_BYTES = 64 * 2**20  # an archive may unpack to this much at any ratio
+
+
+def check_bytes(size: int, limit: int, what: str, path: str | Path) -> None:
+    if size > limit:
+        raise InputError(
+            f"{what} is too large: {size / 2**20:,.0f} MiB, and the limit is {limit / 2**20:,.0f} MiB", path
+        )
+
+
+def check_count(count: int, path: str | Path) -> None:
+    if count > FILES:
+        raise InputError(f"holds too many files: the limit is {FILES:,}", path)

@@ -1,0 +1,79 @@
+"""The one place where the bytes of an input become UTF-8 text with plain line ends."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any
+
+from dslam.errors import InputError
+from dslam.files import limits
+
+HEAD_BYTES = 16384
+
+# UTF-32 first: its little-endian mark begins like that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, size: int = -1) -> bytes:
+    try:
+        if size < 0:
+            limits.check_bytes(path.stat().st_size, limits.FILE_BYTES, "the file", path)
+        with path.open("rb") as file:
+            return file.read(size)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", path) from error
+
+
+def read_text(path: Path, size: int = -1) -> bytes:
+    """The file without byte-order mark and with LF line ends. Wide encodings become UTF-8; other bytes stay."""
+    data = read_bytes(path, size)
+    if encoding := _wide_encoding(data[:512]):
+        data = data.decode(encoding, "replace").encode()
+    while data.startswith(codecs.BOM_UTF8):
+        data = data.removeprefix(codecs.BOM_UTF8)
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x1a\x00")  # the end mark of DOS, and what a crash leaves
+
+
+def read_head(path: Path) -> bytes:
+    """Enough of the text to tell its format."""
+    return read_text(path, HEAD_BYTES)
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path).decode(errors="replace"))
+    except json.JSONDecodeError as error:
+        raise InputError(f"is not valid JSON: {error.msg}", path, error.lineno) from error
+    except (RecursionError, ValueError) as error:
+        raise InputError("is not valid JSON: it is nested too deeply, or a number is too long", path) from error
+
+
+def read_versioned(path: Path, kind: str, newest: int) -> dict[str, Any]:
+    """A JSON object that dslam wrote, in a version that this dslam can read."""
+    content = read_json(path)
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"does not describe a dslam {kind}: it has no valid format_version", path)
+    if version > newest:
+        raise InputError(
+            f"has format version {version}, newer than the {newest} that this dslam reads: upgrade dslam", path
+        )
+    return content
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero that accompanies each ASCII letter.
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
