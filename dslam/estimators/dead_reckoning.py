@@ -1,0 +1,60 @@
+"""Dead reckoning: the sum of the corrected steps, with the uncertainty that the motion model gives it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from dslam.estimators.estimate import Estimate, no_anchors
+from dslam.events.arrays import bucket, pad, xy
+from dslam.events.scene import Scene, build_scene
+from dslam.model import motion, plane
+from dslam.model.params import Params
+from dslam.recording import Recording
+from dslam.settings import Settings
+
+
+class Events(NamedTuple):
+    """Everybody's rows end to end, so that walks of unlike lengths need no padding."""
+
+    steps: motion.Steps
+    is_start: Bool[Array, "rows"]
+    start: Float[Array, "rows 2"]
+    sigma: Float[Array, "rows"]
+
+
+def scene(recording: Recording, settings: Settings) -> Scene:
+    return build_scene(recording, replace(settings, encounters="none"), anchors=False)
+
+
+def prepare(scene: Scene, settings: Settings) -> Events:
+    walks = scene.walks
+    rows = bucket(len(walks.t))
+    columns = walks.is_head, xy(walks.start)[walks.user], walks.sigma[walks.user]
+    return Events(scene.steps(rows), *(pad(column, rows) for column in columns))  # type: ignore[arg-type]
+
+
+def run(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> Estimate:
+    moves = motion.move(params.motion, events.steps)
+    starts = jax.vmap(motion.lone_start, (None, 0, 0))(params.motion, events.start, events.sigma)
+
+    def step(state: tuple, row: tuple) -> tuple[tuple, tuple]:
+        move, is_start, (mean, cov) = row
+        moved = state[0] + move.shift, *motion.predict(params.motion, *state[1:], move)
+        position, mean, cov = jax.tree.map(lambda a, b: jnp.where(is_start, a, b), (mean[:2], mean, cov), moved)
+        # An uncertain heading pulls the model's mean inside the plain sum, so the spread is taken about the sum.
+        spread = cov[:2, :2] + plane.outer(position - mean[:2], position - mean[:2])
+        return (position, mean, cov), (position, spread)
+
+    first = jnp.zeros(2), starts[0][0], starts[1][0]
+    _, (position, cov) = jax.lax.scan(step, first, (moves, events.is_start, starts))
+    return Estimate(position, cov, no_anchors(), jnp.zeros((), int))
+
+
+_compiled = jax.jit(run, static_argnums=3)
+
+
+def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
+    return _compiled(params, prepare(scene, settings), key, Settings())

@@ -1,0 +1,51 @@
+"""Small array tools: padding to few distinct shapes, and ranks within groups."""
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Points = NDArray[np.complex128]
+"""Positions and offsets, as x + iy."""
+
+
+def bucket(size: int, least: int = 1) -> int:
+    """`size` rounded up to 1, 2, 3, 4, 6, 8, 12, ..., so that recordings of like size share a compilation."""
+    size = max(int(size), least)
+    power = 1 << (size - 1).bit_length()
+    return 3 * power // 4 if 4 * size <= 3 * power else power
+
+
+def pad(values: NDArray, size: int, fill: float = 0) -> NDArray:
+    """`values` lengthened to `size` along its first axis."""
+    padded = np.full((size, *values.shape[1:]), fill, values.dtype)
+    padded[: len(values)] = values
+    return padded
+
+
+def xy(points: Points) -> Floats:
+    return np.stack([points.real, points.imag], -1)
+
+
+def run_starts(*keys: NDArray) -> NDArray[np.bool_]:
+    """Whether each row differs from the one before it in any key."""
+    changed = np.zeros(len(keys[0]), bool)
+    changed[:1] = True
+    for key in keys:
+        changed[1:] |= key[1:] != key[:-1]
+    return changed
+
+
+def ranks(group: NDArray) -> Ints:
+    """0, 1, 2, ... within each run of equal values."""
+    index = np.arange(len(group))
+    return index - np.maximum.accumulate(np.where(run_starts(group), index, 0))
+
+
+def codes(column: pl.Series, names: list[str]) -> Ints:
+    """The index of each text in `names`, or -1."""
+    if column.len() < 2000:  # a live tracker's pieces: a dictionary beats building a lookup table
+        index = {name: i for i, name in enumerate(names)}
+        return np.array([index.get(text, -1) for text in column.to_list()], np.int64)
+    return column.cast(pl.Enum(names), strict=False).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()

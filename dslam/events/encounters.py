@@ -1,0 +1,133 @@
+"""Encounters between users, from Bluetooth, WiFi and ranges: at most one for a user, peer, source and tick."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from dslam.events import wifi
+from dslam.events.arrays import Floats, Ints, codes, run_starts
+from dslam.events.walks import Walks
+from dslam.model.radio import BLUETOOTH, NO_LIMIT, RANGES, WIFI
+from dslam.recording import Recording
+from dslam.settings import Settings
+
+TICK = 2.0
+"""Seconds within which readings are pooled. It is also the furthest that an online estimator looks ahead."""
+WIFI_CLOSENESS = 10.0
+"""Scans less close than this, a cosine of 0.9, are no encounter."""
+
+
+class Encounters(NamedTuple):
+    """Sorted by time. The user's position at `t` and the peer's at `peer_t`, in the same tick, gave the reading."""
+
+    user: Ints
+    t: Floats
+    peer: Ints
+    peer_t: Floats
+    source: Ints  # index into `radio.SOURCES`
+    reading: Floats  # dBm; closeness, or the paper's similarity; metres
+    limit: Floats  # lower readings were left out
+
+    def take(self, rows: np.ndarray) -> "Encounters":
+        return Encounters(*(column[rows] for column in self))
+
+
+def tick_of(t: Floats) -> Ints:
+    """Ticks lie on a grid of the clock itself, so no later row can shift them."""
+    return np.floor(t / TICK).astype(np.int64)
+
+
+def _pooled(table: pl.DataFrame, column: str, source: int, walks: Walks, skipped: Counter[str]) -> Encounters:
+    """The median reading of each user, peer and tick, at the mean time."""
+    user, peer = codes(table["user"], walks.names), codes(table["peer"], walks.names)
+    t, reading = table["t"].to_numpy(), table[column].to_numpy()
+    keep = walks.present(user, t) & walks.present(peer, t) & (user != peer)
+    skipped["encounters with an unknown or absent user"] += int((~keep).sum())
+    user, peer, t, reading = user[keep], peer[keep], t[keep], reading[keep]
+    tick = tick_of(t)
+    order = np.lexsort(
+        (reading, (tick - tick.min(initial=2**62)) * len(walks.names) ** 2 + user * len(walks.names) + peer)
+    )
+    first = np.flatnonzero(run_starts(tick[order], user[order], peer[order]))
+    count = np.diff(first, append=len(order))
+    median = (reading[order[first + (count - 1) // 2]] + reading[order[first + count // 2]]) / 2
+    earliest = np.minimum.reduceat(t[order], first)
+    when = earliest + np.add.reduceat(t[order] - np.repeat(earliest, count), first) / count
+    sources, limits = np.full(len(first), source), np.full(len(first), NO_LIMIT)
+    return Encounters(user[order[first]], when, peer[order[first]], when, sources, median, limits)
+
+
+def _bluetooth(table: pl.DataFrame, walks: Walks, cutoff: float, skipped: Counter[str]) -> Encounters:
+    found = _pooled(table, "rssi", BLUETOOTH, walks, skipped)
+    strong = found.reading >= cutoff
+    skipped["Bluetooth readings below the cut-off"] += int((~strong).sum())
+    return found._replace(limit=np.full(len(strong), cutoff - 0.5)).take(strong)  # RSS comes in whole dB
+
+
+def _wifi(table: pl.DataFrame, walks: Walks, settings: Settings, paper: bool) -> Encounters:
+    scans = wifi.build_scans(table, walks)
+    group = np.cumsum(run_starts(tick_of(scans.t)))
+    if paper:
+        a, b, reading = wifi.paper_pairs(scans, group, settings.wifi_aps)
+        keep, merit = reading <= settings.wifi_threshold, -reading
+    else:
+        a, b, reading = wifi.cosine_pairs(scans, group, WIFI_CLOSENESS)
+        keep, merit = np.ones(len(a), bool), reading
+    keep &= scans.user[a] != scans.user[b]
+    rows = np.flatnonzero(keep)
+    if not paper:
+        # A scan's noise must count once, so it pairs only with a scan that also likes it best.
+        best = np.full(len(scans.t), -np.inf)
+        np.maximum.at(best, np.append(a[rows], b[rows]), np.tile(merit[rows], 2))
+        rows = rows[(merit[rows] == best[a[rows]]) & (merit[rows] == best[b[rows]])]
+    a, b = a[rows], b[rows]
+    limit = np.full(len(rows), NO_LIMIT if paper else WIFI_CLOSENESS)
+    return Encounters(scans.user[b], scans.t[b], scans.user[a], scans.t[a], np.full(len(a), WIFI), reading[rows], limit)
+
+
+def find_encounters(
+    recording: Recording, walks: Walks, settings: Settings, skipped: Counter[str], *, paper: bool = False
+) -> Encounters:
+    """With `paper`, WiFi scans are compared by the paper's similarity and threshold."""
+    none, times = np.zeros(0, np.int64), np.zeros(0)
+    parts = [Encounters(none, times, none, times, none, times, times)]
+    if settings.encounters in ("all", "bluetooth") and recording.bluetooth.height:
+        parts.append(_bluetooth(recording.bluetooth, walks, settings.bluetooth_cutoff, skipped))
+    if settings.encounters in ("all", "wifi") and recording.wifi.height:
+        parts.append(_wifi(recording.wifi, walks, settings, paper))
+    if settings.encounters in ("all", "ranges") and recording.ranges.height:
+        parts.append(_pooled(recording.ranges, "distance", RANGES, walks, skipped))
+    found = Encounters(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    same_floor = walks.floor(found.user, found.t) == walks.floor(found.peer, found.peer_t)
+    skipped["encounters across floors"] += int((~same_floor).sum())
+    order = np.lexsort((found.source, found.peer, found.user, found.t))
+    return found.take(order[same_floor[order]])
+
+
+def moved_since_last(
+    found: Encounters, walks: Walks, memory: dict[tuple[str, str, int], complex] | None = None
+) -> Floats:
+    """How far the offset between each pair has changed since that user's last reading of that peer.
+
+    Shadowing stays the same while the geometry does, so this tells how much of a reading is news. A stream passes a
+    `memory` of the last offsets, which is read and brought up to date.
+    """
+    offset = walks.at(found.user, found.t) - walks.at(found.peer, found.peer_t)
+    swap = (found.source == WIFI) & (found.user > found.peer)  # a WiFi encounter has no direction
+    user, peer = np.where(swap, found.peer, found.user), np.where(swap, found.user, found.peer)
+    order = np.argsort((user * len(walks.names) + peer) * 4 + found.source, kind="stable")
+    user, peer, source, offset = user[order], peer[order], found.source[order], np.where(swap, -offset, offset)[order]
+    first = run_starts(user, peer, source)
+    previous = np.where(first, np.inf, np.roll(offset, 1))
+    if memory is not None:
+        keys = [
+            (walks.names[u], walks.names[p], s)
+            for u, p, s in zip(*(c[first].tolist() for c in (user, peer, source)), strict=True)
+        ]
+        previous[first] = [memory.pop(key, np.inf) for key in keys]
+        memory.update(zip(keys, offset[np.roll(first, -1)].tolist(), strict=True))
+    moved = np.empty(len(order))
+    moved[order] = np.minimum(np.abs(offset - previous), 1e3)
+    return moved

@@ -1,0 +1,86 @@
+"""Sightings and known anchors as arrays."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from dslam.errors import InputError
+from dslam.events.arrays import Floats, Ints, codes
+from dslam.events.walks import Walks
+from dslam.schema import SIGNATURE_SIZE
+
+KNOWN_SIGMA = 0.1
+"""Metres, for a known anchor that comes with no uncertainty."""
+
+
+class Sightings(NamedTuple):
+    """Sorted by time."""
+
+    user: Ints
+    t: Floats
+    kind: Ints
+    floor: Ints
+    signature: Floats  # [sightings, SIGNATURE_SIZE], zero where there is no number
+
+
+class KnownAnchors(NamedTuple):
+    position: Floats  # [anchors, 2], relative to the walks' centre
+    cov: Floats  # [anchors, 2, 2]
+    kind: Ints
+    floor: Ints
+    signature: Floats
+    sightings: Ints  # in the runs that mapped them
+
+
+def parse_signatures(column: pl.Series) -> Floats:
+    numbers = np.zeros((column.len(), SIGNATURE_SIZE))
+    for row in np.flatnonzero(column.is_not_null().to_numpy()).tolist():
+        try:
+            values = np.array(column[row].split(), float)
+            numbers[row, : len(values)] = np.asarray_chkfinite(values)
+        except ValueError:
+            raise InputError(
+                f"the signature {column[row]!r} is not up to {SIGNATURE_SIZE} numbers with spaces between"
+            ) from None
+        numbers[row, : len(values)][values == 0] = 1e-9  # zero is kept for "no number"
+    return numbers
+
+
+def format_signature(numbers: Floats) -> str | None:
+    given = np.trim_zeros(numbers, "b")
+    return " ".join(f"{number:.5g}" for number in given) or None
+
+
+def all_kinds(kinds: list[str], *tables: pl.DataFrame) -> list[str]:
+    """`kinds`, followed by the other kinds that the tables name."""
+    return kinds + sorted({kind for table in tables for kind in table["kind"].to_list()} - set(kinds))
+
+
+def build_sightings(table: pl.DataFrame, walks: Walks, kinds: list[str], skipped: Counter[str]) -> Sightings:
+    user, t, kind = codes(table["user"], walks.names), table["t"].to_numpy(), codes(table["kind"], kinds)
+    rows = np.flatnonzero(walks.present(user, t))
+    skipped["sightings by an unknown or absent user"] += len(t) - len(rows)
+    rows = rows[np.lexsort((kind[rows], user[rows], t[rows]))]
+    return Sightings(
+        user[rows], t[rows], kind[rows], walks.floor(user[rows], t[rows]), parse_signatures(table["signature"])[rows]
+    )
+
+
+def build_known(table: pl.DataFrame, walks: Walks, kinds: list[str]) -> KnownAnchors:
+    def column(name: str, default: Floats | float) -> Floats:
+        values = table[name].to_numpy().astype(float)
+        return np.where(np.isnan(values), default, values)
+
+    variance = column("sigma", KNOWN_SIGMA) ** 2
+    xx, yy, cross = column("var_x", variance) + 1e-6, column("var_y", variance) + 1e-6, column("cov_xy", 0.0)
+    cross = np.clip(cross, -0.999 * np.sqrt(xx * yy), 0.999 * np.sqrt(xx * yy))  # a file's digits are rounded
+    return KnownAnchors(
+        np.stack([column("x", 0.0) - walks.centre.real, column("y", 0.0) - walks.centre.imag], -1),
+        np.stack([xx, cross, cross, yy], -1).reshape(-1, 2, 2),
+        codes(table["kind"], kinds),
+        column("floor", 0.0).astype(np.int64),
+        parse_signatures(table["signature"]),
+        column("sightings", 0.0).astype(np.int64),
+    )

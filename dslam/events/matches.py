@@ -1,0 +1,27 @@
+"""Matches between a user's present and an earlier passage: the trail anchors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dslam.events.arrays import Floats, Ints
+
+
+class Matches(NamedTuple):
+    """Sorted by time. The user at `t` seems to be where the peer, who may be the same user, was at `peer_t`."""
+
+    user: Ints
+    t: Floats
+    peer: Ints
+    peer_t: Floats
+    source: Ints  # index into `params.TRAIL_SOURCES`
+    score: Floats  # of order one, and larger for a better match
+    share: Floats  # the part of this match's evidence that no other match holds
+
+    def take(self, rows: np.ndarray) -> "Matches":
+        return Matches(*(column[rows] for column in self))
+
+
+def no_matches() -> Matches:
+    i, f = np.zeros(0, np.int64), np.zeros(0)
+    return Matches(i, f, i, f, i, f, f)

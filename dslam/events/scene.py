@@ -1,0 +1,59 @@
+"""Everything that an estimator may know of a recording. It holds no labels."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from dslam.errors import InputError
+from dslam.events.arrays import bucket, pad
+from dslam.events.encounters import Encounters, find_encounters
+from dslam.events.landmarks import KnownAnchors, Sightings, all_kinds, build_known, build_sightings
+from dslam.events.matches import Matches, no_matches
+from dslam.events.walks import Walks, build_walks
+from dslam.model.motion import Steps
+from dslam.model.params import KINDS
+from dslam.recording import Recording
+from dslam.settings import Settings
+
+
+@dataclass(frozen=True)
+class Scene:
+    walks: Walks
+    kinds: list[str]  # the built-in kinds, then the recording's own
+    sightings: Sightings
+    known: KnownAnchors
+    encounters: Encounters
+    matches: Matches
+    skipped: Counter[str]
+
+    @property
+    def kind_slots(self) -> int:
+        """The length of a belief over kinds, which leaves room for a few that are not built in."""
+        return bucket(len(self.kinds), len(KINDS) + 4)
+
+    def steps(self, rows: int) -> Steps:
+        """The walks' rows as steps, padded to `rows`. A head is no step."""
+        w = self.walks
+        return Steps(*(pad(np.where(w.is_head, 0.0, a), rows) for a in (w.length, w.heading, w.period, w.turn)))  # type: ignore[arg-type]
+
+
+def build_scene(
+    recording: Recording, settings: Settings, *, paper: bool = False, matches: bool = False, anchors: bool = True
+) -> Scene:
+    """The scene of a recording with steps. `paper` picks the paper's WiFi rule, and `matches` adds trail anchors."""
+    skipped = Counter(recording.skipped)
+    walks = build_walks(recording, skipped)
+    if not recording.steps.height:
+        raise InputError("there are no steps, and no accelerometer readings with steps in them", recording.name or None)
+    sightings, known = (table if anchors else table.clear() for table in (recording.sightings, recording.anchors))
+    kinds = all_kinds(list(KINDS), sightings, known)
+    return Scene(
+        walks,
+        kinds,
+        build_sightings(sightings, walks, kinds, skipped),
+        build_known(known, walks, kinds),
+        find_encounters(recording, walks, settings, skipped, paper=paper),
+        no_matches(),
+        skipped,
+    )

@@ -1,0 +1,189 @@
+"""Everybody's steps as flat arrays, with the raw dead-reckoned path through them."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from dslam.events.arrays import Floats, Ints, Points, codes, run_starts
+from dslam.recording import Recording
+
+log = logging.getLogger(__name__)
+
+UNKNOWN_START = 100.0
+"""Standard deviation, in metres, of a start that was not given."""
+_LEAD = 0.5  # seconds from such a start to the first step
+_LONGEST_STEP = 1.2  # seconds; after a longer wait the user is taken to stand
+
+
+@dataclass(frozen=True)
+class Walks:
+    """One row for each start and step, sorted by user and time. These are also the rows of a result's tracks.
+
+    Users are numbered in the order in which they join. Positions are relative to `centre`, so that they fit float32.
+    Each user's first row is a *head*: their start or, in a later piece of a stream, their last row so far.
+    """
+
+    names: list[str]
+    centre: complex
+    # By user
+    joined: Floats
+    start: Points
+    sigma: Floats
+    start_floor: Ints
+    is_new: NDArray[np.bool_]  # whether the head is the start
+    # By row
+    user: Ints
+    t: Floats
+    length: Floats
+    heading: Floats
+    period: Floats
+    turn: Floats
+    path: Points  # sum of the measured steps so far
+    # Changes of floor, sorted: user + i * time, and the floor that they lead to
+    change_key: Points
+    change_floor: Ints
+
+    @cached_property
+    def is_head(self) -> NDArray[np.bool_]:
+        return run_starts(self.user)
+
+    @cached_property
+    def _key(self) -> Points:
+        return self.user + 1j * self.t  # NumPy orders complex numbers by real part first
+
+    def present(self, user: Ints, t: Floats) -> NDArray[np.bool_]:
+        """Whether each user, -1 for an unknown one, has joined by `t`."""
+        return t >= np.append(self.joined, np.inf)[user]
+
+    def row(self, user: Ints, t: Floats) -> Ints:
+        """The last row of each user at or before `t`."""
+        return np.searchsorted(self._key, user + 1j * t, side="right") - 1
+
+    def ahead(self, row: Ints, t: Floats) -> Points:
+        """How far past that row the user is at `t`, judged by repeating their last step: the next is not yet known."""
+        period, waited = self.period[row], t - self.t[row]
+        share = waited / np.maximum(period, 1e-3)
+        walking = (share < 1.5) & (period < _LONGEST_STEP)
+        return np.where(walking, np.minimum(share, 1), 0) * self.length[row] * np.exp(1j * self.heading[row])
+
+    def at(self, user: Ints, t: Floats) -> Points:
+        """The raw path at any time."""
+        row = self.row(user, t)
+        return self.path[row] + self.ahead(row, t)
+
+    def floor(self, user: Ints, t: Floats) -> Ints:
+        if not len(self.change_key):
+            return self.start_floor[user]
+        last = np.searchsorted(self.change_key, user + 1j * t, side="right") - 1
+        changed = (last >= 0) & (self.change_key[last].real == user)
+        return np.where(changed, self.change_floor[last], self.start_floor[user])
+
+    def tail(self, keep: NDArray[np.bool_] | None = None) -> "Walks":
+        """The last row of each user, or of those in `keep`: all that the next piece of a stream needs."""
+        users = np.arange(len(self.names)) if keep is None else np.flatnonzero(keep)
+        end = np.full(len(users), np.finfo(float).max)
+        rows = self.row(users, end)
+        by_user = self.joined[users], self.start[users], self.sigma[users], self.floor(users, end)
+        by_row = (a[rows] for a in (self.t, self.length, self.heading, self.period, self.turn, self.path))
+        no_changes = self.change_key[:0], self.change_floor[:0]
+        names, is_new = [self.names[u] for u in users], np.zeros(len(users), bool)
+        return Walks(names, self.centre, *by_user, is_new, np.arange(len(users)), *by_row, *no_changes)  # type: ignore[call-arg,arg-type]
+
+
+def no_walks(centre: complex) -> Walks:
+    f, i, p = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, complex)
+    return Walks([], centre, f, p, f, i, np.zeros(0, bool), i, f, f, f, f, f, p, p, i)
+
+
+def frame_centre(recording: Recording) -> complex | None:
+    """A point near the walks: the first start, else the first known anchor."""
+    for table in recording.starts.sort("t", "user"), recording.anchors:
+        if table.height:
+            return complex(round(table["x"][0]), round(table["y"][0]))
+    return None
+
+
+def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Counter[str]) -> list[tuple]:
+    """(joined, name, time of the start, x + iy or None, sigma, floor) of each user not yet known, in order."""
+    found: dict[str, tuple] = {}
+    seen = set(known)
+    for name, t, x, y, sigma, floor in sorted(recording.starts.iter_rows(), key=lambda row: row[1:4]):
+        if name in seen or name in found:
+            skipped["starts after a user's first"] += 1
+        else:
+            found[name] = (t, name, t, complex(x, y), sigma or 0.0, floor or 0)
+    lost = recording.steps.head(0)
+    if unplaced := set(recording.steps["user"].unique().to_list()) - seen - set(found):
+        lost = recording.steps.filter(pl.col("user").is_in(unplaced)).group_by("user").agg(pl.col("t").min())
+        log.warning(
+            "%d user(s) have no start (%s): each walks in a frame of their own, unless encounters or anchors place them",
+            len(unplaced),
+            ", ".join(sorted(unplaced)[:3] + ["..."] * (len(unplaced) > 3)),
+        )
+    for t, name in sorted(zip(lost["t"], lost["user"], strict=True)):
+        found[name] = (t, name, t - _LEAD, None, UNKNOWN_START if framed else 0.0, 0)
+        framed = True  # with nothing else to go by, the first user defines the frame
+    return sorted(found.values(), key=lambda user: user[:2])
+
+
+def build_walks(recording: Recording, skipped: Counter[str], before: Walks | None = None) -> Walks:
+    """The walks of a recording. `before` is the `tail` of the piece before it, in a stream."""
+    framed = before is not None
+    if before is None:
+        centre = frame_centre(recording)
+        before, framed = no_walks(centre or 0j), centre is not None
+    new = _newcomers(recording, before.names, framed, skipped)
+    joined, names, head_t, start, sigma, floor = (list(c) for c in zip(*new, strict=True)) if new else [[]] * 6
+    names, zeros = before.names + names, np.zeros(len(new))
+    head_times = np.append(before.t, head_t)
+    start_floor = np.append(before.start_floor, floor).astype(np.int64)
+
+    steps = recording.steps
+    user, t = codes(steps["user"], names), steps["t"].to_numpy()
+    keep = t > head_times[user]
+    skipped["steps before the user's start"] += int((~keep).sum())
+    user, t = np.append(np.arange(len(names)), user[keep]), np.append(head_times, t[keep])
+    length = np.concatenate([before.length, zeros, steps["length"].to_numpy()[keep]])
+    heading = np.concatenate([before.heading, zeros, _wrap(steps["heading"].to_numpy()[keep])])
+    order = np.lexsort((length, heading, t, user))
+    user, t, length, heading = user[order], t[order], length[order], heading[order]
+
+    head = run_starts(user)
+    period = np.diff(t, prepend=0.0)
+    turn = np.abs(_wrap(np.diff(heading, prepend=0.0)))
+    is_new = np.arange(len(names)) >= len(before.names)
+    turn[np.roll(head & (length == 0), 1)] = 0  # a start has no heading to turn from
+    period[head], turn[head] = np.append(before.period, zeros), np.append(before.turn, zeros)
+    total = np.cumsum(np.where(head, 0, length * np.exp(1j * heading)))
+    path = total + (np.append(before.path, zeros) - total[head])[user]
+
+    joined_at = np.append(before.joined, joined)
+    return Walks(
+        names,
+        before.centre,
+        joined_at,
+        np.append(before.start, [0j if p is None else p - before.centre for p in start]),
+        np.append(before.sigma, sigma),
+        start_floor,
+        is_new,
+        *(user, t, length, heading, period, turn, path),
+        *_floor_changes(recording.floor_changes, names, joined_at, start_floor),
+    )
+
+
+def _wrap(angle: Floats) -> Floats:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def _floor_changes(table: pl.DataFrame, names: list[str], joined: Floats, start_floor: Ints) -> tuple[Points, Ints]:
+    user, t = codes(table["user"], names), table["t"].to_numpy()
+    rows = np.flatnonzero(t >= np.append(joined, np.inf)[user])
+    rows = rows[np.lexsort((t[rows], user[rows]))]
+    user, change = user[rows], table["change"].to_numpy()[rows].astype(np.int64)
+    first, total = run_starts(user), np.cumsum(change)
+    return user + 1j * t[rows], start_floor[user] + total - (total - change)[first][np.cumsum(first) - 1]

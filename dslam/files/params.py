@@ -1,0 +1,133 @@
+"""Parameter files: versioned JSON with a unit beside each value, and the sets that ship with the package."""
+
+import json
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dslam.errors import InputError
+from dslam.files.atomic import write_file
+from dslam.model.params import Entry, Params
+from dslam.recording import Recording
+from dslam.shipped import models_folder
+
+FORMAT = "dslam-parameters"
+VERSION = 1
+_LARGEST = 10_000_000  # bytes; a real file has a few thousand
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in models_folder().glob("*.json"))
+
+
+def resolve_params(params: Params | str | PathLike[str] | None, recording: Recording) -> Params:
+    """The parameters themselves, or those of a file or name, or the shipped set that suits a converted recording."""
+    if isinstance(params, Params):
+        check_params(params)
+        return params
+    if params is None:
+        return load_params(models_folder() / ("phones.json" if recording.from_phones else "testbed.json"))
+    if not isinstance(params, str | PathLike):
+        raise InputError(f"params must be a Params, a file or the name of a shipped set, not {type(params).__name__}")
+    return load_params(params)
+
+
+def describe(params: Params) -> dict[str, Any]:
+    """The content of a parameter file."""
+    values = {entry.name: {"value": _digits(entry.value), "unit": entry.unit} for entry in params.entries()}
+    return {"format": FORMAT, "format_version": VERSION, "provenance": dict(params.provenance), "parameters": values}
+
+
+def _digits(value: Any) -> Any:
+    """The shortest decimals that read back as the same numbers."""
+    return np.asarray(value).astype(str).astype(float).tolist()
+
+
+def check_target(path: str | PathLike[str], *, overwrite: bool) -> None:
+    """Raise now what `save_params` would raise after the work."""
+    if Path(path).is_dir():
+        raise InputError("is a folder, and parameters go in a file", path)
+    if Path(path).exists() and not overwrite:
+        raise InputError("exists: choose another name, or pass --overwrite", path)
+
+
+def save_params(params: Params, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    check_target(path, overwrite=overwrite)
+    check_params(params)
+    content = describe(params)
+    lines = [
+        f'    "{name}": {json.dumps(entry, ensure_ascii=False)}' for name, entry in content.pop("parameters").items()
+    ]
+    head = json.dumps(content, indent=2, ensure_ascii=False).removesuffix("\n}")
+    write_file(path, head + ',\n  "parameters": {\n' + ",\n".join(lines) + "\n  }\n}\n")  # a parameter a line
+
+
+def load_params(source: str | PathLike[str]) -> Params:
+    path = Path(source)
+    if not path.is_file():
+        if str(source) not in shipped_names():
+            raise InputError(f"is neither a file nor a shipped set ({', '.join(shipped_names())})", source)
+        path = models_folder() / f"{source}.json"
+    try:
+        if path.stat().st_size > _LARGEST:
+            raise InputError("is far too large for a parameter file", path)
+        content = json.loads(path.read_bytes())
+    except json.JSONDecodeError as error:
+        raise InputError(f"is not JSON: {error.msg}", path, error.lineno) from None
+    except (OSError, UnicodeError, RecursionError) as error:
+        raise InputError(f"cannot be read: {error}", path) from None
+    try:
+        return from_description(content)
+    except InputError as error:
+        raise InputError(error.cause, path) from None
+
+
+def from_description(content: Any) -> Params:
+    """The reverse of `describe`. Parameters that are left out keep the values of `Params()`."""
+    if isinstance(content, dict) and "format" in (inner := content.get("parameters") or {}):
+        content = inner  # a result's run.json
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f'is not a parameter file: it lacks "format": "{FORMAT}"')
+    if content.get("format_version") != VERSION:
+        raise InputError(
+            f"has format version {content.get('format_version')!r}, and this dslam reads {VERSION}: upgrade it"
+        )
+    given, provenance = content.get("parameters"), content.get("provenance", {})
+    if not (isinstance(given, dict) and isinstance(provenance, dict)):
+        raise InputError('"parameters" and "provenance" must be objects')
+    defaults = Params(provenance=provenance)  # type: ignore[arg-type]
+    units = {entry.name: entry.unit for entry in defaults.entries()}
+    params = defaults.replace({name: _value(name, entry, units.get(name)) for name, entry in given.items()})
+    check_params(params)
+    return params
+
+
+def _value(name: str, entry: Any, unit: str | None) -> np.ndarray:
+    entry = entry if isinstance(entry, dict) else {"value": entry}
+    if unit is not None and entry.get("unit", unit) != unit:
+        raise InputError(f"parameter {name} must be in the unit {unit!r}, not {entry['unit']!r}")
+    try:
+        return np.asarray(entry["value"], float)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f'parameter {name} needs a "value" that is a number, or an array of numbers') from None
+
+
+def check_params(params: Params) -> None:
+    for entry in params.entries():
+        if rule := _broken_rule(entry):
+            raise InputError(f"parameter {entry.name} must {rule}, and is {_digits(entry.value)}")
+
+
+def _broken_rule(entry: Entry) -> str | None:
+    value = np.asarray(entry.value)
+    if not np.isfinite(value).all():
+        return "be finite"
+    if entry.domain == "positive" and (value <= 0).any():
+        return "be above 0"
+    if entry.domain == "probability" and ((value <= 0) | (value >= 1)).any():
+        return "lie between 0 and 1"
+    if entry.domain == "rows sum to 1" and ((value < 0).any() or not np.allclose(value.sum(-1), 1, atol=0.01)):
+        return "have rows of shares that sum to 1"
+    return None

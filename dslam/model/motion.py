@@ -1,0 +1,128 @@
+"""The motion model.
+
+A user's true step is the measured one, corrected by the stride model and heading offset, times a *gain*, plus noise.
+The gain is the complex number `stride scale * exp(i * heading bias)`. Position is linear in it, so a Gaussian over
+(position, gain) needs no linearisation however far the heading has drifted.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dslam.model import plane
+from dslam.model.params import MotionParams
+from dslam.model.plane import Matrix, Number, Vector
+
+TYPICAL_LENGTH = 0.7
+TYPICAL_PERIOD = 0.55
+PERIOD_RANGE = (0.3, 1.0)  # outside it a period is a pause or an odometer's rate, not a cadence
+
+SIZE = 5
+"""A walker's state is (x, y, gain's real part, gain's imaginary part, gyroscope bias)."""
+POSITION, GAIN, RATE = slice(0, 2), slice(2, 4), 4
+
+
+class Steps(NamedTuple):
+    """Measured steps. A row of zeros is no step, and serves as padding."""
+
+    length: Number
+    heading: Number
+    period: Number  # seconds since the step before
+    turn: Number  # size of the change of heading since the step before
+
+
+class Move(NamedTuple):
+    """One corrected step. The fields add up, so a sum of moves is a move."""
+
+    shift: Vector
+    noise: Matrix
+    distance: Number
+    duration: Number
+    drift: Number  # variance that the heading bias gains
+
+
+def stride(params: MotionParams, length: Number, period: Number) -> Number:
+    """The stride model: a power law in the measured length and the step period."""
+    relative = jnp.maximum(jnp.abs(length), 1e-6) / TYPICAL_LENGTH
+    cadence = jnp.clip(period, *PERIOD_RANGE) / TYPICAL_PERIOD
+    return params.stride_scale * length * relative ** (params.stride_exponent - 1) * cadence**params.cadence_exponent
+
+
+def move(params: MotionParams, steps: Steps) -> Move:
+    """Correct measured steps, and map the noise of (length, heading) into (x, y)."""
+    length = stride(params, steps.length, steps.period)
+    unit = plane.direction(steps.heading + params.heading_offset)
+    distance = jnp.abs(length)
+    noise = plane.along_across(unit, params.length_noise**2 * distance, params.heading_noise**2 * distance)
+    drift = params.heading_drift**2 * distance + params.time_drift**2 * steps.period + params.turn_drift**2 * steps.turn
+    return Move(length[..., None] * unit, noise, distance, steps.period, drift)
+
+
+def gain_prior(heading_bias: Number, stride_bias: Number) -> tuple[Vector, Matrix]:
+    """The exact mean and covariance of a gain whose angle and length are independent Gaussians."""
+    lost, power = -jnp.expm1(-(heading_bias**2)), 1 + stride_bias**2
+    across = -power * jnp.expm1(-2 * heading_bias**2) / 2
+    along = stride_bias**2 * (1 - lost) + power * lost**2 / 2
+    return jnp.stack([jnp.exp(-(heading_bias**2) / 2), 0 * lost], -1), plane.matrix(along, 0 * lost, 0 * lost, across)
+
+
+def start(params: MotionParams, position: Float[Array, "2"], sigma: Float[Array, ""]) -> tuple[Array, Array]:
+    """Mean [5] and covariance [5, 5] of a walker at their start, without the errors that all users share."""
+    gain, gain_cov = gain_prior(params.heading_bias, params.stride_bias)
+    variance = sigma**2 + params.start_noise**2
+    variances = jnp.stack([variance, variance, gain_cov[0, 0], gain_cov[1, 1], params.gyro_bias**2])
+    return jnp.concatenate([position, gain, jnp.zeros(1)]), jnp.diag(variances)
+
+
+def shared_variance(params: MotionParams) -> Float[Array, "2"]:
+    """Variance of the part of the gain that all users of a recording share."""
+    return jnp.stack([params.shared_stride_bias**2, params.shared_heading_bias**2])
+
+
+def lone_start(params: MotionParams, position: Float[Array, "2"], sigma: Float[Array, ""]) -> tuple[Array, Array]:
+    """`start` for estimators that keep users apart, and so count the shared errors as each user's own."""
+    mean, cov = start(params, position, sigma)
+    return mean, cov.at[GAIN, GAIN].add(jnp.diag(shared_variance(params)))
+
+
+class Transition(NamedTuple):
+    """The next state has this mean; its error is `jacobian` times the last error, plus noise."""
+
+    mean: Float[Array, "5"]
+    jacobian: Float[Array, "5 5"]
+    noise: Float[Array, "5 5"]
+
+
+def transition(params: MotionParams, mean: Float[Array, "5"], cov: Float[Array, "5 5"], step: Move) -> Transition:
+    """One walker makes one move: the gain wanders, then carries the step."""
+    gain, rate = mean[GAIN], mean[RATE]
+    second = cov[GAIN, GAIN] + plane.outer(gain, gain)
+    turned = plane.matrix(second[1, 1], -second[0, 1], -second[0, 1], second[0, 0])
+
+    # A random turn shortens the mean gain and spreads it; these are the exact moments.
+    lost, kept = -jnp.expm1(-step.drift), jnp.exp(-params.heading_reversion * step.distance)
+    wander = -jnp.expm1(-2 * step.drift) / 2 * turned + (lost**2 / 2 + params.stride_drift**2 * step.distance) * second
+    spin = jnp.exp(-step.drift / 2) * plane.rotation(plane.direction(rate * step.duration))
+    by_gain = spin * jnp.stack([1.0, kept])[:, None]
+    new_gain = plane.apply(by_gain, gain)
+    by_rate = step.duration * jnp.stack([-new_gain[1], new_gain[0]])
+    new_gain = new_gain.at[0].add((1 - kept**2) * second[1, 1] / 2)  # reversion turns the gain, and keeps its length
+
+    # [shift; identity] takes the new gain to (change of position, gain).
+    carry = jnp.concatenate([plane.rotation(step.shift), jnp.eye(2), jnp.zeros((1, 2))])
+    from_state = jnp.concatenate([jnp.zeros((2, 2)), by_gain, by_rate[:, None]], 1)
+    unchanged = jnp.array([1.0, 1.0, 0.0, 0.0, 1.0])
+    fresh = plane.sandwich(plane.rotation(gain), step.noise)
+    fresh += plane.isotropic(plane.trace(cov[GAIN, GAIN]) * plane.trace(step.noise) / 2)
+    return Transition(
+        unchanged * mean + plane.apply(carry, new_gain),
+        jnp.diag(unchanged) + plane.times(carry, from_state),
+        plane.sandwich(carry, wander) + jnp.pad(fresh, (0, 3)),
+    )
+
+
+def predict(params: MotionParams, mean: Float[Array, "5"], cov: Float[Array, "5 5"], step: Move) -> tuple[Array, Array]:
+    """Mean [5] and covariance [5, 5] of one walker after one move."""
+    mean, jacobian, noise = transition(params, mean, cov, step)
+    return mean, plane.sandwich(jacobian, cov) + noise

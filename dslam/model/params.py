@@ -1,0 +1,175 @@
+"""The learned parameters. Each field states its unit and the set that it must stay in."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from os import PathLike
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dslam.errors import InputError
+
+Scalar = Float[Array, ""]
+Domain = Literal["real", "positive", "probability", "rows sum to 1"]
+
+KINDS = ("entrance", "door", "stairs", "elevator", "escalator", "turn", "magnetic", "wifi")
+"""The built-in kinds of anchor. A parameter given by kind has one more entry, for all other kinds."""
+TRAIL_SOURCES = ("magnetic", "wifi", "beacons")
+
+
+def _field(default: Any, unit: str, domain: Domain = "positive") -> Any:
+    return eqx.field(
+        default_factory=lambda: default,
+        converter=lambda value: jnp.asarray(value, dtype=float),
+        metadata={"unit": unit, "domain": domain},
+    )
+
+
+class MotionParams(eqx.Module):
+    """How measured steps relate to true ones. Noise is per metre walked, so the step rate does not matter."""
+
+    # The stride model and the heading offset: corrections common to everybody.
+    stride_scale: Scalar = _field(1.0, "ratio")
+    stride_exponent: Scalar = _field(1.0, "power of the measured length", "real")
+    cadence_exponent: Scalar = _field(0.0, "power of the step period", "real")
+    heading_offset: Scalar = _field(0.0, "rad", "real")
+    # Fresh noise at each step.
+    length_noise: Scalar = _field(0.07, "m/√m")
+    heading_noise: Scalar = _field(0.08, "rad·√m")
+    # Standard deviations of each user's slow errors at their start, and of the part that a recording's users share.
+    start_noise: Scalar = _field(0.1, "m")
+    heading_bias: Scalar = _field(0.08, "rad")
+    stride_bias: Scalar = _field(0.07, "ratio")
+    gyro_bias: Scalar = _field(1e-4, "rad/s")
+    shared_heading_bias: Scalar = _field(0.01, "rad")
+    shared_stride_bias: Scalar = _field(0.01, "ratio")
+    # How the slow errors wander. A compass pulls the heading error back to zero; a gyroscope does not.
+    heading_drift: Scalar = _field(0.006, "rad/√m")
+    time_drift: Scalar = _field(0.001, "rad/√s")
+    turn_drift: Scalar = _field(0.003, "rad/√rad")
+    stride_drift: Scalar = _field(0.001, "ratio/√m")
+    heading_reversion: Scalar = _field(1e-4, "1/m")
+
+
+class AnchorParams(eqx.Module):
+    """Building anchors. Entries by kind follow `KINDS`."""
+
+    noise: Float[Array, "9"] = _field([0.5] * 9, "m, by kind")
+    p0: Scalar = _field(1e-3, "1/m²")
+    p0_factor: Float[Array, "9"] = _field([1.0] * 9, "ratio, by kind")
+    confusion: Float[Array, "8 8"] = _field(
+        0.92 * np.eye(8) + 0.01, "p(true kind | detected kind), a row for each detected kind", "rows sum to 1"
+    )
+    signature_noise: Scalar = _field(1.0, "difference between visits to one anchor")
+    signature_spread: Scalar = _field(3.0, "further difference between anchors")
+
+
+class RadioParams(eqx.Module):
+    """A reading, in dB, that falls with the distance between two phones. The defaults are Bluetooth's."""
+
+    # The likelihood of a reading: Student-t around `level - slope * log10(distance + near)`.
+    level: Scalar = _field(-52.0, "dB", "real")
+    slope: Scalar = _field(32.0, "dB per decade")
+    near: Scalar = _field(0.7, "m")
+    noise: Scalar = _field(3.3, "dB")
+    outliers: Scalar = _field(0.02, "share of readings", "probability")
+    offset_noise: Scalar = _field(1.5, "dB")
+    decorrelation: Scalar = _field(0.3, "m")
+    # The paper's models run the other way, from a reading to a distance: see `radio.paper_distance`.
+    linear: Float[Array, "2"] = _field([8.0, -3.8], "m", "real")
+    quadratic: Float[Array, "3"] = _field([7.8, -4.4, 0.6], "m", "real")
+    logarithmic: Float[Array, "2"] = _field([1.95, -0.7], "log m", "real")
+    distance_noise: Scalar = _field(0.3, "share of the distance")
+
+
+def _wifi() -> RadioParams:
+    values: dict[str, Any] = {"level": 24.0, "slope": 14.0, "near": 3.0, "noise": 3.0, "outliers": 0.1}
+    values |= {"linear": [8.0, 4.0], "quadratic": [8.0, 4.0, 0.0], "logarithmic": [2.0, 0.5], "distance_noise": 0.8}
+    return RadioParams(**values, offset_noise=0.01, decorrelation=2.0)  # type: ignore[arg-type]
+
+
+class RangeParams(eqx.Module):
+    """Measured distances (UWB, RTT): Student-t around `scale * distance + bias`."""
+
+    scale: Scalar = _field(1.0, "ratio")
+    bias: Scalar = _field(0.0, "m", "real")
+    noise: Scalar = _field(0.3, "m")
+    outliers: Scalar = _field(0.05, "share of readings", "probability")
+    decorrelation: Scalar = _field(0.1, "m")
+
+
+class TrailParams(eqx.Module):
+    """Matches with earlier passages. Entries by source follow `TRAIL_SOURCES`; see `dslam.model.trails`."""
+
+    along_noise: Float[Array, "3"] = _field([1.5, 5.0, 5.0], "m, by source")
+    across_noise: Float[Array, "3"] = _field([1.5, 5.0, 5.0], "m, by source")
+    noise_slope: Float[Array, "3"] = _field([0.0, 0.0, 0.0], "log ratio per unit of score, by source", "real")
+    odds: Float[Array, "3"] = _field([300.0, 1000.0, 1000.0], "m², by source")
+    odds_slope: Float[Array, "3"] = _field([0.0, 0.0, 0.0], "log ratio per unit of score, by source", "real")
+    weight: Float[Array, "3"] = _field([0.7, 0.3, 0.3], "share of a match that is news, by source", "probability")
+
+
+class Provenance(dict[str, Any]):
+    """Where parameters came from. All compare equal, so that it never causes a compilation."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Provenance)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return 0
+
+
+class Entry(NamedTuple):
+    name: str  # as in "motion.length_noise"
+    value: Array
+    unit: str
+    domain: Domain
+
+
+class Params(eqx.Module):
+    """All parameters of the model, as one pytree. `Params()` holds round starting values, not fitted ones."""
+
+    motion: MotionParams = eqx.field(default_factory=MotionParams)
+    anchors: AnchorParams = eqx.field(default_factory=AnchorParams)
+    bluetooth: RadioParams = eqx.field(default_factory=RadioParams)
+    wifi: RadioParams = eqx.field(default_factory=_wifi)
+    ranges: RangeParams = eqx.field(default_factory=RangeParams)
+    trails: TrailParams = eqx.field(default_factory=TrailParams)
+    provenance: Provenance = eqx.field(static=True, default_factory=Provenance, converter=Provenance, repr=False)
+
+    def entries(self) -> Iterator[Entry]:
+        """Every parameter, in the order of the pytree's leaves."""
+        for group in dataclasses.fields(self)[:-1]:
+            module = getattr(self, group.name)
+            for f in dataclasses.fields(module):
+                yield Entry(f"{group.name}.{f.name}", getattr(module, f.name), f.metadata["unit"], f.metadata["domain"])
+
+    def replace(self, values: Mapping[str, Any]) -> "Params":
+        """A copy with other values, as in `params.replace({"anchors.p0": 0.01})`. One number fills an array."""
+        leaves = {entry.name: entry.value for entry in self.entries()}
+        for name, value in values.items():
+            if name not in leaves:
+                raise InputError(f"there is no parameter {name!r}; there are: {', '.join(leaves)}")
+            if jnp.ndim(array := jnp.asarray(value, dtype=float)) and array.shape != leaves[name].shape:
+                raise InputError(f"parameter {name} has the shape {leaves[name].shape}, not {array.shape}")
+            leaves[name] = jnp.broadcast_to(array, leaves[name].shape)
+        return jax.tree.unflatten(jax.tree.structure(self), leaves.values())
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        from dslam.files.params import save_params  # files depend on this module, not the reverse
+
+        save_params(self, path, overwrite=overwrite)
+
+    @staticmethod
+    def load(source: str | PathLike[str]) -> "Params":
+        """Read a parameter file, or a shipped set by its name."""
+        from dslam.files.params import load_params
+
+        return load_params(source)

@@ -1,0 +1,66 @@
+"""Choices that are made, not learned."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from dslam.errors import InputError
+
+METHODS = ("dead-reckoning", "semanticslam", "dynamicslam", "joint", "smooth")
+_CURVES = ("linear", "quadratic", "logarithmic")
+CHOICES = {
+    "encounters": ("all", "bluetooth", "wifi", "ranges", "none"),
+    "trails": ("all", "magnetic", "wifi", "beacons", "none"),
+    "sampling": ("iterative", "one-shot"),
+    "estimate": ("mean", "best"),
+    "bluetooth_model": _CURVES,
+    "wifi_model": _CURVES,
+}
+_RANGES = {
+    "particles": (Integral, 1, 100_000),
+    "max_anchors": (Integral, 1, 4096),
+    "max_iterations": (Integral, 1, 100),
+    "wifi_aps": (Integral, 1, 1000),
+    "beta": (Real, 0, math.inf),
+    "bluetooth_cutoff": (Real, -130, 0),
+    "wifi_threshold": (Real, 0, 200),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Each is also a keyword of `dslam.track`. The defaults are the paper's, where it has one."""
+
+    particles: int = 75
+    encounters: str = "all"
+    trails: str = "all"
+    """Which matches with earlier passages `joint` and `smooth` use."""
+    bluetooth_cutoff: float = -90.0
+    """Weaker packets, in dBm, are no encounter."""
+    max_anchors: int = 1024
+    """In a full map, a new anchor takes the place of the one seen least."""
+
+    # The rest concerns the paper's methods only.
+    sampling: str = "iterative"
+    beta: float = 0.1
+    """Iterative sampling stops once a particle moves less than this many metres."""
+    max_iterations: int = 10
+    estimate: str = "mean"
+    """The weighted mean of the particles, or the best one."""
+    bluetooth_model: str = "quadratic"
+    wifi_model: str = "logarithmic"
+    wifi_threshold: float = 8.0
+    wifi_aps: int = 5
+    literal: bool = False
+    """Run the algorithms as printed, without the repairs."""
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+        for name, (kind, low, high) in _RANGES.items():
+            value = getattr(self, name)
+            if not (isinstance(value, kind) and low <= value <= high):  # type: ignore[operator]
+                number = "a whole number" if kind is Integral else "a number"
+                raise InputError(f"{name} must be {number} from {low} to {high}, not {value!r}")
+            object.__setattr__(self, name, int(value) if kind is Integral else float(value))  # type: ignore[arg-type,call-overload]

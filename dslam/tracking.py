@@ -1,0 +1,136 @@
+"""`track`: from a recording to a result."""
+
+import logging
+from dataclasses import asdict, fields, replace
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+import jax
+import numpy as np
+import polars as pl
+
+from dslam import estimators
+from dslam.compilation import use_disk_cache
+from dslam.errors import InputError
+from dslam.estimators.estimate import AnchorMap, Estimate
+from dslam.events.landmarks import format_signature
+from dslam.events.scene import Scene
+from dslam.events.walks import Walks
+from dslam.files.params import describe, resolve_params
+from dslam.model.params import TRAIL_SOURCES, Params
+from dslam.model.radio import SOURCES
+from dslam.recording import Recording
+from dslam.result import Result
+from dslam.schema import ENCOUNTERS, MAP, RAW_SENSORS, TRACKS
+from dslam.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def track(
+    recording: Recording,
+    params: Params | str | PathLike[str] | None = None,
+    method: str = "joint",
+    seed: int = 0,
+    *,
+    settings: Settings | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate everybody's track and the anchor map, and return once that is done.
+
+    `params` may also be a parameter file or the name of a shipped set. Without it, steps found in phone sensors get
+    the set `phones`, and others `testbed`. `options` are fields of `Settings`, as in `encounters="bluetooth"`.
+    """
+    if not isinstance(recording, Recording):
+        raise InputError(f"track takes a Recording, as dslam.load gives it, not {type(recording).__name__}")
+    estimator, settings, key = estimators.get(method), with_options(settings, options), seed_key(seed)
+    use_disk_cache()
+    converted = with_steps(recording.without_labels())
+    params = resolve_params(params, converted)
+    scene = estimator.scene(converted, settings)
+    log.info("Tracking %d users with %s; a new size of input compiles first", len(scene.walks.names), method)
+    estimate = jax.device_get(estimator.estimate(scene, params, key, settings))
+    if estimate.evicted:
+        log.warning("The map was full, so %d seldom seen anchors made way: raise max_anchors", estimate.evicted)
+    skipped = {reason: int(count) for reason, count in sorted(scene.skipped.items()) if count}
+    return Result(
+        tracks=track_table(scene.walks, estimate),
+        anchors=map_table(estimate.anchors, scene.kinds, scene.walks.centre),
+        encounters=encounter_table(scene),
+        run=describe_run(method, seed, settings, params) | {"used": rows_used(scene), "skipped": skipped},
+        origin=converted.origin,
+        recording=recording,
+    )
+
+
+def with_steps(recording: Recording) -> Recording:
+    """`dslam.convert`, whose signal processing is slow to import and so is loaded only for raw sensors."""
+    if not any(getattr(recording, name).height for name in RAW_SENSORS):
+        return recording
+    from dslam.sensing import convert
+
+    return convert(recording)
+
+
+def with_options(settings: Settings | None, options: dict[str, Any]) -> Settings:
+    names = [field.name for field in fields(Settings)]
+    if unknown := sorted(set(options) - set(names)):
+        raise InputError(f"there is no setting {unknown[0]!r}; there are: {', '.join(names)}")
+    return replace(settings or Settings(), **options)
+
+
+def seed_key(seed: int) -> jax.Array:
+    if not (isinstance(seed, Integral) and 0 <= int(seed) < 2**32):
+        raise InputError(f"the seed must be a whole number from 0 to {2**32 - 1}, not {seed!r}")
+    return jax.random.key(np.uint32(seed))
+
+
+def describe_run(method: str, seed: int, settings: Settings, params: Params) -> dict[str, Any]:
+    return {"method": method, "seed": int(seed), "settings": asdict(settings), "parameters": describe(params)}
+
+
+def rows_used(scene: Scene) -> dict[str, int]:
+    counts = {"users": scene.walks.is_new.sum(), "steps": (~scene.walks.is_head).sum()}
+    counts |= {"sightings": len(scene.sightings.t), "known anchors": len(scene.known.kind)}
+    counts |= {f"{name} encounters": (scene.encounters.source == i).sum() for i, name in enumerate(SOURCES)}
+    counts |= {f"{name} trail matches": (scene.matches.source == i).sum() for i, name in enumerate(TRAIL_SOURCES)}
+    return {name: int(count) for name, count in counts.items()}
+
+
+def _gaussians(position: Any, cov: Any, centre: complex) -> dict[str, np.ndarray]:
+    position, cov = np.asarray(position, float), np.asarray(cov, float)
+    if not (np.isfinite(position).all() and np.isfinite(cov).all()):
+        raise InputError("the estimate is not finite: the parameters, or the sizes in the input, are out of all range")
+    x, y = position[:, 0] + centre.real, position[:, 1] + centre.imag
+    return {"x": x, "y": y, "var_x": cov[:, 0, 0], "var_y": cov[:, 1, 1], "cov_xy": cov[:, 0, 1]}
+
+
+def _texts(names: list[str] | tuple[str, ...], index: np.ndarray) -> pl.Series:
+    return pl.Series(names, dtype=pl.String).gather(index)
+
+
+def track_table(walks: Walks, estimate: Estimate) -> pl.DataFrame:
+    rows = np.flatnonzero(~walks.is_head | walks.is_new[walks.user])
+    user, t = walks.user[rows], walks.t[rows]
+    gaussians = _gaussians(estimate.position[rows], estimate.cov[rows], walks.centre)
+    floor = walks.floor(user, t).astype(np.int32)
+    return TRACKS.conform({"user": _texts(walks.names, user), "t": t, **gaussians, "floor": floor})
+
+
+def map_table(anchors: AnchorMap, kinds: list[str], centre: complex) -> pl.DataFrame:
+    rows = np.flatnonzero(anchors.used)
+    rows = rows[np.lexsort((anchors.position[rows, 0], -anchors.sightings[rows]))]
+    columns = {"id": pl.Series([f"a{i:03}" for i in range(len(rows))], dtype=pl.String)}
+    columns["kind"] = _texts(kinds, np.asarray(anchors.kind[rows]))
+    columns["signature"] = pl.Series(
+        [format_signature(s) for s in np.asarray(anchors.signature)[rows]], dtype=pl.String
+    )
+    counts = {"floor": anchors.floor[rows], "sightings": anchors.sightings[rows]}
+    return MAP.conform(columns | counts | _gaussians(anchors.position[rows], anchors.cov[rows], centre))
+
+
+def encounter_table(scene: Scene) -> pl.DataFrame:
+    found, names = scene.encounters, scene.walks.names
+    people = {"user": _texts(names, found.user), "t": found.t, "peer": _texts(names, found.peer)}
+    return ENCOUNTERS.conform(people | {"source": _texts(SOURCES, found.source)})
