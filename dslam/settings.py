@@ -10,7 +10,7 @@ METHODS = ("dead-reckoning", "semanticslam", "dynamicslam", "joint", "smooth")
 _CURVES = ("linear", "quadratic", "logarithmic")
 CHOICES = {
     "encounters": ("all", "bluetooth", "wifi", "ranges", "none"),
-    "trails": ("all", "magnetic", "wifi", "beacons", "none"),
+    "trails": ("auto", "all", "magnetic", "wifi", "beacons", "none"),
     "sampling": ("iterative", "one-shot"),
     "estimate": ("mean", "best"),
     "bluetooth_model": _CURVES,
@@ -33,8 +33,8 @@ class Settings:
 
     particles: int = 75
     encounters: str = "all"
-    trails: str = "all"
-    """Which matches with earlier passages `joint` and `smooth` use."""
+    trails: str = "auto"
+    """Which matches with earlier passages `joint` and `smooth` use; `auto` is all for phones, and else none."""
     bluetooth_cutoff: float = -90.0
     """Weaker packets, in dBm, are no encounter."""
     max_anchors: int = 1024

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dslam.events.arrays import Floats, Ints
+from dslam.events.arrays import Floats, Ints, Points
 
 
 class Matches(NamedTuple):
@@ -14,6 +14,8 @@ class Matches(NamedTuple):
     t: Floats
     peer: Ints
     peer_t: Floats
+    peer_path: Points  # the peer's `Walks.path` and `Walks.walked` then, which a stream's walks no longer hold
+    peer_walked: Floats
     source: Ints  # index into `params.TRAIL_SOURCES`
     score: Floats  # of order one, and larger for a better match
     share: Floats  # the part of this match's evidence that no other match holds
@@ -24,4 +26,4 @@ class Matches(NamedTuple):
 
 def no_matches() -> Matches:
     i, f = np.zeros(0, np.int64), np.zeros(0)
-    return Matches(i, f, i, f, i, f, f)
+    return Matches(i, f, i, f, np.zeros(0, complex), f, i, f, f)

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,7 @@ class Walks:
     period: Floats
     turn: Floats
     path: Points  # sum of the measured steps so far
+    walked: Floats  # and of their lengths
     # Changes of floor, sorted: user + i * time, and the floor that they lead to
     change_key: Points
     change_floor: Ints
@@ -83,21 +84,21 @@ class Walks:
         changed = (last >= 0) & (self.change_key[last].real == user)
         return np.where(changed, self.change_floor[last], self.start_floor[user])
 
-    def tail(self, keep: NDArray[np.bool_] | None = None) -> "Walks":
-        """The last row of each user, or of those in `keep`: all that the next piece of a stream needs."""
-        users = np.arange(len(self.names)) if keep is None else np.flatnonzero(keep)
-        end = np.full(len(users), np.finfo(float).max)
+    def tail(self) -> "Walks":
+        """The last row of each user: all that the next piece of a stream needs."""
+        users, end = np.arange(len(self.names)), np.full(len(self.names), np.finfo(float).max)
         rows = self.row(users, end)
-        by_user = self.joined[users], self.start[users], self.sigma[users], self.floor(users, end)
-        by_row = (a[rows] for a in (self.t, self.length, self.heading, self.period, self.turn, self.path))
-        no_changes = self.change_key[:0], self.change_floor[:0]
-        names, is_new = [self.names[u] for u in users], np.zeros(len(users), bool)
-        return Walks(names, self.centre, *by_user, is_new, np.arange(len(users)), *by_row, *no_changes)  # type: ignore[call-arg,arg-type]
+        by_row = {name: getattr(self, name)[rows] for name in _BY_ROW}
+        floors = {"change_key": self.change_key[:0], "change_floor": self.change_floor[:0]}
+        return replace(self, start_floor=self.floor(users, end), is_new=users < 0, **floors, **by_row)
+
+
+_BY_ROW = ("user", "t", "length", "heading", "period", "turn", "path", "walked")
 
 
 def no_walks(centre: complex) -> Walks:
     f, i, p = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, complex)
-    return Walks([], centre, f, p, f, i, np.zeros(0, bool), i, f, f, f, f, f, p, p, i)
+    return Walks([], centre, f, p, f, i, np.zeros(0, bool), i, f, f, f, f, f, p, f, p, i)
 
 
 def frame_centre(recording: Recording) -> complex | None:
@@ -121,7 +122,7 @@ def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Co
     if unplaced := set(recording.steps["user"].unique().to_list()) - seen - set(found):
         lost = recording.steps.filter(pl.col("user").is_in(unplaced)).group_by("user").agg(pl.col("t").min())
         log.warning(
-            "%d user(s) have no start (%s): each walks in a frame of their own, unless encounters or anchors place them",
+            "%d user(s) have no start (%s): each has a frame of their own, unless encounters or anchors place them",
             len(unplaced),
             ", ".join(sorted(unplaced)[:3] + ["..."] * (len(unplaced) > 3)),
         )
@@ -159,8 +160,12 @@ def build_walks(recording: Recording, skipped: Counter[str], before: Walks | Non
     is_new = np.arange(len(names)) >= len(before.names)
     turn[np.roll(head & (length == 0), 1)] = 0  # a start has no heading to turn from
     period[head], turn[head] = np.append(before.period, zeros), np.append(before.turn, zeros)
-    total = np.cumsum(np.where(head, 0, length * np.exp(1j * heading)))
-    path = total + (np.append(before.path, zeros) - total[head])[user]
+
+    def running_sum(values: NDArray, so_far: NDArray) -> NDArray:
+        total = np.cumsum(np.where(head, 0, values))
+        return total - total[head][user] + np.append(so_far, zeros)[user]
+
+    path, walked = running_sum(length * np.exp(1j * heading), before.path), running_sum(np.abs(length), before.walked)
 
     joined_at = np.append(before.joined, joined)
     return Walks(
@@ -171,7 +176,7 @@ def build_walks(recording: Recording, skipped: Counter[str], before: Walks | Non
         np.append(before.sigma, sigma),
         start_floor,
         is_new,
-        *(user, t, length, heading, period, turn, path),
+        *(user, t, length, heading, period, turn, path, walked),
         *_floor_changes(recording.floor_changes, names, joined_at, start_floor),
     )
 

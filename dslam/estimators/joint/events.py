@@ -1,0 +1,98 @@
+"""The joint filter's input: what happened in each tick, in padded arrays. Padding has `used` unset.
+
+An *offset* is the measured path from where a user is at the tick's end to where they were at the event.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
+
+from dslam.events.landmarks import KnownAnchors
+from dslam.model.motion import Steps
+
+
+class Joins(NamedTuple):
+    """By user slot: whether a new user takes it, and where they start."""
+
+    used: Bool[Array, "*ticks users"]
+    position: Float[Array, "*ticks users 2"]
+    sigma: Float[Array, "*ticks users"]
+
+
+class Readings(NamedTuple):
+    used: Bool[Array, "*ticks readings"]
+    user: Int[Array, "*ticks readings"]
+    peer: Int[Array, "*ticks readings"]
+    offset: Float[Array, "*ticks readings 2"]
+    peer_offset: Float[Array, "*ticks readings 2"]
+    source: Int[Array, "*ticks readings"]
+    reading: Float[Array, "*ticks readings"]
+    limit: Float[Array, "*ticks readings"]
+    moved: Float[Array, "*ticks readings"]
+
+
+class Seen(NamedTuple):
+    used: Bool[Array, "*ticks sightings"]
+    user: Int[Array, "*ticks sightings"]
+    offset: Float[Array, "*ticks sightings 2"]
+    owner: Int[Array, "*ticks sightings"]  # the user's number, which unlike their slot is never reused
+    kind: Int[Array, "*ticks sightings"]
+    floor: Int[Array, "*ticks sightings"]
+    signature: Float[Array, "*ticks sightings size"]
+
+
+class Crumbs(NamedTuple):
+    """Users whose position is kept in a trail slot, for later matches."""
+
+    used: Bool[Array, "*ticks crumbs"]
+    user: Int[Array, "*ticks crumbs"]
+    crumb: Int[Array, "*ticks crumbs"]
+
+
+class Passages(NamedTuple):
+    """Trail matches, each between a user and a crumb."""
+
+    used: Bool[Array, "*ticks matches"]
+    user: Int[Array, "*ticks matches"]
+    crumb: Int[Array, "*ticks matches"]
+    offset: Float[Array, "*ticks matches 2"]
+    crumb_offset: Float[Array, "*ticks matches 2"]
+    heading: Float[Array, "*ticks matches"]
+    source: Int[Array, "*ticks matches"]
+    score: Float[Array, "*ticks matches"]
+    share: Float[Array, "*ticks matches"]
+
+
+class Ticks(NamedTuple):
+    used: Bool[Array, "*ticks"]
+    closing: Bool[Array, "*ticks"]  # nothing more will come, so likely associations are as good as it gets
+    joins: Joins
+    readings: Readings
+    seen: Seen
+    crumbs: Crumbs
+    passages: Passages
+
+
+class Rows(NamedTuple):
+    """The rows of the walks."""
+
+    steps: Steps
+    tick: Int[Array, "rows"]
+    user: Int[Array, "rows"]
+    offset: Float[Array, "rows 2"]
+    is_start: Bool[Array, "rows"]  # a start that was given
+
+
+class Room(NamedTuple):
+    """Empty arrays whose lengths give `run` the room to set aside: shapes stay static under `jit` and `vmap`."""
+
+    anchors: Float[Array, "anchors 0"]
+    crumbs: Float[Array, "crumbs 0"]
+    kinds: Float[Array, "kinds 0"]
+
+
+class Events(NamedTuple):
+    rows: Rows
+    ticks: Ticks
+    known: KnownAnchors  # padding has kind -1
+    room: Room

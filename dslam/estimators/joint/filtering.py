@@ -1,0 +1,158 @@
+"""The joint filter: one tick, and the scan over all ticks."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from dslam.estimators.estimate import AnchorMap, Estimate, no_anchors
+from dslam.estimators.joint import anchor_table, association, gaussian, sites
+from dslam.estimators.joint.anchor_table import AnchorTable, Links
+from dslam.estimators.joint.events import Events, Ticks
+from dslam.estimators.joint.gaussian import Gaussian, Index
+from dslam.model import anchors, motion, plane
+from dslam.model.params import Params
+from dslam.settings import Settings
+
+_TAPE = 100_000_000  # numbers that a gradient may keep, before ticks are checkpointed in two levels
+
+
+class State(NamedTuple):
+    gaussian: Gaussian
+    table: AnchorTable
+    settled: Links  # to be merged in the next tick
+    born: Int[Array, ""]
+    evicted: Int[Array, ""]
+
+
+class Users(NamedTuple):
+    """Everybody at the end of a tick."""
+
+    position: Float[Array, "*ticks users 2"]
+    cov: Float[Array, "*ticks users 2 2"]
+    gain: Float[Array, "*ticks users 2"]
+
+
+def index_of(events: Events) -> Index:
+    return Index(events.ticks.joins.used.shape[-1], len(events.room.anchors), len(events.room.crumbs))
+
+
+def initial(params: Params, events: Events, settings: Settings) -> State:
+    index, known = index_of(events), events.known
+    mean, cov = gaussian.empty(params, index)
+    at = index.anchor(jnp.arange(len(known.kind)))
+    state = Gaussian(mean.at[at].set(known.position), cov.at[at[:, :, None], at[:, None, :]].set(known.cov))
+    none, zero = jnp.zeros(association.link_count(settings.particles), int), jnp.zeros((), int)
+    table = anchor_table.from_known(known, index.anchors, len(events.room.kinds))
+    return State(state, table, Links(none > 0, none, none), zero, zero)
+
+
+def step(
+    params: Params, index: Index, state: State, tick: Ticks, moves: motion.Move, correction: Float[Array, "users 2"]
+) -> tuple[State, Users]:
+    """One tick. `correction` is the stride model and heading offset as a gain, for the tick's raw offsets."""
+    joint, table, settled, born, evicted = state
+    joint = gaussian.advance(joint, index, params, tick.joins, moves)
+    everyone = jnp.arange(index.users)
+    turn = plane.times(plane.rotation(joint.mean[index.user(everyone, motion.GAIN)]), plane.rotation(correction))
+
+    def true_offset(user: Array, raw: Array) -> Array:
+        return plane.apply(turn[user], raw)
+
+    evidence, busy = [], jnp.zeros((), bool)
+    if (crumbs := tick.crumbs).used.size:
+        copy = index.user(crumbs.user), index.crumb(crumbs.crumb), jnp.zeros((len(crumbs.used), 2))
+        joint = gaussian.copy_points(joint, crumbs.used, *copy, jnp.zeros(len(crumbs.used)))
+    if (seen := tick.seen).used.size:
+        table, slots, lost = anchor_table.admit(table, params.anchors, seen, born)
+        born, evicted = born + seen.used.sum(), evicted + lost
+        settled = settled._replace(used=settled.used & (lost == 0))  # a slot of theirs may have changed hands
+        copy = index.user(seen.user), index.anchor(slots), true_offset(seen.user, seen.offset)
+        joint = gaussian.copy_points(joint, seen.used, *copy, anchors.sighting_variance(params.anchors, seen.kind))
+        new = Links(seen.used, slots, slots)
+        proposal = association.propose(joint, index, table, params.anchors, new, settled, len(settled.used))
+        merging = jax.tree.map(jnp.append, proposal.sure, settled)
+        table = anchor_table.merge(table._replace(urgency=proposal.urgency), merging)
+        evidence.append(association.link_sites(joint, index, merging))
+        busy |= merging.used.any()
+    if (readings := tick.readings).used.size:
+        offset = true_offset(readings.user, readings.offset) - true_offset(readings.peer, readings.peer_offset)
+        evidence.append(sites.reading_sites(joint, index, params, readings, offset))
+        busy |= readings.used.any()
+    if (passages := tick.passages).used.size:
+        behind = plane.apply(plane.rotation(correction[passages.user]), passages.crumb_offset)
+        offset = true_offset(passages.user, passages.offset) - behind
+        evidence.append(sites.passage_sites(joint, index, params, passages, offset))
+        busy |= passages.used.any()
+    if evidence:
+        joint = jax.lax.cond(busy, lambda joint: gaussian.update(joint, evidence), lambda joint: joint, joint)
+
+    at = index.user(everyone)
+    position, cov = joint.mean[at], gaussian.block(joint.cov, at, at)
+    if seen.used.size and settled.used.size:
+        mixture = association.weigh(joint, index, table, params.anchors, proposal)
+        settled = association.settle(proposal.open, mixture.probability, tick.closing)
+        cross = mixture.cross[:, : 2 * index.users].T.reshape(2, index.users, -1)
+        position -= gaussian.product(cross, mixture.pull).T
+        cov -= (gaussian.product(cross, mixture.shrink)[:, None] * cross).sum(-1).transpose(2, 0, 1)
+    users = Users(position, cov, joint.mean[index.user(everyone, motion.GAIN)])
+    return State(joint, table, settled, born, evicted), users
+
+
+def _moves(params: Params, events: Events) -> tuple[motion.Move, Float[Array, "ticks users 2"]]:
+    """Each user's steps within each tick, as one move; and the gain that the stride model and offset amount to."""
+    rows, shape = events.rows, events.ticks.joins.used.shape
+
+    def by_tick(values: Array) -> Array:
+        return jnp.zeros(shape + values.shape[1:]).at[rows.tick, rows.user].add(values, mode="drop")
+
+    moves = jax.tree.map(by_tick, motion.move(params.motion, rows.steps))
+    ratio = (moves.distance + 1e-6 * params.motion.stride_scale) / (by_tick(jnp.abs(rows.steps.length)) + 1e-6)
+    return moves, ratio[..., None] * plane.direction(params.motion.heading_offset)
+
+
+def _scan(body: Any, state: State, inputs: Any, ticks: int) -> tuple[State, Users]:
+    """`lax.scan` whose gradient keeps a state for each tick or, where those are many and large, about √ticks."""
+    body = jax.checkpoint(body, prevent_cse=False)
+    if ticks * state.gaussian.cov.size <= _TAPE:
+        return jax.lax.scan(body, state, inputs)
+    chunks = max(n for n in range(1, math.isqrt(ticks) + 1) if ticks % n == 0)
+    chunked = jax.tree.map(lambda a: a.reshape(chunks, ticks // chunks, *a.shape[1:]), inputs)
+    state, users = jax.lax.scan(jax.checkpoint(partial(jax.lax.scan, body), prevent_cse=False), state, chunked)
+    return state, jax.tree.map(lambda a: a.reshape(ticks, *a.shape[2:]), users)
+
+
+def _anchor_map(state: State, index: Index) -> AnchorMap:
+    if not index.anchors:
+        return no_anchors()
+    table, (mean, cov), at = state.table, state.gaussian, index.anchor(jnp.arange(index.anchors))
+    labels = table.belief.argmax(1), table.floor, table.sightings, table.signature
+    return AnchorMap(table.used, mean[at], gaussian.block(cov, at, at), *labels)
+
+
+def resume(params: Params, state: State, events: Events) -> tuple[State, Estimate, Users]:
+    """Carry a state through the events. A whole run and a live tracker both come here."""
+    events = jax.tree.map(jnp.asarray, events)
+    index, rows, ticks = index_of(events), events.rows, events.ticks
+    moves, correction = _moves(params, events)
+
+    def body(state: State, inputs: tuple) -> tuple[State, Users]:
+        nobody = Users(*(jnp.zeros((index.users, *shape)) for shape in ((2,), (2, 2), (2,))))
+        return jax.lax.cond(inputs[0].used, lambda s: step(params, index, s, *inputs), lambda s: (s, nobody), state)
+
+    state, users = _scan(body, state, (ticks, moves, correction), len(ticks.used))
+    (position, cov, gain), correction, joins = jax.tree.map(
+        lambda a: a[rows.tick, rows.user], (users, correction, ticks.joins)
+    )
+    position += plane.apply(plane.rotation(gain), plane.apply(plane.rotation(correction), rows.offset))
+    position = jnp.where(rows.is_start[:, None], joins.position, position)
+    cov = jnp.where(rows.is_start[:, None, None], plane.isotropic(joins.sigma**2 + params.motion.start_noise**2), cov)
+    return state, Estimate(position, cov, _anchor_map(state, index), state.evicted), users
+
+
+def run(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> Estimate:
+    """A whole run. The filter draws no random numbers, so the key is not used."""
+    return resume(params, initial(params, events, settings), events)[1]

@@ -1,0 +1,188 @@
+"""From a scene to the joint filter's padded arrays. Ticks in which nothing happens are left out."""
+
+import heapq
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dslam.estimators.joint.events import Crumbs, Events, Joins, Passages, Readings, Room, Rows, Seen, Ticks
+from dslam.events.arrays import Floats, Ints, Points, bucket, pad, ranks, run_starts, xy
+from dslam.events.encounters import TICK, Encounters, moved_since_last, tick_of
+from dslam.events.landmarks import KnownAnchors
+from dslam.events.scene import Scene
+from dslam.events.walks import UNKNOWN_START, Walks
+from dslam.model.radio import NO_LIMIT, SOURCES
+
+READINGS_PER_TICK = 96
+"""Of each source. In a denser crowd the nearest are kept: they say most, and the cost stays in bounds."""
+CRUMB_SPACING = 5.0
+"""Metres walked between the positions that are kept for trail matches."""
+CRUMBS_KEPT = 1536
+"""A match with a passage from before this many crumbs is not used."""
+CLOSING_TICKS = 8
+
+
+class Sizes(NamedTuple):
+    """The lengths of the padded arrays. None of them changes the estimate."""
+
+    rows: int = 0
+    ticks: int = 0
+    users: int = 0
+    readings: int = 0
+    sightings: int = 0
+    new_crumbs: int = 0
+    matches: int = 0
+    crumbs: int = 0
+    anchors: int = 0
+
+
+class Trail(NamedTuple):
+    """Crumbs that are dropped, and the matches that use them."""
+
+    user: Ints
+    tick: Ints
+    slot: Ints
+    match: Ints  # rows of the scene's matches
+    match_slot: Ints
+    match_offset: Points
+
+
+def share_slots(first: Ints, last: Ints) -> Ints:
+    """A slot for each span of ticks, such that spans with one slot never overlap."""
+    slots, busy, count = np.zeros(len(first), np.int64), [], 0  # type: ignore[var-annotated]
+    for i in np.argsort(first, kind="stable").tolist():
+        if busy and busy[0][0] < first[i]:
+            slots[i] = heapq.heappop(busy)[1]
+        else:
+            slots[i], count = count, count + 1
+        heapq.heappush(busy, (last[i], slots[i]))
+    return slots
+
+
+def row_ticks(walks: Walks) -> Ints:
+    return tick_of(np.maximum(walks.t, walks.joined[walks.user]))
+
+
+def path_at_end(walks: Walks, user: Ints, tick: Ints) -> Points:
+    return walks.path[walks.row(user, np.nextafter((tick + 1) * TICK, -np.inf))]
+
+
+def crumb_number(walked: Floats) -> Ints:
+    return np.floor(walked / CRUMB_SPACING + 1e-6).astype(np.int64)  # clear of the rounding in a running sum
+
+
+def crumb_rows(walks: Walks) -> Ints:
+    """The rows at which users drop a crumb, in the order of their ticks."""
+    rows = np.flatnonzero(
+        run_starts(walks.user, crumb_number(walks.walked)) & (walks.is_new[walks.user] | ~walks.is_head)
+    )
+    return rows[np.argsort(row_ticks(walks)[rows], kind="stable")]
+
+
+def _whole_trail(scene: Scene) -> Trail:
+    """Only crumbs that a match will use, and only until then. Leaving the others out marginalises them exactly."""
+    walks, matches = scene.walks, scene.matches
+    rows = crumb_rows(walks) if len(matches.t) else np.zeros(0, np.int64)
+    user, tick, when = walks.user[rows], row_ticks(walks)[rows], tick_of(matches.t)
+    keys = user + 1j * crumb_number(walks.walked[rows])
+    order = np.argsort(keys)
+    crumb = order[np.searchsorted(keys[order], matches.peer + 1j * crumb_number(matches.peer_walked), "right") - 1]
+    match = np.flatnonzero(np.searchsorted(tick, when, "right") - crumb <= CRUMBS_KEPT)
+    needed, crumb = np.unique(crumb[match], return_inverse=True)
+    user, tick, last = user[needed], tick[needed], np.full(len(needed), np.iinfo(np.int64).min)
+    np.maximum.at(last, crumb, when[match])
+    slot = share_slots(tick, last)
+    return Trail(user, tick, slot, match, slot[crumb], matches.peer_path[match] - path_at_end(walks, user, tick)[crumb])
+
+
+def nearest_readings(found: Encounters) -> Encounters:
+    """At most `READINGS_PER_TICK` of each source. Where readings are thinned, their limit rises to match."""
+    group = tick_of(found.t) * len(SOURCES) + found.source
+    nearness = np.where(found.limit == NO_LIMIT, -found.reading, found.reading)
+    order = np.lexsort((-nearness, group))
+    group, nearness, rank = group[order], nearness[order], ranks(group[order])
+    if rank.max(initial=0) < READINGS_PER_TICK:
+        return found
+    number = np.cumsum(rank == 0) - 1
+    first_out = np.full(number[-1] + 1, -np.inf)
+    first_out[number[rank == READINGS_PER_TICK]] = nearness[rank == READINGS_PER_TICK]
+    found = found.take(order)
+    limit = np.where(found.limit == NO_LIMIT, NO_LIMIT, np.maximum(found.limit, first_out[number]))
+    kept = np.flatnonzero(rank < READINGS_PER_TICK)
+    return found._replace(limit=limit).take(kept[np.argsort(order[kept])])
+
+
+def _user_slots(scene: Scene) -> Ints:
+    """A slot is free again after its user's last event, which likewise changes no estimate."""
+    walks, found, seen, matches = scene.walks, scene.encounters, scene.sightings, scene.matches
+    last = walks.joined.copy()
+    for user, t in (walks.user, walks.t), (found.user, found.t), (found.peer, found.t), seen[:2], matches[:2]:
+        np.maximum.at(last, user, t)
+    return share_slots(tick_of(walks.joined), tick_of(last))
+
+
+def pad_known(known: KnownAnchors) -> KnownAnchors:
+    size = bucket(len(known.kind)) if len(known.kind) else 0
+    return KnownAnchors(*(pad(column, size) for column in known))._replace(kind=pad(known.kind, size, -1))
+
+
+def lay_out(scene: Scene, least: Sizes) -> tuple[Events, Sizes]:
+    """The events of a whole recording, in arrays of `least` or larger sizes."""
+    found = nearest_readings(scene.encounters)
+    moved = moved_since_last(found, scene.walks)
+    return arrange(scene, found, moved, _user_slots(scene), _whole_trail(scene), least, CLOSING_TICKS)
+
+
+def arrange(
+    scene: Scene, found: Encounters, moved: Floats, slot: Ints, trail: Trail, least: Sizes, closing: int
+) -> tuple[Events, Sizes]:
+    """Fill the arrays, once users and crumbs have their slots. `closing` ticks are added at the end."""
+    walks, seen, matches = scene.walks, scene.sightings, scene.matches.take(trail.match)
+    own = np.flatnonzero(~walks.is_head | walks.is_new[walks.user])  # a stream's old heads belong to earlier ticks
+    row_tick = row_ticks(walks)
+    times = tick_of(found.t), tick_of(seen.t), trail.tick, tick_of(matches.t)
+    ticks = np.unique(np.concatenate([row_tick[own], *times]))
+    most = [ranks(t).max(initial=-1) + 1 for t in times]
+    needed = len(walks.t), len(ticks) + closing, slot.max(initial=0) + 1, *most, trail.slot.max(initial=-1) + 1, 0
+    sizes = Sizes(*(max(low, bucket(n) if n else 0) for n, low in zip(needed, least, strict=True)))
+
+    def offset(user: Ints, t: Floats) -> Floats:
+        return xy(walks.at(user, t) - path_at_end(walks, user, tick_of(t)))
+
+    def spread(tick: Ints, width: int, *columns: Any, place: Ints | None = None) -> list[Any]:
+        """`used`, and each column, as [ticks, width, ...]."""
+        where = np.searchsorted(ticks, tick), ranks(tick) if place is None else place
+        filled = []
+        for column in np.ones(len(tick), bool), *columns:
+            filled.append(np.zeros((sizes.ticks, width, *column.shape[1:]), column.dtype))
+            filled[-1][where] = column
+        return filled
+
+    new, index = np.flatnonzero(walks.is_new), np.arange(sizes.ticks)
+    pair = slot[found.user], slot[found.peer], offset(found.user, found.t), offset(found.peer, found.peer_t)
+    sighted = slot[seen.user], offset(seen.user, seen.t), seen.user, seen.kind, seen.floor, seen.signature
+    passed = slot[matches.user], trail.match_slot, offset(matches.user, matches.t), xy(trail.match_offset)
+    heading = walks.heading[walks.row(matches.user, matches.t)]
+    by_tick = Ticks(
+        index < len(ticks) + closing,  # type: ignore[arg-type]
+        index >= len(ticks),  # type: ignore[arg-type]
+        Joins(
+            *spread(tick_of(walks.joined[new]), sizes.users, xy(walks.start[new]), walks.sigma[new], place=slot[new])
+        ),
+        Readings(*spread(times[0], sizes.readings, *pair, found.source, found.reading, found.limit, moved)),
+        Seen(*spread(times[1], sizes.sightings, *sighted)),
+        Crumbs(*spread(times[2], sizes.new_crumbs, slot[trail.user], trail.slot)),
+        Passages(*spread(times[3], sizes.matches, *passed, heading, matches.source, matches.score, matches.share)),
+    )
+    columns = (
+        np.searchsorted(ticks, row_tick),
+        np.maximum(slot[walks.user], 0),
+        xy(walks.path - path_at_end(walks, walks.user, row_tick)),
+        walks.is_head & (walks.sigma[walks.user] < UNKNOWN_START),
+    )
+    rows = Rows(scene.steps(sizes.rows), *(pad(column, sizes.rows) for column in columns))  # type: ignore[arg-type]
+    known = pad_known(scene.known)
+    if sizes.sightings or len(known.kind):
+        sizes = sizes._replace(anchors=max(sizes.anchors, len(known.kind) + sizes.sightings))
+    room = Room(*(np.zeros((n, 0)) for n in (sizes.anchors, sizes.crumbs, scene.kind_slots)))  # type: ignore[arg-type]
+    return Events(rows, by_tick, known, room), sizes
