@@ -1,0 +1,7 @@
+"""From raw phone sensors to steps, sightings of anchors, floor changes and starts."""
+
+from dslam.sensing.detectors import DETECTORS
+from dslam.sensing.stream import SensorStream, convert
+from dslam.sensing.window import Sighting, Window
+
+__all__ = ["DETECTORS", "SensorStream", "Sighting", "Window", "convert"]

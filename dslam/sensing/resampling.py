@@ -1,0 +1,53 @@
+"""Raw samples, at any rate and with gaps, onto the common ticks."""
+
+import numpy as np
+from jaxtyping import Float
+
+from dslam.sensing.constants import LOOKAHEAD, RATE
+from dslam.sensing.filters import span_mean
+
+REACH = 0.2
+"""Seconds. A tick waits this long for the next sample."""
+GAP = 0.5
+"""Seconds. After this long without a sample, an inertial sensor counts as silent."""
+
+
+def tick_times(samples: Float[np.ndarray, " n"], start: float, end: float) -> Float[np.ndarray, " m"]:
+    """The ticks in [start, end) that follow a sample closely.
+
+    A long gap costs nothing, yet keeps enough silent ticks that no filter looks across it.
+    """
+    if not len(samples):
+        return np.empty(0)
+    padding = LOOKAHEAD + GAP
+    breaks = np.flatnonzero(np.diff(samples) > padding)
+    firsts = np.maximum(samples[np.r_[0, breaks + 1]], start)
+    lasts = np.minimum(samples[np.r_[breaks, -1]] + padding, end)
+    runs = []
+    for first, last in zip(firsts, lasts, strict=True):
+        t = np.arange(np.floor(first * RATE) - 1, np.ceil(last * RATE) + 1) / RATE
+        runs.append(t[(t >= first) & (t < last)])
+    return np.concatenate(runs)
+
+
+def resample(
+    rows: Float[np.ndarray, "n 1+d"], t: Float[np.ndarray, " m"], *, gap: float = GAP, quaternion: bool = False
+) -> Float[np.ndarray, "m d"]:
+    """The values of rows (time, values...) at the ticks `t`, and NaN where the sensor is silent."""
+    if not len(rows):
+        return np.full((len(t), rows.shape[1] - 1), np.nan)
+    times, values = rows[:, 0], rows[:, 1:]
+    after = np.searchsorted(times, t, side="right")
+    before, after = np.maximum(after - 1, 0), np.minimum(after, len(times) - 1)
+    since, until = t - times[before], times[after] - t
+    share = np.divide(since, since + until, out=np.zeros(len(t)), where=(until > 0) & (until <= REACH) & (since > 0))
+    left, right = values[before], values[after]
+    if quaternion:  # q and -q are one rotation
+        right = np.where((left * right).sum(axis=1, keepdims=True) < 0, -right, right)
+    result = left + share[:, None] * (right - left)
+    if not quaternion:  # average a fast sensor over the tick, or its vibration would alias
+        first, last = np.searchsorted(times, t - 0.5 / RATE), np.searchsorted(times, t + 0.5 / RATE)
+        fast = last - first > 2
+        result[fast] = span_mean(values, first[fast], last[fast])
+    result[(since < 0) | (since > gap)] = np.nan
+    return result

@@ -1,0 +1,111 @@
+"""One user's stream: raw samples in, steps and sightings out, with a bounded memory in between."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dslam.errors import InputError
+from dslam.schema import SIGNATURE_SIZE
+from dslam.sensing.constants import HISTORY, LOOKAHEAD
+from dslam.sensing.motion import Motion, level
+from dslam.sensing.resampling import REACH, tick_times
+from dslam.sensing.samples import INERTIAL, Samples, no_samples
+from dslam.sensing.steps import Steps, find_steps
+from dslam.sensing.window import Detector, Scans, Sighting, Window
+
+LONGEST_WINDOW = 600.0  # seconds worked on at once, which bounds the memory that a long log takes
+SETTLING = 30.0  # seconds after a user's last sample by which every detector has had its say
+
+
+@dataclass
+class Walker:
+    now: float = -np.inf
+    """Every sample before this time has been seen."""
+    samples: Samples = field(default_factory=no_samples)
+    motion: Motion = field(default_factory=Motion.empty)
+    steps: Steps = field(default_factory=Steps.empty)
+    memory: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def recall(self, stage: str) -> dict[str, Any]:
+        return self.memory.setdefault(stage, {})
+
+    @property
+    def latest(self) -> float:
+        return max((float(rows[-1, 0]) for rows in self.samples.values() if len(rows)), default=-np.inf)
+
+    def add(self, samples: Samples, skipped: Counter[str]) -> None:
+        for name, rows in samples.items():
+            kept = self.samples[name]
+            fresh = rows[:, 0] >= self.now
+            if name != "wifi":
+                first = np.diff(rows[:, 0], prepend=kept[-1, 0] if len(kept) else -np.inf) != 0
+                first &= rows[:, 0] != (kept[-1, 0] if len(kept) else np.nan)
+                skipped["sensor samples that came late"] += int((~fresh).sum())
+                skipped["sensor samples that repeat a time"] += int((fresh & ~first).sum())
+                fresh &= first
+            self.samples[name] = np.concatenate([kept, rows[fresh]])
+
+    def advance(
+        self, user: str, now: float, detectors: Mapping[str, Detector], floor_height: float
+    ) -> tuple[Steps, list[Sighting]]:
+        """Move the clock on to `now`, and give what has become final: all up to `now - LOOKAHEAD`."""
+        steps, sightings = Steps.empty(), []
+        while self.now < now:
+            waiting = [
+                rows[i, 0]
+                for rows in self.samples.values()
+                if (i := np.searchsorted(rows[:, 0], self.now - SETTLING)) < len(rows)
+            ]
+            if not waiting:
+                self.now = now
+                break
+            window = self._window(user, min(now, max(self.now, min(waiting)) + LONGEST_WINDOW), floor_height)
+            steps = steps.then(window.steps.since(window.start))
+            for name, detect in detectors.items():
+                sightings += [_checked(name, s, window) for s in detect(window, self.recall(f"detector {name}"))]
+        self._forget()
+        return steps, sightings
+
+    def _window(self, user: str, now: float, floor_height: float) -> Window:
+        start, end = self.now - LOOKAHEAD, now - LOOKAHEAD
+        near = {
+            name: rows[np.searchsorted(rows[:, 0], start - HISTORY) : np.searchsorted(rows[:, 0], now)]
+            for name, rows in self.samples.items()
+        }
+        t = tick_times(near["accelerometer"][:, 0], self.now - REACH, now - REACH)
+        self.motion, self.steps = self.motion.since(start - HISTORY), self.steps.since(start - HISTORY)
+        if len(t):
+            self.motion = self.motion.then(level({name: near[name] for name in INERTIAL}, t, self.recall("motion")))
+        if len(self.motion.t):
+            self.steps = self.steps.then(find_steps(self.motion, start, end, self.recall("steps")))
+        self.now = now
+        return Window(
+            user=user,
+            start=start,
+            end=end,
+            motion=self.motion,
+            steps=self.steps,
+            barometer=near["barometer"],
+            gps=near["gps"],
+            wifi=Scans(*near["wifi"].T),
+            floor_height=floor_height,
+        )
+
+    def _forget(self) -> None:
+        oldest = self.now - LOOKAHEAD - HISTORY
+        self.motion, self.steps = self.motion.since(oldest), self.steps.since(oldest)
+        for name, rows in self.samples.items():
+            # The last sample stays for as long as a detector may still be waiting for the next.
+            keep = min(np.searchsorted(rows[:, 0], oldest), max(len(rows) - 1, 0))
+            self.samples[name] = rows[keep:].copy()
+
+
+def _checked(name: str, sighting: Sighting, window: Window) -> Sighting:
+    if not window.start <= sighting.t < window.end:
+        raise InputError(f"detector {name!r} gave a sighting at t = {sighting.t}, which is not due in its window")
+    if len(sighting.signature) > SIGNATURE_SIZE or not np.isfinite(sighting.signature).all():
+        raise InputError(f"detector {name!r} gave a signature that is not at most {SIGNATURE_SIZE} finite numbers")
+    return sighting
