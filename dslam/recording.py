@@ -1,6 +1,7 @@
 """A recording in memory: one table for each kind of measurement, whatever format it came from."""
 
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -73,6 +74,12 @@ class Recording:
     def of_users(self, users: list[str]) -> "Recording":
         """The rows of these users, and the tables that belong to no user."""
         return self._filter("user", pl.col("user").is_in(users))
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a recording folder, whole or not at all."""
+        from dslam.files.recordings import save_recording  # files depend on this module, not the reverse
+
+        save_recording(self, folder, overwrite=overwrite)
 
     def _filter(self, column: str, keep: pl.Expr) -> "Recording":
         return self.replace(**{name: t.filter(keep) for name, t in self.tables().items() if column in t.columns})

@@ -1,4 +1,4 @@
-"""Limits on the size of an input. They are far above real use, and are checked before the work that they would cost."""
+"""Limits on the size of an input, far above real use. They are checked before the work that they would cost."""
 
 from pathlib import Path
 
@@ -14,13 +14,17 @@ ARCHIVE_RATIO = 200  # real logs pack 4 to 15 times
 ARCHIVE_GRACE_BYTES = 64 * 2**20  # an archive may unpack to this much at any ratio
 
 
+class LimitError(InputError):
+    """Past a limit. Unlike an unreadable log, this always ends the reading."""
+
+
 def check_bytes(size: int, limit: int, what: str, path: str | Path) -> None:
     if size > limit:
-        raise InputError(
+        raise LimitError(
             f"{what} is too large: {size / 2**20:,.0f} MiB, and the limit is {limit / 2**20:,.0f} MiB", path
         )
 
 
 def check_count(count: int, path: str | Path) -> None:
     if count > FILES:
-        raise InputError(f"holds too many files: the limit is {FILES:,}", path)
+        raise LimitError(f"holds too many files: the limit is {FILES:,}", path)

@@ -1,41 +1,203 @@
-"""First version."""
+"""From paths to a recording."""
 
-from collections import Counter
+import filecmp
+import logging
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from dslam.errors import InputError
+from dslam.files import limits
+from dslam.files.archives import bare_name
 from dslam.files.atomic import PathLike
-from dslam.files.text import read_head
-from dslam.geo import to_geographic, to_local
-from dslam.logs import FORMATS, competition
+from dslam.files.merging import merge
+from dslam.files.recordings import read_recording
+from dslam.files.survey import Contents, Survey, listing, surveying
+from dslam.files.units import check_clocks
+from dslam.logs import FORMATS, Format
+from dslam.logs.competition import read_floor_plan
+from dslam.logs.log import DAMAGED
+from dslam.progress import progress
 from dslam.recording import Recording
 from dslam.schema import TABLES
 
+logger = logging.getLogger(__name__)
+
+UNREADABLE = "unreadable files"
+COPIES = "copies of another log"
+_WALKING = ("steps", "accelerometer")
+_READERS = 2  # threads: one parses in polars while the other is in Python
+
 
 def load(path: PathLike, *more_paths: PathLike) -> Recording:
-    """Read recording folders and phone logs into one recording."""
-    parts, plan = [], None
-    for given in map(Path, (path, *more_paths)):
-        for file in sorted(given.rglob("*")) if given.is_dir() else [given]:
-            if file.name == competition.PLAN_INFO:
-                plan = competition.read_floor_plan(file.parent)
-            elif file.suffix == ".csv" and file.stem in TABLES:
-                table = pl.read_csv(file, schema_overrides=TABLES[file.stem].dtypes)
-                parts.append(Recording().replace(**{file.stem: table}))
-            elif file.is_file():
-                head = read_head(file)
-                parts += [f.read(file).recording(file.stem, file) for f in FORMATS.values() if f.recognises(file, head)]
-    if not parts:
-        raise InputError("holds no recording and no phone log", path)
-    placed = [part for part in parts if part.origin]
-    origin = min(placed, key=lambda part: part.starts["t"][0]).origin if placed else None
-    for i, part in enumerate(parts):
-        if part.origin and origin:
-            x, y = to_local(*to_geographic(part.truth["x"], part.truth["y"], part.origin), origin)
-            truth = part.truth.with_columns(x=x, y=y)
-            parts[i] = part.replace(truth=truth, starts=truth.head(1))
-    skipped = sum((Counter(part.skipped) for part in parts), Counter[str]())
-    tables = {name: pl.concat([getattr(part, name) for part in parts]) for name in TABLES}
-    return Recording(name=Path(path).name, origin=origin, floor_plan=plan, skipped=dict(skipped)).replace(**tables)
+    """Read recording folders, phone logs, archives of either, and single tables such as a map, into one recording.
+
+    The tables are as recorded: `dslam.convert` finds the steps and sightings in raw sensor data.
+    """
+    paths = list({Path(given).resolve(): Path(given) for given in (path, *more_paths)}.values())
+    with surveying() as survey:
+        inputs = [survey.contents(given) for given in paths]
+        for contents in inputs:
+            if len(folders := _recordings(contents)) > 1:
+                names = listing([_within(contents, folder, survey) for folder in folders])
+                raise InputError(f"holds {len(folders)} separate recordings ({names}): give one of them", contents.root)
+        return _read(inputs, survey, _name(paths[0]))
+
+
+def load_each(*paths: PathLike) -> list[Recording]:
+    """One recording for each path, and for each recording or floor where a folder holds several."""
+    recordings = []
+    for path in map(Path, paths):
+        with surveying() as survey:
+            contents = survey.contents(path)
+            folders = _recordings(contents) if len(contents.plans) < 2 else contents.plans
+            if len(folders) < 2:
+                recordings.append(_read([contents], survey, _name(path)))
+                continue
+            if outside := [log.name for log in contents.logs if not any(map(log.is_relative_to, folders))]:
+                logger.warning("Left out, as they belong to none of the recordings in %s: %s", path, listing(outside))
+            recordings += [_read([_part(contents, f)], survey, _within(contents, f, survey)) for f in folders]
+    return recordings
+
+
+def _name(path: Path) -> str:
+    return bare_name(path.resolve())
+
+
+def _within(contents: Contents, folder: Path, survey: Survey) -> str:
+    inner = survey.shown(folder).relative_to(survey.shown(contents.root))
+    return inner.as_posix() if inner.name else _name(survey.shown(folder))
+
+
+def _recordings(contents: Contents) -> list[Path]:
+    """The folders that hold a recording in its own right."""
+    return [folder for folder, tables in contents.tables.items() if tables.keys() & set(_WALKING)]
+
+
+def _part(contents: Contents, folder: Path) -> Contents:
+    return replace(
+        contents,
+        root=folder,
+        logs={log: reader for log, reader in contents.logs.items() if log.is_relative_to(folder)},
+        tables={folder: contents.tables[folder]} if folder in contents.tables else {},
+        saved=[other for other in contents.saved if other == folder],
+        plans=[other for other in contents.plans if other == folder],
+        unreadable=[error for error in contents.unreadable if Path(error.file or "").is_relative_to(folder)],
+        unknown=[path for path in contents.unknown if path.is_relative_to(folder)],
+    )
+
+
+def _read(inputs: list[Contents], survey: Survey, name: str) -> Recording:
+    for contents in inputs:
+        if not (contents.logs or contents.tables or contents.saved):
+            raise _nothing_in(contents)
+    parts, by_file = [], {}
+    for contents in inputs:
+        for folder in dict.fromkeys([*contents.tables, *contents.saved]):
+            files = contents.tables.get(folder, {})
+            read = read_recording(files, folder if folder in contents.saved else None)
+            by_file |= {path: getattr(read[0], table) for table, path in files.items()}
+            parts += read
+
+    logs, copies = _users({log: reader for c in inputs for log, reader in c.logs.items()}, survey)
+    from_logs, unreadable = _read_logs(logs, inputs[0].root)
+    if unreadable and not from_logs:
+        raise unreadable[0]
+    unreadable += [error for contents in inputs for error in contents.unreadable]
+    unknown = [path for contents in inputs for path in contents.unknown]
+    _report(from_logs, [survey.reworded(error) for error in unreadable], unknown)
+
+    plans = [folder for contents in inputs for folder in contents.plans]
+    if len(plans) > 1:
+        logger.warning("The input spans %d floors, each with its own plan: no plan is drawn", len(plans))
+    counts = {UNREADABLE: len(unreadable), COPIES: copies, "files of no known format": len(unknown)}
+    extras = Recording(floor_plan=read_floor_plan(plans[0]) if len(plans) == 1 else None, skipped=counts)
+    recording = merge([*parts, *from_logs, extras], name)
+    if not recording.tables() and not any(contents.saved for contents in inputs):
+        raise InputError("its tables have no rows", inputs[0].root)
+    check_clocks(by_file, pl.concat([getattr(recording, table)["t"] for table in _WALKING]))
+    return recording
+
+
+def _nothing_in(contents: Contents) -> InputError:
+    if contents.unreadable:
+        return contents.unreadable[0]
+    cause = "holds no recording and no phone log" if contents.root.is_dir() else "is no known table or phone log"
+    if contents.unknown and contents.root.is_dir():
+        cause += f" (not recognised: {listing([path.name for path in contents.unknown])})"
+    expected = f"CSV tables named {', '.join(f'{name}.csv' for name in list(TABLES)[:3])} and so on"
+    return InputError(f"{cause}. dslam reads {expected}, and logs of {', '.join(FORMATS)}", contents.root)
+
+
+def _users(logs: dict[Path, Format], survey: Survey) -> tuple[dict[str, tuple[Path, Format]], int]:
+    """Each log under its stem, and how many were mere copies. Where stems clash, the folders tell the logs apart."""
+    by_stem: dict[str, list[Path]] = defaultdict(list)
+    for log in logs:
+        stem = _printable(log.name if log.is_dir() else log.stem)
+        if not any(_same_content(log, other) for other in by_stem[stem]):
+            by_stem[stem].append(log)
+    users, renamed = {}, []
+    for stem, paths in by_stem.items():
+        names = [stem] if len(paths) == 1 else _distinct_names([survey.shown(path).resolve() for path in paths])
+        users |= {name: (path, logs[path]) for name, path in zip(names, paths, strict=True)}
+        renamed += names if len(paths) > 1 else []
+    if renamed:
+        logger.warning("Different logs share a name, so their users are named by path: %s", listing(renamed))
+    return users, len(logs) - len(users)
+
+
+def _printable(name: str) -> str:
+    return name.encode(errors="backslashreplace").decode().strip() or "unnamed"
+
+
+def _same_content(a: Path, b: Path) -> bool:
+    if a.is_dir() and b.is_dir():
+        names = [path.name for path in (*a.iterdir(), *b.iterdir()) if path.is_file()]
+        return len(filecmp.cmpfiles(a, b, names, shallow=False)[0]) == len(names)
+    return filecmp.cmp(a, b, shallow=False)
+
+
+def _distinct_names(paths: list[Path]) -> list[str]:
+    """The shortest ends of the paths that all differ, without suffixes if that will do."""
+    for ends in ([path.with_suffix("") for path in paths], paths):
+        for depth in range(1, max(len(path.parts) for path in ends) + 1):
+            names = [_printable("/".join(path.parts[-depth:])) for path in ends]
+            if len(set(names)) == len(names):
+                return names
+    raise InputError("is a log of two formats at once", paths[0])
+
+
+def _read_logs(logs: dict[str, tuple[Path, Format]], root: Path) -> tuple[list[Recording], list[InputError]]:
+    def read(user: str) -> tuple[Recording, str | None] | InputError:
+        path, reader = logs[user]
+        try:
+            log = reader.read(path)
+            return log.recording(user, path).replace(name=user), log.site
+        except limits.LimitError:
+            raise
+        except InputError as error:
+            return error
+        except (OSError, pl.exceptions.PolarsError) as error:
+            return InputError(f"cannot be read: {str(error).splitlines()[0]}", path)
+
+    pool = ThreadPoolExecutor(_READERS)
+    try:
+        outcomes = list(progress(pool.map(read, logs), "Reading logs", len(logs)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    good = [outcome for outcome in outcomes if not isinstance(outcome, InputError)]
+    if len(sites := {site for _, site in good if site}) > 1:
+        raise InputError(f"the logs are from {len(sites)} buildings, which share no frame: give one at a time", root)
+    return [recording for recording, _ in good], [outcome for outcome in outcomes if isinstance(outcome, InputError)]
+
+
+def _report(from_logs: list[Recording], unreadable: list[InputError], unknown: list[Path]) -> None:
+    if unreadable:
+        logger.warning("Skipped as unreadable: %s", listing([str(error) for error in unreadable], 10, "; "))
+    if unknown:
+        logger.warning("Skipped, as no known table or log: %s", listing([path.name for path in unknown], 10))
+    if damaged := {log.name: log.skipped[DAMAGED] for log in from_logs if DAMAGED in log.skipped}:
+        logger.warning("Left out %d %s, in %s", sum(damaged.values()), DAMAGED, listing(list(damaged)))

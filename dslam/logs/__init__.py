@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Protocol
 
-from dslam.logs import competition, getsensordata
+from dslam.logs import competition, getsensordata, phyphox, sensor_logger
 from dslam.logs.log import Log
 
 
 class Format(Protocol):
-    def recognises(self, path: Path, head: bytes) -> bool:
-        """Whether this file, which begins with `head`, is such a log. A folder is offered too, with no head."""
+    def find(self, path: Path, head: bytes) -> Path | None:
+        """The log that this file, which begins with `head`, is or is part of: itself, its folder, or None."""
 
     def read(self, path: Path) -> Log:
         """The log's tables, in Android's axes and units. Raise `InputError` where it cannot be read at all."""
@@ -18,4 +18,6 @@ class Format(Protocol):
 FORMATS: dict[str, Format] = {
     "Indoor Location Competition": competition,
     "GetSensorData": getsensordata,
+    "Sensor Logger": sensor_logger,
+    "phyphox": phyphox,
 }

@@ -24,12 +24,12 @@ _VECTORS = {
 _USED = {*_VECTORS.values(), "TYPE_WIFI", "TYPE_BEACON", "TYPE_WAYPOINT"}
 _NOT_NEEDED = re.compile(r"TYPE_(\w+_UNCALIBRATED|\w+_ACCURACY_CHANGED|BLUE|BLU4|DIST[12])")
 _JOINED = re.compile(rb"\tTYPE_(?<=[^\n]\d{13}\tTYPE_)")
-_SAME_READING_MS = 20  # the last-seen time is converted anew for each scan, and wavers
+_SAME_READING_MS = 2  # the last-seen time is converted anew for each scan, and wavers
 _SAME_CLOCK_SECONDS = 7 * 86400
 
 
-def recognises(path: Path, head: bytes) -> bool:
-    return bool(re.search(rb"^\d{13}\tTYPE_[A-Z]|\A#\tstartTime:", head, re.MULTILINE))
+def find(path: Path, head: bytes) -> Path | None:
+    return path if re.search(rb"^\d{13}\tTYPE_[A-Z]|\A#\tstartTime:", head, re.MULTILINE) else None
 
 
 def read(path: Path) -> Log:

@@ -13,7 +13,7 @@ import polars as pl
 from dslam.errors import InputError
 from dslam.files import limits
 from dslam.files.text import read_bytes, read_text
-from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, number, split_fields, with_scalar_part
+from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, in_scans, number, split_fields, with_scalar_part
 
 logger = logging.getLogger(__name__)
 
@@ -27,42 +27,21 @@ _NUMERIC = {
     "gps": ("GNSS", {"t": 1, "fix_t": 2, "lat": 3, "lon": 4, "accuracy": 7}),
     "truth": ("POSI", {"t": 1, "lat": 3, "lon": 4, "floor": 5}),
 }
-_TYPES = [
-    "ACCE",
-    "GYRO",
-    "MAGN",
-    "AHRS",
-    "PRES",
-    "GNSS",
-    "POSI",
-    "WIFI",
-    "BLE4",
-    "BLUE",
-    "LIGH",
-    "PROX",
-    "HUMI",
-    "TEMP",
-    "SOUN",
-    "RFID",
-    "IMUX",
-    "IMUL",
-    "IMUI",
-]
-_JOINED = re.compile(rf";(?<=[^\n;](?:{'|'.join(_TYPES)});)(?=\d+\.\d+;)".encode())
+_KNOWN = "ACCE|GYRO|MAGN|AHRS|PRES|GNSS|POSI|WIFI|BLE4|BLUE|LIGH|PROX|HUMI|TEMP|SOUN|RFID|IMUX|IMUL|IMUI"
+_JOINED = re.compile(rf";(?<=[^\n;](?:{_KNOWN});)(?=\d+\.\d+;)".encode())
 _FIELDS = 12
 _ADDRESS = r"(?:[0-9A-Fa-f]{2}:){5}[0-9A-Fa-f]{2}"
 _MATLAB = b"MATLAB 5.0 MAT-file"
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 _ZONE_HOURS = {"GMT": 0, "UTC": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
-_SCAN_SECONDS = 0.25  # rows closer than this are one scan
 _LONGEST_DELAY = 1.0  # seconds that a sample may be dated before the app received it
 _DELAY_WINDOW = 1000  # samples
 
 
-def recognises(path: Path, head: bytes) -> bool:
+def find(path: Path, head: bytes) -> Path | None:
     if head.startswith(_MATLAB):
-        return any(name == "Acce" for name, *_ in _matlab("whosmat", path))
-    return bool(re.search(rb"^%.*GetSensorData|^(ACCE|GYRO|MAGN);[\d.]+;[\d.]+;", head, re.MULTILINE))
+        return path if any(name == "Acce" for name, *_ in _matlab("whosmat", path)) else None
+    return path if re.search(rb"^%.*GetSensorData|^(ACCE|GYRO|MAGN);[\d.]+;[\d.]+;", head, re.MULTILINE) else None
 
 
 def read(path: Path) -> Log:
@@ -79,7 +58,7 @@ def read(path: Path) -> Log:
 
     tables = {name: _evenly_timed(table) if "sensor_t" in table.columns else table for name, table in tables.items()}
     tables["orientation"] = with_scalar_part(tables["orientation"])
-    tables["wifi"] = _scans(tables["wifi"], skipped)
+    tables["wifi"] = _fresh_readings(tables["wifi"], skipped)
     fixes = tables["gps"].unique(("fix_t", "lat", "lon", "accuracy"), keep="first", maintain_order=True)
     skipped["repeated GPS fixes"] += tables["gps"].height - fixes.height
     tables["gps"] = fixes.drop("fix_t")
@@ -93,7 +72,7 @@ def read(path: Path) -> Log:
 def _from_text(data: bytes, skipped: Counter[str]) -> dict[str, pl.DataFrame]:
     lines = split_fields(_unjoin(data), ";", _FIELDS).filter(~pl.col("0").str.starts_with("%"))
     for kind, count in lines["0"].value_counts().rows():
-        if kind not in _TYPES:
+        if not re.fullmatch(_KNOWN, kind):
             skipped[UNKNOWN if re.fullmatch(r"[A-Z][A-Z0-9]{3}", kind) else DAMAGED] += count
 
     def records(kind: str, columns: dict[str, pl.Expr]) -> pl.LazyFrame:
@@ -115,7 +94,7 @@ def _from_text(data: bytes, skipped: Counter[str]) -> dict[str, pl.DataFrame]:
 
 def _unjoin(data: bytes) -> bytes:
     """Give a line of its own to each record that was written on to the end of another."""
-    if not pl.Series([data.decode(errors="replace")]).str.contains(rf"[^\n;'](?:{'|'.join(_TYPES)});\d").item():
+    if not pl.Series([data.decode(errors="replace")]).str.contains(rf"[^\n;'](?:{_KNOWN});\d").item():
         return data  # Python's search is some twenty times slower
     cuts = [match.start() - 4 for match in _JOINED.finditer(data)]
     return b"\n".join(data[a:b] for a, b in zip([0, *cuts], [*cuts, len(data)], strict=True))
@@ -185,12 +164,10 @@ def _evenly_timed(table: pl.DataFrame) -> pl.DataFrame:
     return ordered.with_columns(t=even.round(6)).drop("sensor_t")
 
 
-def _scans(wifi: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
-    """Put the rows of each scan under the time of its first, and keep each reading once."""
-    wifi = wifi.sort("t", maintain_order=True)
-    begins = (pl.col("t").diff() > _SCAN_SECONDS).fill_null(True)
-    wifi = wifi.with_columns(t=pl.when(pl.col("t").is_not_null()).then(pl.when(begins).then("t").forward_fill()))
-    fresh = wifi.filter(pl.col("seen").is_null() | pl.struct("ap", "seen", "rssi").is_first_distinct())
+def _fresh_readings(wifi: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
+    """Each reading once, with its age."""
+    wifi = in_scans(wifi)
+    fresh = wifi.filter((pl.col("seen").fill_null(0) == 0) | pl.struct("ap", "seen", "rssi").is_first_distinct())
     skipped[CACHED] += wifi.height - fresh.height
     # `seen` counts from the phone's boot, so the scan's newest reading stands for the scan's time.
     return fresh.select("t", "ap", "rssi", age=(pl.col("seen").max().over("t") - pl.col("seen")).round(3))

@@ -1,5 +1,6 @@
 """What a reader hands back, and how that becomes one user's recording."""
 
+import logging
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,10 +13,13 @@ from dslam.geo import to_local
 from dslam.recording import Recording
 from dslam.schema import TABLES
 
+logger = logging.getLogger(__name__)
+
 DAMAGED = "damaged or cut-off log records"
 UNKNOWN = "log records of an unknown type"
 CACHED = "cached WiFi readings"
 REPEATED = "repeated log records"
+_SCAN_SECONDS = 0.25
 
 
 @dataclass
@@ -87,3 +91,25 @@ def with_scalar_part(rotation: pl.DataFrame) -> pl.DataFrame:
     """Android's rotation vector is the x, y and z of a unit quaternion whose w is not negative."""
     rest = 1 - pl.col("x") ** 2 - pl.col("y") ** 2 - pl.col("z") ** 2
     return rotation.with_columns(w=pl.when(rest > -0.01).then(rest.clip(0).sqrt()))
+
+
+def with_gravity(linear: pl.DataFrame, gravity: pl.DataFrame) -> pl.DataFrame:
+    """Acceleration as the sensor feels it, from the two parts into which the phone split it."""
+    gravity = gravity.drop_nulls().sort("t")
+    both = linear.drop_nulls("t").sort("t").join_asof(gravity, on="t", strategy="nearest", tolerance=0.25, suffix="_g")
+    return both.select("t", *(pl.col(axis) + pl.col(f"{axis}_g") for axis in "xyz"))
+
+
+def report_no_gravity(tables: dict[str, pl.DataFrame], path: Path, remedy: str) -> None:
+    """For a log whose acceleration lacks gravity: refuse it, unless its other sensors are of some use."""
+    cause = f"its acceleration lacks gravity, so no steps can be found: {remedy}"
+    if not any(table.height for table in tables.values()):
+        raise InputError(cause, path)
+    logger.warning("%s: %s", path.name, cause)
+
+
+def in_scans(wifi: pl.DataFrame) -> pl.DataFrame:
+    """Rows that follow each other closely are one scan, and all get the time of the first."""
+    t = pl.col("t")
+    first = pl.when((t.diff() > _SCAN_SECONDS).fill_null(True)).then(t).forward_fill()
+    return wifi.sort("t", maintain_order=True).with_columns(t=first)

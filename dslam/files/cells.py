@@ -1,0 +1,194 @@
+"""Delimited text as people save it, split into cells of text that know their lines."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from dslam.errors import InputError
+from dslam.files import limits
+from dslam.files.text import read_text
+
+LINE = "\nline"
+"""The column of line numbers, under a name that no header can give."""
+
+_SEPARATORS = ",;\t| "
+_TITLE_LINES = 50
+_NUMBER_START = r"^[-+]?\d"  # an id may begin with # like a comment, but its row has numbers
+_OUR_UNITS = re.compile(r"\s*[(\[](s|m|rad|dbm|hpa|rad/s|m/s[²2]|m/s\^2|[µμu]t)[)\]]$")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The rows of a file, without the blank ones. Names are in lower case; cells are trimmed, and null if empty."""
+
+    frame: pl.DataFrame
+    path: Path
+    separator: str = ","
+    code_page: bool = False
+    """Whether the file was not Unicode, and was read as Windows-1252."""
+    damaged: int = 0
+
+    def refuse(self, bad: pl.Series, column: str, cause: str) -> None:
+        """Raise at the first row where `bad` holds, showing its cell."""
+        if bad.any():
+            row = int(bad.arg_true()[0])
+            cell = self.frame[column][row]
+            shown = "empty" if cell is None else repr(cell if len(cell) <= 40 else cell[:40] + "…")
+            raise InputError(f"{column} is {shown}{cause}", self.path, self.frame[LINE][row])
+
+
+def read_cells(
+    path: Path, required: Collection[str] = (), *, optional: Collection[str] = (), lenient: bool = False
+) -> Cells:
+    """Read the table whose header is the first line that has all `required` names.
+
+    With `lenient`, a row that is too long or cut off is counted in `damaged` instead of being refused.
+    """
+    data, code_page = _utf8(read_text(path), path)
+    if not data or data.isspace():
+        return Cells(pl.DataFrame(schema=dict.fromkeys(required, pl.String) | {LINE: pl.Int64}), path)
+    names, separator, line, start = _header(data, required, optional, path)
+    body, damaged = data[start:], 0
+    del data
+    if lenient and _looks_cut_off(body, separator):
+        body, damaged = body[: body.rfind(b"\n") + 1], 1
+    frame = _split_plain(body, separator, len(names), line)
+    if frame is None:
+        frame, too_long = _split_quoted(body, separator, len(names), line, path, lenient)
+        damaged += too_long
+    places = {name: str(names.index(name)) for name in names if name}
+    frame = frame.select(LINE, *(pl.col(place).alias(name) for name, place in places.items()))
+    cells = pl.exclude(LINE)
+    if not body.isascii() or any(blank in body for blank in (b" ", b"\t", b'"')):
+        frame = frame.with_columns(cells.str.strip_chars().replace("", None))
+    return Cells(_data_rows(frame), path, separator, code_page, damaged)
+
+
+def header_names(head: bytes) -> Iterator[list[str]]:
+    """Each way to read one of the first lines as a header."""
+    return (names for names, *_ in _candidates(head))
+
+
+def _utf8(data: bytes, path: Path) -> tuple[bytes, bool]:
+    if b"\0" in data or data.startswith(b"PK\x03\x04"):
+        raise InputError("is not a text table: save it as CSV", path)
+    if data.isascii():
+        return data, False
+    try:
+        return data.decode().replace("\ufeff", "").encode(), False
+    except UnicodeDecodeError:
+        # Five bytes mean nothing in Windows-1252. They stay distinct, so that two ids do not become one.
+        return data.decode("cp1252", "backslashreplace").encode(), True
+
+
+def _name(cell: str) -> str:
+    return cell.strip().lstrip("#").strip().strip("'").lower()
+
+
+def _candidates(data: bytes) -> Iterator[tuple[list[str], str, int, int]]:
+    """Names, separator, line number, and where the next line starts."""
+    start = 0
+    for line, raw in enumerate(data[: 2**16].split(b"\n")[:_TITLE_LINES], 1):
+        start += len(raw) + 1
+        text = raw.decode(errors="replace").strip(" #")
+        for separator in _SEPARATORS:
+            if separator in text:
+                cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+                yield [_name(cell) for cell in cells], separator, line, start
+
+
+def _header(
+    data: bytes, required: Collection[str], optional: Collection[str], path: Path
+) -> tuple[list[str], str, int, int]:
+    wanted = [*required, *optional]
+    closest: tuple[list[str], int] = ([], 1)
+    for found, separator, line, start in _candidates(data):
+        names = [bare if (bare := _OUR_UNITS.sub("", name)) in wanted else name for name in found]
+        if set(required) <= set(names):
+            if len(names) > limits.COLUMNS:
+                raise InputError(f"has too many columns: the limit is {limits.COLUMNS:,}", path, line)
+            if twice := [name for name in wanted if names.count(name) > 1]:
+                raise InputError(f"the header has two columns named {twice[0]}", path, line)
+            return names, separator, line, start
+        if len(set(required) & set(names)) > len(set(required) & set(closest[0])):
+            closest = (names, line)
+    names, line = closest
+    needs = f"this table needs the columns {', '.join(required)}"
+    if not names:
+        raise InputError(f"there is no header: {needs}", path, line)
+    missing = ", ".join(name for name in required if name not in names)
+    raise InputError(f"the header lacks {missing}: {needs}, and has {', '.join(names)[:200]}", path, line)
+
+
+def _looks_cut_off(body: bytes, separator: str) -> bool:
+    """A last line without an end, whose last cell is far shorter than those above it."""
+    if body.endswith(b"\n"):
+        return False
+    *above, last = (len(line.rpartition(separator.encode())[2]) for line in body[-4096:].split(b"\n")[-6:])
+    return last + 2 < min(above, default=0)
+
+
+def _split_plain(body: bytes, separator: str, count: int, header_line: int) -> pl.DataFrame | None:
+    """The fast path, where each line is a row and each separator ends a cell."""
+    if b'"' in body or separator == " ":
+        return None
+    header = separator.join(map(str, range(count))).encode() + b"\n"
+    try:
+        frame = pl.read_csv(header + body, separator=separator, quote_char=None, infer_schema=False)
+    except pl.exceptions.PolarsError:
+        return None
+    if frame.height != body.count(b"\n") + (not body.endswith(b"\n")):
+        return None
+    return frame.with_row_index(LINE, header_line + 1)
+
+
+def _split_quoted(
+    body: bytes, separator: str, count: int, header_line: int, path: Path, lenient: bool
+) -> tuple[pl.DataFrame, int]:
+    reader = csv.reader(io.StringIO(body.decode()), delimiter=separator, skipinitialspace=True)
+    schema = {LINE: pl.Int64} | {str(place): pl.String for place in range(count)}
+    rows: list[tuple[int | str | None, ...]] = []
+    chunks, too_long, line = [], 0, header_line + 1
+    try:
+        for row in reader:
+            if row and "\n" in row[-1] and body.count(b'"') % 2:
+                raise InputError("a quotation mark is opened and never closed", path, line)
+            if not any(cell.strip() for cell in row[count:]) or _is_comment(row):
+                rows.append((line, *(cell or None for cell in row[:count]), *[None] * (count - len(row))))
+            elif lenient:
+                too_long += 1
+            else:
+                hint = ": with decimal commas, separate the cells by semicolons" if separator == "," else ""
+                raise InputError(f"has {len(row)} cells where the header has {count}{hint}", path, line)
+            line = header_line + 1 + reader.line_num
+            if len(rows) == 100_000:  # Python's rows take ten times the memory
+                chunks.append(pl.DataFrame(rows, schema, orient="row"))
+                rows = []
+    except csv.Error as error:
+        raise InputError("a cell is too long, or a quotation mark is never closed", path, line) from error
+    return pl.concat([*chunks, pl.DataFrame(rows, schema, orient="row")]), too_long
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith("#") and not any(re.match(_NUMBER_START, cell) for cell in row[1:])
+
+
+def _data_rows(frame: pl.DataFrame) -> pl.DataFrame:
+    """Without blank rows, comments, and the header again where two files were joined."""
+    if frame.width < 3:
+        return frame.filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()) if frame.width > 1 else False)
+    first, second = frame.columns[1:3]
+    blank = pl.all_horizontal(pl.exclude(LINE).is_null())
+    comment = pl.col(first).str.starts_with("#") & ~pl.any_horizontal(
+        pl.exclude(LINE, first).str.contains(_NUMBER_START).fill_null(False)
+    )
+    again = (pl.col(first).str.to_lowercase() == first) & (pl.col(second).str.to_lowercase() == second)
+    suspect = pl.col(first).is_null() | pl.col(first).str.starts_with("#")
+    suspect |= pl.col(second).is_in([second, second.upper(), second.title()])
+    lines = frame.filter(suspect).filter(blank | comment | again)[LINE]
+    return frame.filter(~pl.col(LINE).is_in(lines.implode())) if len(lines) else frame

@@ -1,0 +1,130 @@
+"""One CSV file to one typed table, and back."""
+
+import logging
+from collections import Counter
+from pathlib import Path
+
+import polars as pl
+
+from dslam.files import limits, values
+from dslam.files.bounds import NO_RSS, bound
+from dslam.files.cells import LINE, Cells, read_cells
+from dslam.files.units import check_units, hint
+from dslam.schema import SIGNATURE_SIZE, TABLES, Table
+
+__all__ = ["read_cells", "read_measurements", "read_table", "write_table"]
+
+logger = logging.getLogger(__name__)
+
+DUPLICATES = "exact duplicate rows"
+_MAP_WITH_PLACES = Table(TABLES["anchors"].required, (*TABLES["anchors"].optional, "lat", "lon"))
+_NOT_GIVEN = r"(?i)^(nan|na|n/a|#n/a|null|none|-)$"
+_BUILT_IN_KINDS = r"(?i)^(entrance|door|stairs|elevator|escalator|turn|magnetic|wifi)$"
+
+
+def write_table(table: pl.DataFrame, path: Path) -> None:
+    """UTF-8 CSV with every digit of each number, in which no text is a formula."""
+    text = [name for name, dtype in table.schema.items() if dtype == pl.String]
+    # A spreadsheet set to semicolons or tabs would begin a new cell inside unquoted text.
+    splits = any(table[name].str.contains("[;\t]").any() for name in text)
+    table.with_columns(map(values.guarded, text)).write_csv(path, quote_style="non_numeric" if splits else "necessary")
+
+
+def read_table(path: Path, table: Table) -> pl.DataFrame:
+    """The file's rows with the columns of `table`. All numbers are finite."""
+    return table.conform(_typed(_cells(path, table), table))
+
+
+def read_measurements(path: Path, name: str, skipped: Counter[str]) -> pl.DataFrame:
+    """A table of a recording, checked for impossible values and wrong units. Anchors come with `lat` and `lon`."""
+    table = _MAP_WITH_PLACES if name == "anchors" else TABLES[name]
+    cells = _cells(path, table)
+    frame = _typed(cells, table)
+
+    unmeasured = pl.repeat(False, frame.height, eager=True)
+    if "rssi" in frame.columns:
+        unmeasured = frame["rssi"] == 127
+        skipped[NO_RSS] += int(unmeasured.sum())
+    elif name == "gps":
+        unmeasured = frame["accuracy"] < 0
+        skipped["GPS rows with a negative accuracy, which means no fix"] += int(unmeasured.sum())
+    for column in frame.select(pl.exclude(pl.String)).columns:
+        low, high, unit = bound(name, column)
+        if (outside := ~frame[column].is_between(low, high) & ~unmeasured).any():
+            advice = hint(name, column, frame[column], frame[column].filter(outside)[0])
+            cells.refuse(outside, column, advice or f", outside what is possible: {low:g} to {high:g} {unit}".rstrip())
+    frame = table.conform(frame)
+    _check_rows(name, frame, cells)
+    if "kind" in frame.columns:
+        kind = pl.col("kind")
+        frame = frame.with_columns(
+            pl.when(kind.str.contains(_BUILT_IN_KINDS)).then(kind.str.to_lowercase()).otherwise(kind)
+        )
+
+    frame = frame.with_columns(cells.frame[LINE]).filter(~unmeasured)
+    check_units(name, frame, path)
+    return without_duplicates(frame.drop(LINE), skipped)
+
+
+def without_duplicates(table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
+    if table.hash_rows().n_unique() == table.height:
+        return table
+    distinct = table.unique(keep="first", maintain_order=True)
+    skipped[DUPLICATES] += table.height - distinct.height
+    return distinct
+
+
+def _cells(path: Path, table: Table) -> Cells:
+    return read_cells(path, table.required, optional=table.optional)
+
+
+def _typed(cells: Cells, table: Table) -> pl.DataFrame:
+    """The columns that the file has, as text or as finite floats."""
+    present = [column for column in table.dtypes if column in cells.frame.columns]
+    text = [column for column in present if table.dtypes[column] == pl.String]
+    for column in table.required:
+        cells.refuse(cells.frame[column].is_null(), column, "")
+    for column in text:
+        too_long = cells.frame[column].str.len_chars() > limits.ID_LENGTH
+        cells.refuse(too_long, column, f", longer than the limit of {limits.ID_LENGTH} characters")
+    if cells.code_page and any(cells.frame[column].str.contains(r"[^\x00-\x7f]").any() for column in text):
+        logger.warning(
+            "%s is not Unicode and is read as Windows-1252: if names look wrong, save it as UTF-8", cells.path.name
+        )
+
+    columns = cells.frame.select(map(values.unguarded, text)).get_columns()
+    times = values.dates(cells, "t") if "t" in present else None
+    numeric = [column for column in present if column not in text and (column != "t" or times is None)]
+    for number in values.numbers(cells, numeric) if numeric else ():
+        column, finite = number.name, number.is_finite().fill_null(False)
+        if not finite.all():
+            bad = ~finite
+            if column in table.optional:
+                bad &= ~cells.frame[column].str.contains(_NOT_GIVEN).fill_null(True)
+            other = " of seconds, nor an ISO date and time such as 2024-05-31T14:00:00Z" if column == "t" else ""
+            cells.refuse(bad, column, f", which is not a finite number{other}{_spelling(cells, column, bad)}")
+            number = number.fill_nan(None)
+        if table.dtypes[column] == pl.Int32:
+            cells.refuse((number != number.round()) | (number.abs() >= 2**31), column, ", which is not a whole number")
+        columns.append(number)
+    return pl.DataFrame(columns if times is None else [*columns, times])
+
+
+def _spelling(cells: Cells, column: str, bad: pl.Series) -> str:
+    if cells.frame[column].filter(bad).head(1).str.contains(r"^[+-]?\d*[.,]\d+$").any():
+        return " in a file whose other numbers have the other decimal mark"
+    return ""
+
+
+def _check_rows(name: str, frame: pl.DataFrame, cells: Cells) -> None:
+    if name == "starts":
+        second = frame.select(~pl.col("user").is_first_distinct() & pl.struct(pl.all()).is_first_distinct())
+        cells.refuse(second.to_series(), "user", ", who has another start above")
+    if name == "anchors":
+        impossible = frame["cov_xy"] ** 2 > 1.01 * frame["var_x"] * frame["var_y"] + 1e-9
+        cells.refuse(impossible, "cov_xy", ", too large for a covariance with this var_x and var_y")
+    if "signature" in frame.columns:
+        parts = frame["signature"].str.extract_all(r"\S+")
+        finite = parts.list.eval(pl.element().cast(pl.Float64, strict=False).is_finite().fill_null(False)).list.all()
+        cause = f", which is not up to {SIGNATURE_SIZE} numbers with spaces between"
+        cells.refuse(~finite | (parts.list.len() > SIGNATURE_SIZE), "signature", cause)
