@@ -11,22 +11,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.joint import gaussian
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
-from dslam.estimators.joint.gaussian import Differences, Gaussian, Index, Sites
+from dslam.estimators.joint.gaussian import Gaussian, Index, Measurements
 from dslam.model import anchors, plane
 from dslam.model.params import AnchorParams
 
-SURE = 0.97
+SURE = float(__import__('os').environ.get('SURE',.95))
 """The probability at which a link is applied for good."""
 REVISITED = 12
 """Older anchors that are looked at again in each tick."""
 NEVER = -50.0
 """Log odds of a link that cannot be."""
 _TOLERANCE = 0.05  # metres by which linked anchors may differ
+_UNLIKELY = 1e-3
+_PATIENCE = 0.05  # urgency that an anchor gains in each tick in which it is passed over
 _COMPANIONS = 5
 _LOST = 100.0  # m² of uncertainty, past which one sighting cannot tell anchors apart
 _CHANCE = 2e-3  # 1/m²: how often a misplaced sighting falls on an anchor of its kind
@@ -99,7 +100,7 @@ def propose(
 ) -> Proposal:
     """Weigh the new anchors (`new.child`) and the most urgent old ones against the map. `settled` merge anyway."""
     state, table, params = jax.lax.stop_gradient((state, table, params))
-    size, count = index.anchors, len(new.used)
+    size, count, every = index.anchors, len(new.used), jnp.arange(index.anchors)
     leaving = jnp.zeros(size, bool).at[jnp.where(settled.used, settled.child, size)].set(True, mode="drop")
     table = table._replace(used=table.used & ~leaving)
     urgency = jnp.where(table.used & (table.born > 0), table.urgency, -jnp.inf)
@@ -108,7 +109,7 @@ def propose(
     rows, live = jnp.append(new.child, old), jnp.append(new.used, pressing > -jnp.inf)
 
     offsets = _offsets(state, index, rows)
-    odds = log_prior(table, params, rows[:, None], jnp.arange(size)) + plane.log_normal_xy(*offsets)
+    odds = log_prior(table, params, rows[:, None], every) + plane.log_normal_xy(*offsets)
     allowed = live[:, None] & _may_link(table, rows)
     if count:
         far = allowed[:count] & (offsets[2] + offsets[4] > 2 * _LOST)[:count]
@@ -121,70 +122,84 @@ def propose(
         odds = odds.at[lost].add(far[lost] * support)
     odds = jnp.where(allowed, jnp.clip(odds, NEVER + 1, -NEVER), NEVER)
 
-    best, parents = jax.lax.top_k(odds, min(2, size))
-    total = jnp.exp(odds).sum(1)
-    sure = jnp.exp(best[:count, 0]) > SURE * (1 + total[:count])
+    # A rival that is probably a duplicate of the best parent is no rival: either link leads to the same map.
+    first = odds.argmax(1)
+    twin = log_prior(table, params, first[:, None], every) + plane.log_normal_xy(*_offsets(state, index, first))
+    twin = jnp.where((table.born[first, None] == 0) & (table.born == 0), NEVER, twin)
+    others = jnp.where(every == first[:, None], NEVER, odds - jax.nn.softplus(twin))
+    parents, best = jnp.stack([first, others.argmax(1)], 1), jnp.stack([odds.max(1), others.max(1)], 1)
+    rest = jnp.maximum(jnp.exp(others).sum(1) - jnp.exp(best[:, 1]), 0)
+    chance = jnp.exp(best) / (1 + jnp.exp(best).sum(1) + rest)[:, None]
+
+    sure = chance[:count, 0] > SURE
     sure &= ~(sure & (parents[:count, :1] == new.child)).any(1)  # a parent that is itself merging is gone
     merging = jnp.zeros(size, bool).at[jnp.where(sure, new.child, size)].set(True, mode="drop")
-    best = jnp.where(merging[rows, None] | merging[parents], NEVER, best)
-    chosen_odds, chosen = jax.lax.top_k(jnp.pad(best.ravel(), (0, links), constant_values=NEVER), links)
-    row, used = jnp.minimum(chosen // best.shape[1], len(rows) - 1), chosen_odds > -8
-    carried = ((row[:, None] == row) * used * jnp.exp(chosen_odds)).sum(1)
-    urgency = (table.urgency + 0.25).at[jnp.where(live, rows, size)].set(jnp.clip(best[:, 0], -8, 8), mode="drop")
+    chance = jnp.where(merging[rows, None] | merging[parents], 0.0, chance)
+    likeliest, chosen = jax.lax.top_k(jnp.pad(chance.ravel(), (0, links)), links)
+    chosen, used = jnp.minimum(chosen, chance.size - 1), likeliest > _UNLIKELY
+    row, other = chosen // 2, chosen ^ 1
+    left_out = jnp.where((used & (other[:, None] == chosen)).any(1), 0.0, jnp.exp(best.ravel()[other]))
+    urgency = (table.urgency + _PATIENCE).at[jnp.where(live, rows, size)].set(chance[:, 0], mode="drop")
     return Proposal(
         Links(sure, new.child, parents[:count, 0]),
-        Links(used, rows[row], parents[row, chosen % best.shape[1]]),
-        jnp.log1p(jnp.maximum(total[row] - carried - 1e-5 * carried, 0)),
+        Links(used, rows[row], parents.ravel()[chosen]),
+        jnp.log1p(rest[row] + left_out),
         urgency,
     )
 
 
-def _differences(index: Index, links: Links) -> Differences:
-    return gaussian.difference(index.anchor(links.child), index.anchor(links.parent))
+def _ends(index: Index, links: Links) -> Int[Array, "links 4"]:
+    return jnp.concatenate([index.anchor(links.child), index.anchor(links.parent)], -1)
 
 
-def link_sites(state: Gaussian, index: Index, links: Links) -> Sites:
-    of, root = _differences(index, links), links.used / _TOLERANCE
-    return Sites(of, plane.isotropic(root), -root[:, None] * gaussian.mean_of(state, of))
+def from_links(state: Gaussian, index: Index, links: Links) -> Measurements:
+    at, root = _ends(index, links), plane.isotropic(jnp.full(len(links.used), 1 / _TOLERANCE))
+    residual = -plane.apply(gaussian.DIFFERENCE, state.mean[at]) / _TOLERANCE
+    return gaussian.of_offsets(jnp.repeat(links.used, 2), at, root, gaussian.DIFFERENCE, residual)
 
 
-class Mixture(NamedTuple):
-    """The particles, summed up. With C the covariance of any x with the links' offsets, x has the mean
-    `mean - C @ pull` and the covariance `cov - C @ shrink @ Cᵀ`."""
+def _sweep(matrix: Float[Array, "n n particles"], pivot: tuple) -> tuple[Array, Array]:
+    """Goodnight's sweep operator on one row, for the particles that accept it, and the log of the pivot.
 
-    probability: Float[Array, "links"]
-    cross: Float[Array, "2*links n"]
-    pull: Float[Array, "2*links"]
-    shrink: Float[Array, "2*links 2*links"]
+    Sweeping the rows of S in [[S, r], [rᵀ, 0]] leaves [[-S⁻¹, S⁻¹r], [rᵀS⁻¹, -rᵀS⁻¹r]].
+    """
+    row, accepts = pivot
+    here = (jnp.arange(len(matrix)) == row)[:, None]
+    column = matrix[row]
+    value = jnp.maximum(column[row], _TOLERANCE**2 / 2)
+    column = jnp.where(here, -1.0, column)
+    swept = jnp.where(here[:, None] | here, 0.0, matrix) - column[:, None] * (column / value)
+    return jnp.where(accepts, swept, matrix), accepts * jnp.log(value)
 
 
-def weigh(state: Gaussian, index: Index, table: AnchorTable, params: AnchorParams, proposal: Proposal) -> Mixture:
+def weigh(
+    state: Gaussian, index: Index, table: AnchorTable, params: AnchorParams, proposal: Proposal
+) -> tuple[Float[Array, "links"], Float[Array, "users 2"], Float[Array, "users 2 2"]]:
+    """The probability of each open link, and what the particles' mixture adds to each user's mean and covariance."""
     links, count = proposal.open, len(proposal.rivals)
-    of = _differences(index, links)
-    cross = gaussian.project(state.cov, of).reshape(2 * count, -1)
-    cov = gaussian.project(cross.T, of).reshape(2 * count, 2 * count)
-    scale = jnp.diag(state.cov)[of.at].sum(-1).ravel()
-    cov += jnp.diag(_TOLERANCE**2 + 10 * gaussian.ROUNDING * scale)
+    child, parent = index.anchor(links.child).ravel(), index.anchor(links.parent).ravel()
+    cross, offset = state.cov[child] - state.cov[parent], state.mean[child] - state.mean[parent]
+    rounding = 10 * gaussian.ROUNDING * (state.cov[child, child] + state.cov[parent, parent])
+    cov = cross[:, child] - cross[:, parent] + jnp.diag(_TOLERANCE**2 + rounding)
+    bordered = jnp.block([[cov, offset[:, None]], [offset[None], jnp.zeros((1, 1))]])
 
-    accepts = (np.arange(2**count)[:, None] >> np.arange(count)) & 1  # [particles, links]
-    mask = jnp.repeat(accepts, 2, 1).astype(cov.dtype)
-    identity = jnp.eye(2 * count)
-    factor = jnp.linalg.cholesky(jnp.where(mask[:, :, None] * mask[:, None, :] > 0, cov, identity))
-    root = solve_triangular(factor, mask[:, :, None] * identity, lower=True)
-    whitened = (root * gaussian.mean_of(state, of).ravel()).sum(-1)
-    prior = jnp.where(links.used, log_prior(table, params, links.child, links.parent) - proposal.rivals, -1e4)
-    log_weight = (accepts * (prior - jnp.log(2 * jnp.pi))).sum(1) - (whitened**2).sum(1) / 2
-    log_weight -= jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(1)
-    siblings = jnp.triu(links.child[:, None] == links.child, 1)
-    two_parents = (accepts[:, :, None] * accepts[:, None, :] * siblings).any((1, 2))
-    weight = jax.nn.softmax(jnp.where(two_parents, -jnp.inf, log_weight))
+    accepts = (np.arange(2**count) >> np.arange(count)[:, None]) & 1 > 0  # [links, particles]
+    rows = accepts.repeat(2, 0)
+    bordered = jnp.broadcast_to(bordered[..., None], (*bordered.shape, 2**count))
+    swept, log_pivots = jax.lax.scan(_sweep, bordered, (np.arange(2 * count), rows))
+    prior = log_prior(table, params, links.child, links.parent) - proposal.rivals - jnp.log(2 * jnp.pi)
+    log_weight = (accepts * prior[:, None]).sum(0) + (swept[-1, -1] - log_pivots.sum(0)) / 2
+    clash = jnp.triu(links.child[:, None] == links.child, 1) | jnp.diag(~links.used)  # two parents, or padding
+    weight = jax.nn.softmax(jnp.where((clash[..., None] & accepts[:, None] & accepts).any((0, 1)), -jnp.inf, log_weight))
 
-    pulls = (root * whitened[:, :, None]).sum(1)
-    pull = gaussian.product(weight, pulls)
-    flat = root.reshape(-1, 2 * count)
-    shrink = gaussian.product(flat.T * jnp.repeat(weight, 2 * count), flat)
-    shrink -= gaussian.product((pulls - pull).T * weight, pulls - pull)
-    return Mixture((weight[:, None] * accepts).sum(0), cross, pull, shrink)
+    pulls = rows * swept[:-1, -1]
+    pull = (weight * pulls).sum(-1)
+    pulls -= pull[:, None]
+    change = (weight * ((rows[:, None] & rows) * swept[:-1, :-1] + pulls[:, None] * pulls)).sum(-1)
+    cross = cross[:, : 2 * index.users]
+    by_axis, changed = (a.reshape(2 * count, 2, index.users) for a in (cross, gaussian.product(change, cross)))
+    spread = (by_axis[:, :, None] * changed[:, None]).sum(0).transpose(2, 0, 1)
+    return (weight * accepts).sum(1), -(pull[:, None, None] * by_axis).sum(0).T, spread
 
 
 def settle(links: Links, probability: Float[Array, "links"], closing: Bool[Array, ""]) -> Links:

@@ -62,7 +62,7 @@ def step(
     def true_offset(user: Array, raw: Array) -> Array:
         return plane.apply(turn[user], raw)
 
-    evidence, busy = [], jnp.zeros((), bool)
+    evidence = []
     if (crumbs := tick.crumbs).used.size:
         copy = index.user(crumbs.user), index.crumb(crumbs.crumb), jnp.zeros((len(crumbs.used), 2))
         joint = gaussian.copy_points(joint, crumbs.used, *copy, jnp.zeros(len(crumbs.used)))
@@ -76,28 +76,23 @@ def step(
         proposal = association.propose(joint, index, table, params.anchors, new, settled, len(settled.used))
         merging = jax.tree.map(jnp.append, proposal.sure, settled)
         table = anchor_table.merge(table._replace(urgency=proposal.urgency), merging)
-        evidence.append(association.link_sites(joint, index, merging))
-        busy |= merging.used.any()
+        evidence.append(association.from_links(joint, index, merging))
     if (readings := tick.readings).used.size:
         offset = true_offset(readings.user, readings.offset) - true_offset(readings.peer, readings.peer_offset)
-        evidence.append(sites.reading_sites(joint, index, params, readings, offset))
-        busy |= readings.used.any()
+        evidence.append(sites.from_readings(joint, index, params, readings, offset))
     if (passages := tick.passages).used.size:
         behind = plane.apply(plane.rotation(correction[passages.user]), passages.crumb_offset)
         offset = true_offset(passages.user, passages.offset) - behind
-        evidence.append(sites.passage_sites(joint, index, params, passages, offset))
-        busy |= passages.used.any()
+        evidence.append(sites.from_passages(joint, index, params, passages, offset))
     if evidence:
-        joint = jax.lax.cond(busy, lambda joint: gaussian.update(joint, evidence), lambda joint: joint, joint)
+        joint = gaussian.update(joint, evidence)
 
     at = index.user(everyone)
     position, cov = joint.mean[at], gaussian.block(joint.cov, at, at)
     if seen.used.size and settled.used.size:
-        mixture = association.weigh(joint, index, table, params.anchors, proposal)
-        settled = association.settle(proposal.open, mixture.probability, tick.closing)
-        cross = mixture.cross[:, : 2 * index.users].T.reshape(2, index.users, -1)
-        position -= gaussian.product(cross, mixture.pull).T
-        cov -= (gaussian.product(cross, mixture.shrink)[:, None] * cross).sum(-1).transpose(2, 0, 1)
+        probability, shift, spread = association.weigh(joint, index, table, params.anchors, proposal)
+        settled = association.settle(proposal.open, probability, tick.closing)
+        position, cov = position + shift, cov + spread
     users = Users(position, cov, joint.mean[index.user(everyone, motion.GAIN)])
     return State(joint, table, settled, born, evicted), users
 

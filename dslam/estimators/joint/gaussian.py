@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
@@ -16,6 +17,9 @@ from dslam.model import motion, plane
 from dslam.model.params import Params
 
 FIELDS = motion.SIZE + 1
+TERMS = 6
+DIFFERENCE = np.array([[1.0, 0.0, -1.0, 0.0], [0.0, 1.0, 0.0, -1.0]])
+"""Takes the coordinates of two points to their offset."""
 ROUNDING = 1e-6
 """Share of a variance that float32 may have lost. Differences of large variances get it back, to stay positive."""
 
@@ -53,25 +57,22 @@ class Index(NamedTuple):
         return self.anchor(self.anchors + slot)
 
 
-class Differences(NamedTuple):
-    """Plane vectors that are linear in the state: `sum(weight * state[at])` over the last axis, plus `offset`."""
+class Measurements(NamedTuple):
+    """Scalar measurements with unit noise of `sum(weight * state[at])`, each `residual` above its prior mean."""
 
-    at: Int[Array, "sites 2 terms"]
-    weight: Float[Array, "sites 2 terms"]
-    offset: Float[Array, "sites 2"]
-
-
-def difference(a: Int[Array, "sites 2"], b: Int[Array, "sites 2"], offset: Array | float = 0.0) -> Differences:
-    at = jnp.stack([a, b], -1)
-    return Differences(at, jnp.broadcast_to(jnp.array([1.0, -1.0]), at.shape), jnp.zeros(a.shape) + offset)
+    used: Bool[Array, "*rows"]
+    at: Int[Array, "*rows terms"]
+    weight: Float[Array, "*rows terms"]
+    residual: Float[Array, "*rows"]
 
 
-class Sites(NamedTuple):
-    """Evidence on differences z, as the Gaussian factor exp(-½ |root (z - prior mean of z) - residual|²)."""
-
-    of: Differences
-    root: Float[Array, "sites 2 2"]
-    residual: Float[Array, "sites 2"]
+def of_offsets(
+    used: Bool[Array, "sites 2"], at: Int[Array, "sites terms"], root: Float[Array, "sites 2 2"], jacobian: Array, residual: Array
+) -> Measurements:
+    """Two measurements for each site, of `root @ jacobian @ state[at]`, in a flat list of `TERMS` terms each."""
+    spare = (0, 0), (0, TERMS - at.shape[1])
+    weight = plane.times(root, jacobian).reshape(-1, at.shape[1])
+    return Measurements(used.ravel(), jnp.pad(jnp.repeat(at, 2, 0), spare), jnp.pad(weight, spare), residual.ravel())
 
 
 def product(a: Array, b: Array) -> Array:
@@ -138,34 +139,39 @@ def copy_points(
     return Gaussian(mean, state.cov.at[target].set(rows, mode="drop").at[:, target].set(rows.T, mode="drop"))
 
 
-def mean_of(state: Gaussian, of: Differences) -> Float[Array, "sites 2"]:
-    return (of.weight * state.mean[of.at]).sum(-1) + of.offset
+def offset_cov(cov: Float[Array, "sites terms terms"], jacobian: Array) -> Float[Array, "sites 2 2"]:
+    """The covariance of an offset between two points, whose coordinates are the first four terms."""
+    size = sum(cov[:, i, i] for i in range(4))
+    return plane.sandwich(jacobian, cov) + plane.isotropic(ROUNDING * size + 1e-6)
 
 
-def cov_of(state: Gaussian, of: Differences) -> Float[Array, "sites 2 2"]:
-    """The covariance of each difference on its own."""
-    sites, _, terms = of.at.shape
-    at, weight = of.at.reshape(sites, -1), of.weight.reshape(sites, -1)
-    parts = (block(state.cov, at, at) * weight[:, :, None] * weight[:, None, :]).reshape(sites, 2, terms, 2, terms)
-    return parts.sum((2, 4)) + plane.isotropic(ROUNDING * jnp.abs(parts).sum((1, 2, 3, 4)) + 1e-6)
+def _absorb(prior_mean: Float[Array, "n"], state: Gaussian, rows: Measurements) -> Gaussian:
+    """The Kalman update in square-root form: one small Cholesky factor, and one product of the covariance's size."""
+
+    def measure(matrix: Array) -> Array:
+        picked = matrix.at[rows.at.T].get(mode="promise_in_bounds")
+        return sum(rows.weight[:, k, None] * picked[k] for k in range(TERMS))  # type: ignore[return-value]
+
+    cross = measure(state.cov)
+    innovation = measure(cross.T)
+    identity = jnp.eye(len(innovation))
+    factor = jax.lax.linalg.cholesky(innovation * (1 + 10 * ROUNDING * identity) + identity, symmetrize_input=True)
+    whiten = solve_triangular(factor, identity, lower=True)
+    gain = product(whiten, cross)
+    residual = rows.residual - measure((state.mean - prior_mean)[:, None])[:, 0]
+    return Gaussian(state.mean + product(product(whiten, residual), gain), state.cov - product(gain.T, gain))
 
 
-def project(rows: Float[Array, "n m"], of: Differences) -> Float[Array, "sites 2 m"]:
-    """H @ rows, where H is the differences' sparse matrix."""
-    picked = rows.at[of.at].get(mode="promise_in_bounds")
-    return sum(of.weight[..., k, None] * picked[:, :, k] for k in range(of.at.shape[-1]))  # type: ignore[return-value]
+def update(state: Gaussian, parts: list[Measurements]) -> Gaussian:
+    """Absorb the used measurements, a block at a time. They are linear, so the blocks do not change the result."""
+    rows = jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+    # A large covariance does not fit the cache, and so wants fewer passes.
+    width = min(len(rows.used), 32 if len(state.mean) < 768 else 128)
+    blocks = -(-len(rows.used) // width)
+    order = jnp.flatnonzero(rows.used, size=blocks * width, fill_value=len(rows.used))
+    packed = jax.tree.map(lambda a: a.at[order.reshape(blocks, width)].get(mode="fill", fill_value=0), rows)
 
+    def absorb(current: Gaussian, rows: Measurements) -> tuple[Gaussian, None]:
+        return jax.lax.cond(rows.used[0], lambda g: _absorb(state.mean, g, rows), lambda g: g, current), None
 
-def update(state: Gaussian, sites: list[Sites]) -> Gaussian:
-    """The Kalman update by all sites at once: one Cholesky factor, and one product that touches the covariance."""
-
-    def whiten(rows: Array) -> Array:
-        return jnp.concatenate([plane.times(s.root, project(rows, s.of)).reshape(-1, rows.shape[1]) for s in sites])
-
-    cross = whiten(state.cov)
-    innovation = whiten(cross.T)
-    innovation += jnp.diag(1 + 10 * ROUNDING * jnp.diag(innovation))
-    factor = jnp.linalg.cholesky(innovation)
-    gain = product(solve_triangular(factor, jnp.eye(len(factor)), lower=True), cross)
-    residual = solve_triangular(factor, jnp.concatenate([s.residual.ravel() for s in sites]), lower=True)
-    return Gaussian(state.mean + product(residual, gain), state.cov - product(gain.T, gain))
+    return jax.lax.scan(absorb, state, packed)[0]

@@ -7,11 +7,11 @@ integrated against the prior of the pair's offset, by adaptive Gauss-Hermite qua
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from dslam.estimators.joint import gaussian
 from dslam.estimators.joint.events import Passages, Readings
-from dslam.estimators.joint.gaussian import Differences, Gaussian, Index, Sites
+from dslam.estimators.joint.gaussian import Gaussian, Index, Measurements
 from dslam.model import plane, radio, trails
 from dslam.model.params import Params
 from dslam.model.plane import Matrix, Number, Vector
@@ -21,27 +21,30 @@ _points, _weights = np.polynomial.hermite_e.hermegauss(_ORDER)
 _NODE_X, _NODE_Y = (axis.ravel()[:, None] for axis in np.meshgrid(_points, _points))
 _NODE_WEIGHT = np.outer(_weights, _weights).ravel()[:, None] / (2 * np.pi) * np.exp((_NODE_X**2 + _NODE_Y**2) / 2)
 _EARSHOT = 200.0  # m²: about the area within which phones hear each other
-_LEAST_GAIN = 1e-4
+_LEAST_GAIN = 1e-3
+_SLIGHT = 0.3
 
 
-def _to_sites(of: Differences, prior_root: Matrix, mean: Vector, cov: Matrix, weight: Number) -> Sites:
-    """The site that takes a standard normal to (mean, cov), to the power `weight`, in the prior's whitened frame.
+def _root_towards(cov: Matrix, unit: Vector) -> Matrix:
+    """A square root of `cov` whose second column is at right angles to `unit`."""
+    across = jnp.stack([-unit[:, 1], unit[:, 0]], -1)
+    pulled = plane.apply(cov, unit)
+    variance = plane.dot(unit, pulled)
+    rest = jnp.maximum(plane.determinant(cov) / variance, 1e-7 * plane.trace(cov))
+    return jnp.stack([pulled * jax.lax.rsqrt(variance)[:, None], across * jnp.sqrt(rest)[:, None]], -1)
 
-    A direction in which the posterior is the wider keeps the prior's width: parallel sites then cannot add up to a
-    negative precision.
+
+def _to_measurements(
+    used: Array, at: Array, jacobian: Array, root: Matrix, shift: Vector, gained: Vector, weight: Number
+) -> Measurements:
+    """Measurements that give ξ ~ N(0, I) this mean and `gained` more precision; the offset is its mean + `root @ ξ`.
+
+    A variance that grew is left as it was, so that parallel sites never add up to a negative precision.
     """
-    middle = plane.trace(cov) / 2
-    skew = cov - plane.isotropic(middle)
-    radius = jnp.sqrt(skew[:, 0, 0] ** 2 + skew[:, 0, 1] ** 2 + 1e-6 * middle**2)
-    variances = jnp.stack([middle + radius, jnp.maximum(middle - radius, 1e-6 * middle)])
-    gained = jnp.maximum(1 / variances - 1, _LEAST_GAIN)
-
-    def from_eigenvalues(values: Float[Array, "2 sites"]) -> Matrix:
-        return plane.isotropic(values.mean(0)) + ((values[0] - values[1]) / (2 * radius))[:, None, None] * skew
-
-    scale = jnp.where(weight > 0, jnp.sqrt(jnp.maximum(weight, 1e-12)), 0.0)
-    root = plane.times(from_eigenvalues(scale * jnp.sqrt(gained)), plane.inverse(prior_root))
-    return Sites(of, root, plane.apply(from_eigenvalues(scale * (1 + gained) * jax.lax.rsqrt(gained)), mean))
+    gained = jnp.maximum(gained, _LEAST_GAIN)
+    strength = jnp.sqrt(gained * jnp.maximum(weight, 1e-9)[:, None])
+    whiten = strength[..., None] * plane.inverse(root)
+    return gaussian.of_offsets(used, at, whiten, jacobian, strength * (1 + 1 / gained) * shift)
 
 
 def _whitened_posterior(root: Matrix, innovation: Vector, noise: Matrix) -> tuple[Vector, Matrix]:
@@ -53,10 +56,15 @@ def _whitened_posterior(root: Matrix, innovation: Vector, noise: Matrix) -> tupl
 
 def radial_moments(
     curve: radio.Curve, reading: Number, limit: Number, mean: Vector, cov: Matrix
-) -> tuple[Vector, Matrix]:
-    """Posterior mean and covariance of ξ, where the offset `mean + cholesky(cov) @ ξ` has the length that was read."""
-    root, distance, ring = plane.cholesky(cov), plane.norm(mean), radio.implied_distance(curve, reading)
+) -> tuple[Matrix, Vector, Vector]:
+    """(root, mean of ξ, variances of ξ), once the offset `mean + root @ ξ` is known to have the length that was read.
+
+    The first axis of ξ is the radial one.
+    """
+    mean += jnp.array([1e-4, 0.0])  # two users on one spot still need an axis
+    distance, ring = jnp.sqrt(plane.dot(mean, mean) + 1e-20), radio.implied_distance(curve, reading)
     unit = mean / distance[:, None]
+    root = _root_towards(cov, unit)
 
     # The nodes go where prior and likelihood overlap: a wide Gaussian stands in for the likelihood's ring.
     steepness = radio.steepness(curve, ring + jnp.clip(distance - ring, 0, ring + 1) / 2)
@@ -70,7 +78,7 @@ def radial_moments(
     shape = plane.cholesky(spread)
     a = centre[:, 0] + shape[:, 0, 0] * _NODE_X
     b = centre[:, 1] + shape[:, 1, 0] * _NODE_X + shape[:, 1, 1] * _NODE_Y
-    x, y = mean[:, 0] + root[:, 0, 0] * a, mean[:, 1] + root[:, 1, 0] * a + root[:, 1, 1] * b
+    x, y = (mean[:, i] + root[:, i, 0] * a + root[:, i, 1] * b for i in range(2))
 
     # A ring thinner than the nodes can resolve is blurred, which errs on the side of doubt.
     blurred = curve._replace(noise=jnp.sqrt(jnp.maximum(curve.noise**2, steepness**2 * bent / 2)))
@@ -78,47 +86,58 @@ def radial_moments(
     weight = _NODE_WEIGHT * jnp.exp(-(a**2 + b**2) / 2) * density * ((1 - curve.outliers) * plane.determinant(shape))
     # Being heard at all is evidence of nearness for a user who could be anywhere, so an outlier is then less likely.
     outlier = curve.outliers / curve.outlier_span / (1 + plane.trace(cov) / _EARSHOT)
-    total = weight.sum(0) + outlier
-    weight, outlier = weight / total, outlier / total
-    shift = jnp.stack([(weight * a).sum(0), (weight * b).sum(0)], -1)
-    a, b = a - shift[:, 0], b - shift[:, 1]
-    ab = (weight * a * b).sum(0)
-    genuine = plane.matrix((weight * a * a).sum(0), ab, ab, (weight * b * b).sum(0))
-    return shift, genuine + outlier[:, None, None] * (jnp.eye(2) + plane.outer(shift, shift)) + 1e-7 * jnp.eye(2)
+    # Moments about the nodes' centre, which keeps a narrow posterior from cancelling.
+    a, b = a - centre[:, 0], b - centre[:, 1]
+    sums = (weight * jnp.stack([jnp.ones_like(a), a, b, a * a, b * b])).sum(1).T
+    total = sums[:, :1] + outlier[:, None]
+    first = (sums[:, 1:3] - outlier[:, None] * centre) / total
+    second = (sums[:, 3:] + outlier[:, None] * (1 + centre**2)) / total
+    return root, centre + first, jnp.maximum(second - first**2, 1e-7)
 
 
-def reading_sites(state: Gaussian, index: Index, params: Params, readings: Readings, offset: Vector) -> Sites:
+def from_readings(state: Gaussian, index: Index, params: Params, readings: Readings, offset: Vector) -> Measurements:
     """`offset` takes the pair's offset at the tick's end to the one at the reading."""
-    curve = radio.curves(params, readings.source)
-    of = gaussian.difference(index.user(readings.user), index.user(readings.peer), offset)
-    mean, cov = gaussian.mean_of(state, of), gaussian.cov_of(state, of)
+    curve, heard = radio.curves(params, readings.source), readings.source == radio.BLUETOOTH
+    phones = jnp.stack([index.rss_offset(readings.user), index.rss_offset(readings.peer)], -1)
+    at = jnp.concatenate([index.user(readings.user), index.user(readings.peer), phones], -1)
+    means, covs = state.mean[at], gaussian.block(state.cov, at, at)
+    mean = means[:, :2] - means[:, 2:4] + offset
+    spread = plane.trace(gaussian.offset_cov(covs[:, :4, :4], gaussian.DIFFERENCE))
 
     # A louder pair of phones looks like a nearer one, so their RSS offsets join the site as a shift along the radius.
-    phones = jnp.stack([index.rss_offset(readings.user), index.rss_offset(readings.peer)], -1)
-    heard = readings.source == radio.BLUETOOTH
-    loudness, doubt = heard * state.mean[phones].sum(-1), heard * gaussian.block(state.cov, phones, phones).sum((1, 2))
-    reach = jnp.sqrt(plane.dot(mean, mean) + plane.trace(cov))
-    unit = mean / reach[:, None] / (1 + plane.trace(cov) / _EARSHOT)[:, None]
+    reach = jnp.sqrt(plane.dot(mean, mean) + jnp.abs(spread))
+    unit = mean / (reach * (1 + spread / _EARSHOT))[:, None]
     per_db = (heard / radio.steepness(curve, reach))[:, None] * unit
-    of = Differences(
-        jnp.concatenate([of.at, jnp.broadcast_to(phones[:, None], of.at.shape)], -1),
-        jnp.concatenate([of.weight, jnp.broadcast_to(per_db[..., None], of.at.shape)], -1),
-        of.offset,
-    )
-    noise = jnp.sqrt(curve.noise**2 + doubt * (1 - plane.dot(unit, unit)))
-    cov = gaussian.cov_of(state, of)
-    curve = curve._replace(level=curve.level + loudness, noise=noise)
-    moments = radial_moments(curve, readings.reading, readings.limit, mean, cov)
-    return _to_sites(of, plane.cholesky(cov), *moments, readings.used * radio.novelty(curve, readings.moved))
+    jacobian = jnp.pad(gaussian.DIFFERENCE, ((0, 0), (0, 2))) + per_db[..., None] * (np.arange(6) >= 4)
+    unexplained = heard * covs[:, 4:, 4:].sum((1, 2)) * (1 - plane.dot(unit, unit))
+    curve = curve._replace(level=curve.level + heard * means[:, 4:].sum(1), noise=jnp.sqrt(curve.noise**2 + unexplained))
+    cov = gaussian.offset_cov(covs, jacobian)
+    root, shift, variance = radial_moments(curve, readings.reading, readings.limit, mean, cov)
+
+    # Across the radius the variance grows as often as it shrinks a little. Keeping only that lucky half would claim
+    # what a distance cannot tell, so slight gains fade out, which also halves the work.
+    gained = 1 / variance - 1
+    across = jnp.maximum(gained[:, 1] - _SLIGHT, 0.0)
+    kept = jnp.stack([jnp.ones_like(across), across / (across + _SLIGHT)], -1)
+    used = readings.used[:, None] & (kept > 0)
+    return _to_measurements(used, at, jacobian, root, kept * shift, kept * gained, radio.novelty(curve, readings.moved))
 
 
-def passage_sites(state: Gaussian, index: Index, params: Params, passages: Passages, offset: Vector) -> Sites:
+def from_passages(state: Gaussian, index: Index, params: Params, passages: Passages, offset: Vector) -> Measurements:
     """A trail match is true or false, and the moments of that mixture have a closed form."""
-    of = gaussian.difference(index.user(passages.user), index.crumb(passages.crumb), offset)
-    mean, cov = gaussian.mean_of(state, of), gaussian.cov_of(state, of)
+    at = jnp.concatenate([index.user(passages.user), index.crumb(passages.crumb)], -1)
+    mean = plane.apply(gaussian.DIFFERENCE, state.mean[at]) + offset
+    cov = gaussian.offset_cov(gaussian.block(state.cov, at, at), gaussian.DIFFERENCE)
     noise, log_odds, weight = trails.match_likelihood(params.trails, passages.source, passages.score, passages.heading)
     true = jax.nn.sigmoid(log_odds + plane.log_normal(mean, cov + noise))[:, None]
     root = plane.cholesky(cov)
     shift, spread = _whitened_posterior(root, -mean, noise)
     spread = true[..., None] * spread + (1 - true)[..., None] * (jnp.eye(2) + plane.outer(true * shift, shift))
-    return _to_sites(of, root, true * shift, spread, passages.used * weight * passages.share)
+
+    # Turn ξ so that the posterior's axes are its own.
+    angle = jnp.arctan2(2 * spread[:, 0, 1], spread[:, 0, 0] - spread[:, 1, 1] + 1e-6) / 2
+    axes = plane.rotation(plane.direction(angle))
+    variance = jnp.maximum(jnp.diagonal(plane.sandwich(axes.mT, spread), axis1=1, axis2=2), 1e-7)
+    moments = plane.times(root, axes), plane.apply(axes.mT, true * shift), 1 / variance - 1
+    used = jnp.repeat(passages.used[:, None] & (true > 1e-3), 2, 1)
+    return _to_measurements(used, at, gaussian.DIFFERENCE, *moments, weight * passages.share)
