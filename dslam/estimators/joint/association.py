@@ -19,7 +19,7 @@ from dslam.estimators.joint.gaussian import Gaussian, Index, Measurements
 from dslam.model import anchors, plane
 from dslam.model.params import AnchorParams
 
-SURE = float(__import__('os').environ.get('SURE',.95))
+SURE = 0.95
 """The probability at which a link is applied for good."""
 REVISITED = 12
 """Older anchors that are looked at again in each tick."""
