@@ -1,10 +1,36 @@
-"""Keep compiled programs on disk, so that a recording of a size seen before starts at once."""
+"""How programs are compiled, and kept on disk so that a recording of a size seen before starts at once."""
 
 import os
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
+
+# A filter's tick is hundreds of small operations, for which XLA's classic CPU emitter halves compile and run time.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """Options that speed the estimators up, for `jax.jit`. Empty where this JAX or device does not know them."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: None, compiler_options=_CPU_OPTIONS).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return {}
+    return dict(_CPU_OPTIONS)
+
+
+def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` with `compiler_options`, which JAX allows on the outermost function only.
+
+    They are looked up at the first call, as importing must not start a backend before `jax.distributed` has.
+    """
+    jitted = cache(lambda: jax.jit(function, compiler_options=compiler_options(), **options))
+    return lambda *args, **kwargs: jitted()(*args, **kwargs)
 
 
 @cache

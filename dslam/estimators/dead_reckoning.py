@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from dslam.compilation import jit
 from dslam.estimators.estimate import Estimate, no_anchors
 from dslam.events.arrays import bucket, pad, xy
 from dslam.events.scene import Scene, build_scene
@@ -53,7 +54,7 @@ def run(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -
     return Estimate(position, cov, no_anchors(), jnp.zeros((), int))
 
 
-_compiled = jax.jit(run, static_argnums=3)
+_compiled = jit(run, static_argnums=3)
 
 
 def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:

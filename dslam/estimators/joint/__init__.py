@@ -3,6 +3,7 @@
 import jax
 from jaxtyping import PRNGKeyArray
 
+from dslam.compilation import jit
 from dslam.estimators.estimate import Estimate
 from dslam.estimators.joint.events import Events
 from dslam.estimators.joint.filtering import run
@@ -16,7 +17,7 @@ from dslam.settings import Settings
 
 __all__ = ["estimate", "prepare", "run", "scene"]
 
-_compiled = jax.jit(run, static_argnums=3)
+_compiled = jit(run, static_argnums=3)
 
 
 def scene(recording: Recording, settings: Settings) -> Scene:
