@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import logging
 import lzma
 import re
 import stat
@@ -16,11 +17,16 @@ from typing import IO, Any
 from dslam.errors import InputError
 from dslam.files import limits
 
+logger = logging.getLogger(__name__)
+
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b\x08": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
 _DOCUMENTS = {".xlsx", ".ods", ".docx", ".odt", ".pptx", ".npz", ".kmz", ".apk", ".jar", ".whl"}  # zips, but not ours
 _SUFFIX = re.compile(r"(?i)(\.tar)?\.(zip|tar|gz|tgz|xz|txz|bz2|tbz2?)$")
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, ValueError, RuntimeError)
+
+Member = tuple[str, bool, IO[bytes] | None]
+"""Its name, whether it is a folder, and its content if it is a plain file."""
 
 
 def is_archive(path: Path, start: bytes) -> bool:
@@ -71,7 +77,7 @@ class Unpacker:
             raise InputError(f"the archive is damaged, cut off or cannot be unpacked: {cause}", archive) from error
         return root
 
-    def _zip_members(self, archive: Path, ceiling: int) -> Iterator[tuple[str, IO[bytes] | None]]:
+    def _zip_members(self, archive: Path, ceiling: int) -> Iterator[Member]:
         with zipfile.ZipFile(archive) as source:
             members = source.infolist()
             limits.check_count(self.files_seen + len(members), archive)
@@ -79,28 +85,31 @@ class Unpacker:
             for member in members:
                 if member.flag_bits & 1:
                     raise InputError("the archive has a password: unpack it first", archive)
-                plain = not member.filename.endswith(("/", "\\")) and not stat.S_ISLNK(member.external_attr >> 16)
-                yield _zip_name(member), source.open(member) if plain else None
+                is_folder, is_link = member.filename.endswith(("/", "\\")), stat.S_ISLNK(member.external_attr >> 16)
+                yield _zip_name(member), is_folder, None if is_folder or is_link else source.open(member)
 
-    def _tar_members(self, stream: IO[bytes], archive: Path, ceiling: int) -> Iterator[tuple[str, IO[bytes] | None]]:
+    def _tar_members(self, stream: IO[bytes], archive: Path, ceiling: int) -> Iterator[Member]:
         with tarfile.open(fileobj=stream, mode="r:") as source:
             for member in source:
                 self._check_size(member.size, archive, ceiling)
-                yield member.name, source.extractfile(member) if member.isfile() else None
+                yield member.name, member.isdir(), source.extractfile(member) if member.isfile() else None
 
-    def _extract(
-        self, members: Iterator[tuple[str, IO[bytes] | None]], archive: Path, root: Path, ceiling: int
-    ) -> None:
+    def _extract(self, members: Iterator[Member], archive: Path, root: Path, ceiling: int) -> None:
         root.mkdir()
-        for name, content in members:
+        links = []
+        for name, is_folder, content in members:
             self.files_seen += 1
             limits.check_count(self.files_seen, archive)
             inner = PurePosixPath(name.replace("\\", "/"))
             if (inner.is_absolute() and inner.name) or ".." in inner.parts or re.match(r"[A-Za-z]:/", str(inner)):
                 raise InputError(f"the archive is unsafe: {name[:200]!r} would land outside its folder", archive)
-            if content is not None:  # links and devices are never made
+            if content is not None:
                 (root / inner).parent.mkdir(parents=True, exist_ok=True)
                 self._copy(content, root / inner, archive, ceiling)
+            elif not is_folder:
+                links.append(name)
+        if links:
+            logger.warning("%s: left out %d link(s) or device(s), first %.200r", archive.name, len(links), links[0])
 
     def _copy(self, content: IO[bytes], target: Path, archive: Path, ceiling: int) -> None:
         with target.open("wb") as file:

@@ -1,7 +1,7 @@
 """Writing files and folders whole or not at all, without harming what was there.
 
-A folder that dslam writes has a marker: a JSON file whose `files` lists what was written. Only those files are ever
-replaced or removed, and only by an output with the same marker, so a result cannot replace a recording.
+A folder that dslam writes has a marker: a JSON file whose `files` lists what was written. Overwriting removes those
+files and replaces any of the same name as a new one. It leaves all else, and harms no other kind of output.
 """
 
 import json
@@ -85,12 +85,21 @@ def check_output(
         if any(Path(path).resolve().is_relative_to(target) for path in inputs):
             raise InputError("the output folder holds the input: choose another folder", folder)
         present = sorted(path.name for path in target.iterdir() if not path.name.startswith("."))
-        tables = [name for name in present if name.lower().endswith(".csv") or name in MARKERS]
-        if tables and written_files(target, marker) is None:
-            cause = f"holds {tables[0]}, which is not from an earlier output of this kind"
+        if written_files(target, marker) is None and (others := _of_another_kind(present, marker)):
+            cause = f"holds {others[0]}, which is not from an earlier output of this kind"
             raise InputError(f"{cause}, so not even --overwrite writes here: choose another folder", folder)
         if present and not overwrite:
             raise InputError("exists and is not empty: choose another folder, or pass --overwrite", folder)
+
+
+def _of_another_kind(names: list[str], marker: str) -> list[str]:
+    """The tables of a recording, which may be the only copy, and the markers of other outputs."""
+    from dslam.schema import TABLES  # it brings polars, which a command that only writes does not need
+
+    precious = {f"{table}.csv" for table in TABLES} | set(MARKERS) - {marker}
+    if marker == RESULT_MARKER and "tracks.csv" in names:
+        precious.remove("anchors.csv")
+    return [name for name in names if name.lower() in precious]
 
 
 def written_files(folder: Path, marker: str) -> set[str] | None:
@@ -126,8 +135,8 @@ def _seal(staged: Path, marker: str) -> list[str]:
 def _move_in(staged: Path, names: list[str], target: Path, marker: str) -> None:
     old = written_files(target, marker) or set()
     for name in names:
-        if (name not in old and os.path.lexists(target / name)) or (target / name).is_dir():
-            raise InputError("was not written by dslam, so it is not replaced: choose another folder", target / name)
+        if (target / name).is_dir():
+            raise InputError("is a folder, where the output needs a file: choose another folder", target / name)
     # Out with the old before in with the new: a kill in between never leaves a mix of two outputs.
     for name in old:
         (target / name).unlink(missing_ok=True)

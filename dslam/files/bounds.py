@@ -3,7 +3,9 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
+from jaxtyping import Bool
 
 NO_RSS = "readings with RSS 127, which means none"
 
@@ -28,7 +30,7 @@ _BY_COLUMN = {
     "floor": _FLOOR,
     "change": _FLOOR,
     "sightings": Bound(0, 2e9),
-    "length": Bound(0, 20, "metres"),
+    "length": Bound(-0.2, 20, "metres"),  # an odometer at rest wavers around zero
     "heading": Bound(-1e6, 1e6, "radians"),
     "rssi": Bound(-150, 20, "dBm"),
     "age": Bound(0, 1e10, "seconds"),
@@ -51,11 +53,14 @@ def bound(table: str, column: str) -> Bound:
     return _BY_TABLE[table] if table in _BY_TABLE and column != "t" else _BY_COLUMN[column]
 
 
-def possible(name: str, table: pl.DataFrame, optional: Collection[str]) -> pl.Expr:
-    """Whether a row has all that it needs, within bounds. NaN is outside all bounds."""
-    tests = []
-    for column, dtype in table.schema.items():
-        value = pl.col(column)
-        test = value.str.len_bytes() > 0 if dtype == pl.String else value.is_between(*bound(name, column)[:2])
-        tests.append(test.fill_null(column in optional))
-    return pl.all_horizontal(tests)
+def possible(name: str, table: pl.DataFrame, optional: Collection[str]) -> Bool[np.ndarray, " rows"]:
+    """Whether each row has all that it needs, within bounds. NaN is outside all bounds."""
+    good = np.ones(table.height, bool)
+    for column in table:
+        if column.dtype == pl.String:
+            passes = (column != "").to_numpy().astype(bool)  # null becomes False
+        else:
+            values, (low, high, _) = column.to_numpy(), bound(name, column.name)
+            passes = (low <= values) & (values <= high)
+        good &= passes | column.is_null().to_numpy() if column.name in optional and column.has_nulls() else passes
+    return good

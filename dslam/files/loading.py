@@ -15,7 +15,7 @@ from dslam.files.archives import bare_name
 from dslam.files.atomic import PathLike
 from dslam.files.merging import merge
 from dslam.files.recordings import read_recording
-from dslam.files.survey import Contents, Survey, listing, surveying
+from dslam.files.survey import SPREADSHEETS, Contents, Survey, listing, surveying
 from dslam.files.units import check_clocks
 from dslam.logs import FORMATS, Format
 from dslam.logs.competition import read_floor_plan
@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 UNREADABLE = "unreadable files"
 COPIES = "copies of another log"
 _WALKING = ("steps", "accelerometer")
-_READERS = 2  # threads: one parses in polars while the other is in Python
+_READERS = 3  # threads: some parse in polars while one is in Python
 
 
 def load(path: PathLike, *more_paths: PathLike) -> Recording:
@@ -128,6 +128,8 @@ def _nothing_in(contents: Contents) -> InputError:
     cause = "holds no recording and no phone log" if contents.root.is_dir() else "is no known table or phone log"
     if contents.unknown and contents.root.is_dir():
         cause += f" (not recognised: {listing([path.name for path in contents.unknown])})"
+    if any(path.suffix.lower() in SPREADSHEETS for path in contents.unknown):
+        cause += ". Save or export spreadsheets as CSV"
     expected = f"CSV tables named {', '.join(f'{name}.csv' for name in list(TABLES)[:3])} and so on"
     return InputError(f"{cause}. dslam reads {expected}, and logs of {', '.join(FORMATS)}", contents.root)
 
@@ -175,7 +177,7 @@ def _read_logs(logs: dict[str, tuple[Path, Format]], root: Path) -> tuple[list[R
         path, reader = logs[user]
         try:
             log = reader.read(path)
-            return log.recording(user, path).replace(name=user), log.site
+            return log.recording(user, path), log.site
         except limits.LimitError:
             raise
         except InputError as error:

@@ -21,7 +21,7 @@ from dslam.schema import TABLES
 logger = logging.getLogger(__name__)
 
 _TABLE_SUFFIXES = (".csv", ".tsv")
-_SPREADSHEETS = (".xlsx", ".xls", ".ods", ".numbers")
+SPREADSHEETS = (".xlsx", ".xls", ".ods", ".numbers")
 _LOG_SUFFIXES = (".txt", ".log", ".mat")
 
 
@@ -83,6 +83,7 @@ class Survey:
 
     def _folder(self, top: Path, found: Contents, depth: int) -> None:
         waiting, outputs, seen = [top], [], set()
+        results: list[Path] = []  # never read: their maps would seed this run unasked
         while waiting or (outputs and not found.logs and not found.tables):
             if not waiting:  # earlier outputs count only where there is nothing else
                 waiting, outputs = outputs, []
@@ -96,10 +97,10 @@ class Survey:
                     self._try_file(path, found, depth)
             for path in reversed(entries):
                 if path.is_dir():
-                    is_output = any(written_files(path, marker) is not None for marker in MARKERS)
-                    (outputs if is_output else waiting).append(path)
-        if outputs:
-            logger.warning("Left out, as earlier outputs of dslam: %s", listing([path.name for path in outputs]))
+                    markers = [marker for marker in MARKERS if written_files(path, marker) is not None]
+                    (results if RESULT_MARKER in markers else outputs if markers else waiting).append(path)
+        if left := [path.name for path in (*outputs, *results)]:
+            logger.warning("Left out, as earlier outputs of dslam: %s", listing(left))
 
     def _entries(self, folder: Path) -> list[Path]:
         try:
@@ -142,7 +143,7 @@ class Survey:
             found.saved.append(folder)
         elif path.name == PLAN_INFO:
             found.plans.append(folder)
-        elif path.suffix.lower() in _LOG_SUFFIXES + _SPREADSHEETS or _stray_table(path, head):
+        elif path.suffix.lower() in _LOG_SUFFIXES + SPREADSHEETS or _stray_table(path, head):
             found.unknown.append(path)
 
     def _count(self, path: Path, found: Contents) -> None:

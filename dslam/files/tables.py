@@ -66,11 +66,11 @@ def read_measurements(path: Path, name: str, skipped: Counter[str]) -> pl.DataFr
     return without_duplicates(frame.drop(LINE), skipped)
 
 
-def without_duplicates(table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
+def without_duplicates(table: pl.DataFrame, skipped: Counter[str], reason: str = DUPLICATES) -> pl.DataFrame:
     if table.hash_rows().n_unique() == table.height:
         return table
     distinct = table.unique(keep="first", maintain_order=True)
-    skipped[DUPLICATES] += table.height - distinct.height
+    skipped[reason] += table.height - distinct.height
     return distinct
 
 

@@ -5,25 +5,32 @@ import re
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from dslam.errors import InputError
 from dslam.files.text import read_bytes, read_json, read_text
-from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, number, split_fields, with_scalar_part
+from dslam.logs.lines import Lines, broken_at, characters
+from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, frame, kept, with_scalar_part
 from dslam.recording import FloorPlan
 
 logger = logging.getLogger(__name__)
 
 PLAN_INFO, PLAN_IMAGE = "floor_info.json", "floor_image.png"
-_VECTORS = {
-    "accelerometer": "TYPE_ACCELEROMETER",
-    "gyroscope": "TYPE_GYROSCOPE",
-    "magnetometer": "TYPE_MAGNETIC_FIELD",
-    "orientation": "TYPE_ROTATION_VECTOR",
+_AXES = {"x": 2, "y": 3, "z": 4}
+_RECORDS_BY_TYPE = {  # the table, and its columns' places in the line
+    "TYPE_ACCELEROMETER": ("accelerometer", _AXES),
+    "TYPE_GYROSCOPE": ("gyroscope", _AXES),
+    "TYPE_MAGNETIC_FIELD": ("magnetometer", _AXES),
+    "TYPE_ROTATION_VECTOR": ("orientation", _AXES),
+    "TYPE_WAYPOINT": ("truth", {"x": 2, "y": 3}),
+    "TYPE_WIFI": ("wifi", {"ap": 3, "rssi": 4, "seen": 6}),
+    "TYPE_BEACON": ("beacons", {"beacon": 8, "rssi": 6}),  # by address, as many share one UUID, major and minor
 }
-_USED = {*_VECTORS.values(), "TYPE_WIFI", "TYPE_BEACON", "TYPE_WAYPOINT"}
+_TEXT = ("ap", "beacon")
 _NOT_NEEDED = re.compile(r"TYPE_(\w+_UNCALIBRATED|\w+_ACCURACY_CHANGED|BLUE|BLU4|DIST[12])")
-_JOINED = re.compile(rb"\tTYPE_(?<=[^\n]\d{13}\tTYPE_)")
+_RECORD = re.compile(rb"\d{13}\tTYPE_")
+_TO_THE_Y = 15  # characters from a record's start to the Y of TYPE_
 _SAME_READING_MS = 2  # the last-seen time is converted anew for each scan, and wavers
 _SAME_CLOCK_SECONDS = 7 * 86400
 
@@ -35,29 +42,26 @@ def find(path: Path, head: bytes) -> Path | None:
 def read(path: Path) -> Log:
     data = read_text(path)
     header = dict(re.findall(r"\t(SiteID|FloorName):([^\t\n]*)", data[:4096].decode(errors="replace")))
-    lines = split_fields(_unjoin(data), "\t", 9).filter(~pl.col("0").str.starts_with("#"))
-    lines = lines.with_columns(t=number(0) / 1000)
-    # A line that lost its first digits still begins with a number.
-    lines = lines.with_columns(t=pl.when((pl.col("t") - pl.col("t").median()).abs() < _SAME_CLOCK_SECONDS).then("t"))
-
+    lines = Lines(_unjoin(data), "\t", (0, 1, 2, 3, 4, 6, 8))
     skipped: Counter[str] = Counter()
-    for kind, count in lines["1"].value_counts().rows():
-        if not (kind or "").startswith("TYPE_"):
-            skipped[DAMAGED] += count
-        elif kind not in _USED and not _NOT_NEEDED.fullmatch(kind):
+    typed = lines[1].str.starts_with("TYPE_").fill_null(False)
+    strays = zip(lines[0].filter(~typed), lines[1].filter(~typed), strict=True)
+    skipped[DAMAGED] = sum(1 for a, b in strays if (text := (a or b or "").strip()) and not text.startswith("#"))
+    for kind, count in lines[1].filter(typed).value_counts().rows():
+        if kind not in _RECORDS_BY_TYPE and not _NOT_NEEDED.fullmatch(kind):
             skipped[UNKNOWN] += count
 
-    def records(kind: str, **columns: pl.Expr) -> pl.LazyFrame:
-        return lines.lazy().filter(pl.col("1") == kind).select("t", **columns)
-
-    floor = pl.lit(floor_number(header.get("FloorName", "")), pl.Int32)
-    queries = {name: records(kind, x=number(2), y=number(3), z=number(4)) for name, kind in _VECTORS.items()} | {
-        "truth": records("TYPE_WAYPOINT", x=number(2), y=number(3), floor=floor),
-        "wifi": records("TYPE_WIFI", ap=pl.col("3"), rssi=number(4), seen=number(6)),
-        # By address: in these malls many beacons share one UUID, major and minor.
-        "beacons": records("TYPE_BEACON", beacon=pl.col("8"), rssi=number(6)),
-    }
-    tables = dict(zip(queries, pl.collect_all(queries.values()), strict=True))
+    tables = {}
+    for kind, (name, places) in _RECORDS_BY_TYPE.items():
+        rows = lines[1] == kind
+        columns = {c: lines[p].filter(rows) if c in _TEXT else lines.numbers(p, rows) for c, p in places.items()}
+        tables[name] = frame({"t": pl.Series(lines.numbers(0, rows).to_numpy() / 1000)} | columns)
+    # A line that lost its first digits still begins with a number.
+    times = np.concatenate([table["t"].to_numpy() for table in tables.values()])
+    usual = np.median(times[np.isfinite(times)]) if np.isfinite(times).any() else 0.0
+    for name, table in tables.items():
+        tables[name] = kept(table, np.abs(table["t"].to_numpy() - usual) < _SAME_CLOCK_SECONDS, DAMAGED, skipped)
+    tables["truth"] = tables["truth"].with_columns(floor=pl.lit(floor_number(header.get("FloorName", "")), pl.Int32))
     tables["orientation"] = with_scalar_part(tables["orientation"])
     tables["wifi"] = _fresh_readings(tables["wifi"], skipped)
     return Log(tables, skipped, header.get("SiteID"))
@@ -87,15 +91,19 @@ def read_floor_plan(folder: Path) -> FloorPlan | None:
 
 def _unjoin(data: bytes) -> bytes:
     """Give a line of its own to each record that was written on to the end of another."""
-    cuts = [match.start() - 13 for match in _JOINED.finditer(data)]
-    return b"\n".join(data[a:b] for a, b in zip([0, *cuts], [*cuts, len(data)], strict=True))
+    text = characters(data)
+    starts = np.flatnonzero(text[_TO_THE_Y + 1 :] == ord("Y")) + 1  # far quicker than searching for the pattern
+    suspects = starts[(text[starts - 1] != ord("\n")) & (text[starts + _TO_THE_Y - 2] == ord("\t"))]
+    return broken_at(data, [start for start in suspects.tolist() if _RECORD.match(data, start)])
 
 
 def _fresh_readings(wifi: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
     """Each reading in the first scan that reports it, with its age."""
-    whole = wifi.drop_nulls()
-    by_ap = whole.with_row_index().sort("ap", "t", maintain_order=True)
-    cached = (pl.col("ap") == pl.col("ap").shift()) & (pl.col("seen").diff().abs() <= _SAME_READING_MS)
-    fresh = by_ap.filter(~cached.fill_null(False)).sort("index")
-    skipped.update({DAMAGED: wifi.height - whole.height, CACHED: whole.height - fresh.height})
-    return fresh.select("t", "ap", "rssi", age=(pl.col("t") - pl.col("seen") / 1000).clip(0).round(3))
+    whole = np.isfinite(wifi["rssi"].to_numpy() + wifi["seen"].to_numpy()) & wifi["ap"].is_not_null().to_numpy()
+    wifi = kept(wifi, whole, DAMAGED, skipped)
+    ap, t, seen = wifi["ap"].hash().to_numpy(), wifi["t"].to_numpy(), wifi["seen"].to_numpy()
+    order = np.lexsort((t, ap))
+    fresh = np.ones(wifi.height, bool)
+    fresh[order[1:]] = (np.diff(ap[order]) != 0) | (np.abs(np.diff(seen[order])) > _SAME_READING_MS)
+    aged = wifi.drop("seen").hstack([pl.Series("age", np.maximum(t - seen / 1000, 0).round(3))])
+    return kept(aged, fresh, CACHED, skipped)

@@ -12,8 +12,10 @@ import polars as pl
 
 from dslam.errors import InputError
 from dslam.files import limits
+from dslam.files.tables import without_duplicates
 from dslam.files.text import read_bytes, read_text
-from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, in_scans, number, split_fields, with_scalar_part
+from dslam.logs.lines import Lines, broken_at, characters
+from dslam.logs.log import CACHED, DAMAGED, REPEATED, UNKNOWN, Log, frame, in_scans, kept, with_scalar_part
 
 logger = logging.getLogger(__name__)
 
@@ -28,12 +30,17 @@ _NUMERIC = {
     "truth": ("POSI", {"t": 1, "lat": 3, "lon": 4, "floor": 5}),
 }
 _KNOWN = "ACCE|GYRO|MAGN|AHRS|PRES|GNSS|POSI|WIFI|BLE4|BLUE|LIGH|PROX|HUMI|TEMP|SOUN|RFID|IMUX|IMUL|IMUI"
-_JOINED = re.compile(rf";(?<=[^\n;](?:{_KNOWN});)(?=\d+\.\d+;)".encode())
-_FIELDS = 12
-_ADDRESS = r"(?:[0-9A-Fa-f]{2}:){5}[0-9A-Fa-f]{2}"
+_RECORD = re.compile(rf"(?:{_KNOWN});\d+\.\d+;".encode())
+_TYPE_CODES = np.frombuffer(_KNOWN.replace("|", "").encode(), np.uint32)
+_FIELDS = 10
+_NETWORK = r";((?:[0-9A-Fa-f]{2}:){5}[0-9A-Fa-f]{2});(?:[0-9]+;)?(-[0-9]+|127) *$"
 _MATLAB = b"MATLAB 5.0 MAT-file"
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
-_ZONE_HOURS = {"GMT": 0, "UTC": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
+_ZONES = {  # hours ahead of UTC, for the names that mean one zone only
+    -8: "PST", -7: "PDT MST", -6: "MDT", -5: "EST", -4: "EDT", -3: "BRT", 0: "GMT UTC WET", 1: "CET WEST BST",
+    2: "CEST EET", 3: "EEST MSK", 8: "HKT SGT AWST", 9: "JST KST", 10: "AEST", 11: "AEDT", 12: "NZST", 13: "NZDT",
+}  # fmt: skip
+_ZONE_HOURS = {name: hours for hours, names in _ZONES.items() for name in names.split()}
 _LONGEST_DELAY = 1.0  # seconds that a sample may be dated before the app received it
 _DELAY_WINDOW = 1000  # samples
 
@@ -52,11 +59,11 @@ def read(path: Path) -> Log:
     else:
         data = read_text(path)
         tables = _from_text(data, skipped)
-        opened = _creation_date(data[:4096].decode(errors="replace")) or _opening_by_gps(tables["gps"])
+        opened = _opening(data[:4096].decode(errors="replace"), tables["gps"], path)
     if opened is None:
         logger.warning("%s has neither a readable creation date nor a GPS fix: its clock starts at 0", path.name)
 
-    tables = {name: _evenly_timed(table) if "sensor_t" in table.columns else table for name, table in tables.items()}
+    tables |= {name: _evenly_timed(table, skipped) for name, table in tables.items() if "sensor_t" in table.columns}
     tables["orientation"] = with_scalar_part(tables["orientation"])
     tables["wifi"] = _fresh_readings(tables["wifi"], skipped)
     fixes = tables["gps"].unique(("fix_t", "lat", "lon", "accuracy"), keep="first", maintain_order=True)
@@ -66,38 +73,38 @@ def read(path: Path) -> Log:
     placed = tables["truth"].filter(pl.col("lat").ne_missing(0) | pl.col("lon").ne_missing(0))
     skipped["marks without a position"] += tables["truth"].height - placed.height
     tables["truth"] = placed
-    return Log({name: table.with_columns(pl.col("t") + (opened or 0.0)) for name, table in tables.items()}, skipped)
+    return Log({name: frame(t.to_dict() | {"t": t["t"] + (opened or 0.0)}) for name, t in tables.items()}, skipped)
 
 
 def _from_text(data: bytes, skipped: Counter[str]) -> dict[str, pl.DataFrame]:
-    lines = split_fields(_unjoin(data), ";", _FIELDS).filter(~pl.col("0").str.starts_with("%"))
-    for kind, count in lines["0"].value_counts().rows():
-        if not re.fullmatch(_KNOWN, kind):
+    lines = Lines(_unjoin(data), ";", range(_FIELDS))
+    for kind, count in lines[0].value_counts().rows():
+        if kind and kind.strip() and not kind.startswith("%") and not re.fullmatch(_KNOWN, kind):
             skipped[UNKNOWN if re.fullmatch(r"[A-Z][A-Z0-9]{3}", kind) else DAMAGED] += count
 
-    def records(kind: str, columns: dict[str, pl.Expr]) -> pl.LazyFrame:
-        return lines.lazy().filter(pl.col("0") == kind).select(**columns)
+    def records(kind: str, places: dict[str, int]) -> pl.DataFrame:
+        rows = lines[0] == kind
+        return frame({column: lines.numbers(place, rows) for column, place in places.items()})
 
-    queries = {
-        name: records(kind, {column: number(place) for column, place in places.items()})
-        for name, (kind, places) in _NUMERIC.items()
-    }
+    tables = {name: records(*layout) for name, layout in _NUMERIC.items()}
     # A network's name may hold semicolons, and early versions of the app wrote no frequency.
-    line = pl.concat_str(pl.all(), separator=";", ignore_nulls=True)
-    network = line.str.extract_groups(rf";({_ADDRESS});(?:\d+;)?(-\d+|127)$").struct
-    queries["wifi"] = records("WIFI", {"t": number(1), "seen": number(2), "ap": network[0], "rssi": number(network[1])})
-    by_address = pl.col("3").str.contains(_ADDRESS)  # early versions wrote major; minor; RSS
-    beacon = pl.when(by_address).then(pl.col("3")).otherwise(pl.col("2") + "-" + pl.col("3"))
-    queries["beacons"] = records("BLE4", {"t": number(1), "beacon": beacon, "rssi": number(4)})
-    return dict(zip(queries, pl.collect_all(queries.values()), strict=True))
+    network = lines.joined(lines[0] == "WIFI", ";").str.extract_groups(_NETWORK).struct.unnest()
+    heard = {"ap": network["1"], "rssi": network["2"].cast(pl.Float64)}
+    tables["wifi"] = records("WIFI", {"t": 1, "seen": 2}).with_columns(**heard)
+    kind, address = (lines[place].filter(lines[0] == "BLE4") for place in (2, 3))
+    by_address = address.str.contains(":", literal=True)  # early versions wrote major; minor; RSS
+    beacon = address.zip_with(by_address.fill_null(False), kind + "-" + address)
+    tables["beacons"] = records("BLE4", {"t": 1, "rssi": 4}).with_columns(beacon=beacon)
+    return tables
 
 
 def _unjoin(data: bytes) -> bytes:
     """Give a line of its own to each record that was written on to the end of another."""
-    if not pl.Series([data.decode(errors="replace")]).str.contains(rf"[^\n;'](?:{_KNOWN});\d").item():
-        return data  # Python's search is some twenty times slower
-    cuts = [match.start() - 4 for match in _JOINED.finditer(data)]
-    return b"\n".join(data[a:b] for a, b in zip([0, *cuts], [*cuts, len(data)], strict=True))
+    text = characters(data)
+    # Sifting by a letter three places before a semicolon is far quicker than searching for the pattern.
+    starts = np.flatnonzero((text[5:] == ord(";")) & (text[2:-3] >= ord("A")) & (text[:-5] != ord("\n"))) + 1
+    suspects = starts[np.isin(text[starts[:, None] + np.arange(4)].view(np.uint32)[:, 0], _TYPE_CODES)]
+    return broken_at(data, [at for at in suspects.tolist() if data[at - 1] != ord(";") and _RECORD.match(data, at)])
 
 
 def _matlab(function: str, path: Path, **options: Any) -> Any:
@@ -135,18 +142,24 @@ def _from_matlab(path: Path) -> dict[str, pl.DataFrame]:
     return tables | {"wifi": tables["wifi"].with_columns(seen=pl.lit(None, pl.Float64))}
 
 
-def _creation_date(header: str) -> float | None:
-    """Java's date text, which is English in every locale: Wed Jun 14 11:47:17 GMT+02:00 2023."""
+def _opening(header: str, gps: pl.DataFrame, path: Path) -> float | None:
+    """From Java's date text, which is English in every locale: Wed Jun 14 11:47:17 GMT+02:00 2023."""
     pattern = r"Date of creation:\s*\w+ (\w+) +(\d+) (\d+):(\d+):(\d+) ([A-Z]+)(?:([+-])(\d\d):?(\d\d))? (\d{4})"
     if not (match := re.search(pattern, header)):
-        return None
+        return _opening_by_gps(gps)
     month, day, hour, minute, second, zone, sign, hours, minutes, year = match.groups()
     try:
         local = datetime(int(year), _MONTHS.index(month) + 1, int(day), int(hour), int(minute), int(second), tzinfo=UTC)
-        offset = int(f"{sign}1") * (int(hours) * 3600 + int(minutes) * 60) if sign else _ZONE_HOURS[zone] * 3600
-    except (KeyError, ValueError):
-        return None
-    return local.timestamp() - offset
+    except ValueError:
+        return _opening_by_gps(gps)
+    if sign:
+        return local.timestamp() - int(f"{sign}1") * (int(hours) * 3600 + int(minutes) * 60)
+    if zone in _ZONE_HOURS:
+        return local.timestamp() - _ZONE_HOURS[zone] * 3600
+    if (by_gps := _opening_by_gps(gps)) is not None:  # zones differ by quarters of an hour
+        return local.timestamp() - 900 * round((local.timestamp() - by_gps) / 900)
+    logger.warning("%s: the time zone %s is unknown or has several meanings, and is read as UTC", path.name, zone)
+    return local.timestamp()
 
 
 def _opening_by_gps(gps: pl.DataFrame) -> float | None:
@@ -155,13 +168,16 @@ def _opening_by_gps(gps: pl.DataFrame) -> float | None:
     return float(round(fixes["fix_t"][0] - fixes["t"][0])) if fixes.height else None
 
 
-def _evenly_timed(table: pl.DataFrame) -> pl.DataFrame:
+def _evenly_timed(table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
     """Samples reach the app in bursts. Date each by the sensor's even clock, set by the least delay seen lately."""
-    delay = pl.col("t") - pl.col("sensor_t")
-    excess = delay - delay.rolling_min(_DELAY_WINDOW, min_samples=1)
-    even = pl.col("t") - pl.when(excess <= _LONGEST_DELAY).then(excess).otherwise(0.0)
-    ordered = table.sort("t", "sensor_t").filter(pl.struct("t", "sensor_t").is_first_distinct())
-    return ordered.with_columns(t=even.round(6)).drop("sensor_t")
+    table = kept(table, np.isfinite(table["t"].to_numpy() - table["sensor_t"].to_numpy()), DAMAGED, skipped)
+    if not ((np.diff(table["t"].to_numpy()) >= 0) & (np.diff(table["sensor_t"].to_numpy()) > 0)).all():
+        table = without_duplicates(table, skipped, REPEATED).sort("t", "sensor_t", maintain_order=True)
+    t = table["t"].to_numpy()
+    delay = t - table["sensor_t"].to_numpy()
+    excess = delay - pl.Series(delay).rolling_min(_DELAY_WINDOW, min_samples=1).to_numpy()
+    even = t - np.where(excess <= _LONGEST_DELAY, excess, 0.0)
+    return frame({"t": pl.Series(even.round(6))} | {c: table[c] for c in table.columns if c not in ("t", "sensor_t")})
 
 
 def _fresh_readings(wifi: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:

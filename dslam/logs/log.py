@@ -4,11 +4,15 @@ import logging
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import polars as pl
+from jaxtyping import Bool
 
 from dslam.errors import InputError
 from dslam.files.bounds import NO_RSS, possible
+from dslam.files.tables import without_duplicates
 from dslam.geo import to_local
 from dslam.recording import Recording
 from dslam.schema import TABLES
@@ -47,50 +51,44 @@ class Log:
                 x, y = to_local(truth["lat"], truth["lon"], origin)
                 truth = truth.with_columns(x=x, y=y)
             tables |= {"truth": truth, "starts": truth.head(1)}
-        named = {name: table.select(pl.lit(user).alias("user"), pl.all()) for name, table in tables.items()}
-        return Recording(origin=origin, skipped=dict(+skipped)).replace(**named)
+        named = {name: _of_user(user, name, table) for name, table in tables.items()}
+        return Recording(name=user, origin=origin, skipped=dict(+skipped), **named)
+
+
+def frame(columns: dict[str, pl.Series]) -> pl.DataFrame:
+    """What `pl.DataFrame` gives, at a fraction of its cost for each call: a floor has a thousand small tables."""
+    first, *others = (column.alias(name) for name, column in columns.items())
+    return first.to_frame().hstack(others)
+
+
+def _of_user(user: str, name: str, table: pl.DataFrame) -> Any:
+    given = {column.name: column for column in table} | {"user": pl.Series([user]).new_from_index(0, table.height)}
+    wanted = TABLES[name].dtypes
+    return frame({c: given[c] if c in given else pl.Series(dtype=wanted[c]).clear(table.height) for c in wanted})
 
 
 def _good_rows(name: str, table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
-    def keep(rows: pl.DataFrame, reason: str) -> pl.DataFrame:
-        skipped[reason] += table.height - rows.height
-        return rows
-
     if "rssi" in table.columns:
-        table = keep(table.filter(pl.col("rssi").ne_missing(127)), NO_RSS)
-    table = keep(table.filter(possible(name, table, TABLES[name].optional)), DAMAGED)
-    t = table["t"].to_numpy()
-    if (t[1:] > t[:-1]).all():
+        table = kept(table, table["rssi"].to_numpy() != 127, NO_RSS, skipped)
+    table = kept(table, possible(name, table, TABLES[name].optional), DAMAGED, skipped)
+    interval = np.diff(table["t"].to_numpy())
+    if (interval > 0).all():
         return table
-    return keep(table.unique(maintain_order=True), REPEATED).sort("t", maintain_order=True)
+    table = without_duplicates(table, skipped, REPEATED)
+    return table.sort("t", maintain_order=True) if (interval < 0).any() else table
 
 
-def split_fields(data: bytes, separator: str, count: int) -> pl.DataFrame:
-    """The first `count` fields of each line as text, in columns "0", "1", ...; null where a line has fewer."""
-    if not data.endswith(b"\n"):
-        # The last field may be cut short. Without it, its record is whole only if the field is not needed.
-        data = data[: max(data.rfind(separator.encode()), data.rfind(b"\n")) + 1] + b"\n"
-    header = separator.join(map(str, range(count))).encode() + b"\n"
-    return pl.read_csv(
-        header + data,
-        separator=separator,
-        quote_char=None,
-        infer_schema=False,
-        truncate_ragged_lines=True,
-        encoding="utf8-lossy",
-    )
-
-
-def number(column: int | str | pl.Expr) -> pl.Expr:
-    """A text field as a number; null where it is none."""
-    text = column if isinstance(column, pl.Expr) else pl.col(str(column))
-    return text.cast(pl.Float64, strict=False)
+def kept(table: pl.DataFrame, keep: Bool[np.ndarray, " rows"], reason: str, skipped: Counter[str]) -> pl.DataFrame:
+    """The rows to keep. The others are counted under `reason`."""
+    skipped[reason] += int((~keep).sum())
+    return table if keep.all() else table.filter(keep)
 
 
 def with_scalar_part(rotation: pl.DataFrame) -> pl.DataFrame:
     """Android's rotation vector is the x, y and z of a unit quaternion whose w is not negative."""
-    rest = 1 - pl.col("x") ** 2 - pl.col("y") ** 2 - pl.col("z") ** 2
-    return rotation.with_columns(w=pl.when(rest > -0.01).then(rest.clip(0).sqrt()))
+    with np.errstate(over="ignore"):
+        rest = 1 - sum(rotation[axis].to_numpy() ** 2 for axis in "xyz")
+    return rotation.hstack([pl.Series("w", np.where(rest > -0.01, np.sqrt(np.maximum(rest, 0)), np.nan))])
 
 
 def with_gravity(linear: pl.DataFrame, gravity: pl.DataFrame) -> pl.DataFrame:

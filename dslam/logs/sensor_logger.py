@@ -13,10 +13,11 @@ from dslam.errors import InputError
 from dslam.files import values
 from dslam.files.cells import header_names, read_cells
 from dslam.files.text import read_head, read_text
-from dslam.logs.log import DAMAGED, Log, in_scans, number, report_no_gravity, with_gravity
+from dslam.logs.log import DAMAGED, Log, in_scans, report_no_gravity, with_gravity
 
 STANDARD_GRAVITY = 9.80665
 
+_CLOCK = {"t": "time", "elapsed": "seconds_elapsed"}
 _AXES = {"x": "x", "y": "y", "z": "z"}
 _COLUMNS = {  # for each sensor, our names and the app's
     "totalacceleration": _AXES,
@@ -103,7 +104,7 @@ def _from_folder(folder: Path, skipped: Counter[str]) -> tuple[Sensors, dict[str
         if name == "metadata":
             metadata = next(read_cells(path, ["platform"]).frame.iter_rows(named=True), {})
             continue
-        columns = {"t": "time", "elapsed": "seconds_elapsed"} | {k: v.lower() for k, v in _COLUMNS[name].items()}
+        columns = _CLOCK | {k: v.lower() for k, v in _COLUMNS[name].items()}
         cells = read_cells(path, ["time", "seconds_elapsed"], lenient=True)
         if absent := [column for column in columns.values() if column not in cells.frame.columns]:
             skipped[f"rows of {path.name}, which has no column {absent[0]}"] += cells.frame.height
@@ -133,9 +134,8 @@ def _from_json(path: Path, skipped: Counter[str]) -> tuple[Sensors, dict[str, An
     records = records.with_columns(pl.col("sensor").str.to_lowercase().str.replace(r"^bluetooth-.*", "bluetooth"))
     sensors = {}
     for name, columns in _COLUMNS.items():
-        picks = {ours: pl.col(theirs) if ours in _TEXT else number(theirs) for ours, theirs in columns.items()}
-        rows = records.filter(pl.col("sensor") == name)
-        sensors[name] = rows.select(t=number("time"), elapsed=number("seconds_elapsed"), **picks)
+        rows = records.filter(pl.col("sensor") == name).select(**(_CLOCK | columns))
+        sensors[name] = rows.with_columns(pl.exclude(_TEXT).cast(pl.Float64, strict=False))
     return sensors, next(records.filter(pl.col("sensor") == "metadata").iter_rows(named=True), {})
 
 
