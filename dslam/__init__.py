@@ -17,6 +17,8 @@ _HOMES = {
     "Settings": "dslam.settings",
     "convert": "dslam.sensing",
     "load": "dslam.files.loading",
+    "score": "dslam.evaluation.scoring",
+    "simulate": "dslam.simulation.scenes",
     "track": "dslam.tracking",
 }
 

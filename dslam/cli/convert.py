@@ -1,0 +1,42 @@
+"""Turn any input into a recording folder of CSV tables, with steps and sightings.
+
+It writes what the sensors at hand allow: steps from an accelerometer alone,
+entrances from GPS alone. Radio readings and labels are kept, and raw sensor
+samples are not. Tracking the recording gives the result of tracking the input,
+and is quicker.
+"""
+
+import argparse
+
+from dslam.cli import options, report
+
+EXAMPLES = """\
+  dslam convert logs -o recording
+  dslam convert anna.zip ben.zip -o recording --floor-height 4.5"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_inputs(parser)
+    options.add_output(parser, "the folder for the recording")
+    options.add_floor_height(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    import dslam
+    from dslam.files.atomic import RECORDING_MARKER, check_output
+
+    check_output(args.output, overwrite=args.overwrite, marker=RECORDING_MARKER, inputs=args.inputs)
+    recording = dslam.load(*args.inputs)
+    report.contents("Read", recording)
+    recording = dslam.convert(recording, **({} if args.floor_height is None else {"floor_height": args.floor_height}))
+    recording.save(args.output, overwrite=args.overwrite)
+
+    sightings = f"{recording.sightings.height:,} sightings{report.kinds(recording.sightings['kind'].to_list())}"
+    report.line(
+        "Found", f"{recording.steps.height:,} steps, {sightings}, {recording.floor_changes.height} floor changes"
+    )
+    report.skipped(recording.skipped)
+    report.wrote(args.output)
+    if recording.steps.height:
+        report.suggest("track", args.output, "-o", "result")
+    return 0

@@ -1,0 +1,82 @@
+"""Estimate everybody's track and the anchor map from phone logs or a recording.
+
+Logs are found by their content, at any depth, and one log is one user. Labels
+never reach the estimate. The result is tracks.csv, anchors.csv, encounters.csv,
+tracks.png and run.json.
+
+methods:
+  joint           online: one filter over all users and anchors (the default)
+  smooth          offline: uses the whole recording, and is the most accurate
+  dynamicslam     the paper's filter, in which people are anchors for each other
+  semanticslam    the paper's baseline, with building anchors only
+  dead-reckoning  the sum of the steps
+"""
+
+import argparse
+import logging
+
+from dslam.cli import options, report
+from dslam.settings import METHODS
+
+log = logging.getLogger(__name__)
+
+EXPORTS = ("tum", "geojson")
+EXAMPLES = """\
+  dslam track logs -o result
+  dslam track logs -o best --method smooth --export geojson --animate
+  dslam track crowd.zip -o paper --method dynamicslam --encounters bluetooth
+  dslam track visitor.txt result/anchors.csv -o visit    (start from a saved map)"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s INPUT... -o DIR [--method M] [--params FILE] [options]"
+    options.add_inputs(parser)
+    options.add_output(parser, "the folder for the result")
+    parser.add_argument("--method", choices=METHODS, default="joint", metavar="M", help=f"one of {', '.join(METHODS)}")
+    options.add_params(parser, "phones for phone sensors, and else testbed")
+    options.add_seed(parser)
+    meaning = "also write the tracks in this format; may be given twice"
+    parser.add_argument("--export", choices=EXPORTS, action="append", default=[], help=meaning)
+    options.add_animate(parser)
+    options.add_floor_height(parser)
+    options.add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from dslam.files.atomic import RESULT_MARKER, atomic_folder, check_output
+
+    settings = options.settings_of(args)
+    check_output(args.output, overwrite=args.overwrite, marker=RESULT_MARKER, inputs=args.inputs)
+
+    import dslam
+    from dslam.tracking import seed_key
+
+    seed_key(args.seed)
+    params = None if args.params is None else dslam.Params.load(args.params)
+    log.info("Reading %s", ", ".join(map(str, args.inputs)))
+    recording = dslam.load(*args.inputs)
+    report.contents("Read", recording)
+    if args.floor_height is not None:
+        recording = dslam.convert(recording, floor_height=args.floor_height)
+    result = dslam.track(recording, params, args.method, args.seed, settings=settings)
+
+    if args.animate:
+        from dslam.plots.animation import draw_animation
+
+        with atomic_folder(args.output, overwrite=args.overwrite, marker=RESULT_MARKER) as staged:
+            result.save(staged, exports=args.export)
+            draw_animation(result, staged / "tracks.gif")
+    else:
+        result.save(args.output, overwrite=args.overwrite, exports=args.export)
+
+    report.line("Used", report.counts(result.run["used"]))
+    report.skipped(result.run["skipped"])
+    floors = result.tracks["floor"].n_unique()
+    found = f"{result.tracks['user'].n_unique():,} track(s)" + (f" on {floors} floors" if floors > 1 else "")
+    report.line(
+        "Found", f"{found}, {result.anchors.height:,} anchor(s){report.kinds(result.anchors['kind'].to_list())}"
+    )
+    report.wrote(args.output)
+    if recording.truth.height > recording.truth["user"].n_unique():
+        report.suggest("score", args.output, *args.inputs)
+    return 0

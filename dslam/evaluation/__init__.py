@@ -1,0 +1,1 @@
+"""Judging results: against labels, and against the paper's claims."""

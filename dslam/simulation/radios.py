@@ -1,0 +1,117 @@
+"""What phones hear of each other and of the access points."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.random import Generator
+
+from dslam.events.arrays import Floats, Ints, run_starts
+from dslam.model import radio
+from dslam.model.params import Params
+from dslam.simulation.blocks import in_blocks
+from dslam.simulation.building import Building, complex_normal
+from dslam.simulation.scenario import Scenario
+from dslam.simulation.walking import Crowd
+
+_BLUETOOTH_REACH = 40.0  # metres
+_BLUETOOTH_FLOOR = -95.0  # dBm; weaker packets are lost
+_RECEIVED = 0.8  # share of the packets that a scan catches
+_WIFI_FLOOR = -88.0
+_WIFI_LEVEL, _WIFI_SLOPE = -35.0, 33.0  # dBm at the AP, and dB lost by each decade of (distance + 1 m)
+_WIFI_OFFSET = 2.0  # dB between phones
+_SHADOWING, _SHADOW_SIZE, _WAVES = 3.0, 5.0, 6  # dB; metres; waves that make up each AP's field
+
+
+class Readings(NamedTuple):
+    user: Ints
+    t: Floats
+    sender: Ints  # another user, or an AP
+    value: Floats
+
+    def take(self, rows: np.ndarray) -> "Readings":
+        return Readings(*(column[rows] for column in self))
+
+
+@in_blocks
+def _expected(source: tuple[Params, int], distance: Array, moved: Array) -> Float[Array, "5 rows"]:
+    curve = radio.curves(source[0], jnp.asarray(source[1]))
+    values = radio.expected(curve, distance), radio.novelty(curve, moved), curve.noise, curve.outliers
+    return jnp.stack(jnp.broadcast_arrays(*values, curve.outlier_span))
+
+
+def _scan_times(crowd: Crowd, period: float, rng: Generator) -> list[Floats]:
+    return [np.arange(t[0] + rng.uniform(0, period), t[-1], period).round(3) for t in crowd.t]
+
+
+def _pairs(crowd: Crowd, period: float, reach: float, rng: Generator) -> tuple[Readings, Floats]:
+    """The true distances within reach at each scan, by user, peer and time, and how far each pair has moved."""
+    parts = []
+    for user, t in enumerate(_scan_times(crowd, period, rng)):
+        present = crowd.present(t)
+        present[user] = False
+        peer, scan = np.nonzero(present)
+        offset = crowd.at(peer, t[scan]) - crowd.at(np.full(len(t), user), t)[scan]
+        near = np.flatnonzero(np.abs(offset) <= reach)
+        parts.append((np.full(len(near), user), t[scan[near]], peer[near], offset[near]))
+    users, t, peer, offset = map(np.concatenate, zip(*parts, strict=True))
+    moved = np.where(run_starts(users, peer), 1e6, np.abs(offset - np.roll(offset, 1)))
+    return Readings(users, t, peer, np.abs(offset)), moved
+
+
+def _measure(
+    params: Params, source: int, pairs: Readings, moved: Floats, offset: Floats | float, floor: float, rng: Generator
+) -> tuple[Readings, Floats]:
+    """Readings by the model's curve with Student-t noise, and beside them what each would be with the outliers."""
+    rows = len(moved)
+    mean, novelty, noise, outliers, span = _expected((params, source), pairs.value, moved)
+    # Noise that is no news repeats the pair's last: so it is correlated as the model says, and stays Student-t.
+    drawn_at = np.maximum.accumulate(np.where(rng.random(rows) < novelty, np.arange(rows), 0))
+    genuine = mean + offset + noise * rng.standard_t(radio.DEGREES_OF_FREEDOM, rows)[drawn_at]
+    spoilt = np.where(rng.random(rows) < outliers, floor + span * rng.random(rows), genuine)
+    return pairs._replace(value=genuine), spoilt
+
+
+def _mistake_peers(readings: Readings, share: float, crowd: Crowd, rng: Generator) -> Readings:
+    """That share of the readings name a random user who is in the building."""
+    sender = readings.sender.copy()
+    wrong = np.flatnonzero(rng.random(len(sender)) < share)
+    for rows in np.array_split(wrong, len(wrong) // 4096 + 1):
+        present = crowd.present(readings.t[rows])
+        present[readings.user[rows], np.arange(len(rows))] = False
+        sender[rows] = (present * (1 + rng.random(present.shape))).argmax(0)
+    return readings._replace(sender=sender)
+
+
+def bluetooth(scenario: Scenario, params: Params, crowd: Crowd, rng: Generator) -> Readings:
+    pairs, moved = _pairs(crowd, scenario.bluetooth_period, _BLUETOOTH_REACH, rng)
+    phones = rng.normal(0, float(params.bluetooth.offset_noise), scenario.users)
+    offset = phones[pairs.user] + phones[pairs.sender]
+    genuine, spoilt = _measure(params, radio.BLUETOOTH, pairs, moved, offset, _BLUETOOTH_FLOOR, rng)
+    heard = (genuine.value.round() >= _BLUETOOTH_FLOOR) & (rng.random(len(moved)) < _RECEIVED)
+    readings = genuine._replace(value=np.minimum(spoilt.round(), -1)).take(heard)
+    return _mistake_peers(readings, scenario.false_encounters, crowd, rng)
+
+
+def ranges(scenario: Scenario, params: Params, crowd: Crowd, rng: Generator) -> Readings:
+    pairs, moved = _pairs(crowd, scenario.range_period, scenario.range_reach, rng)
+    genuine, spoilt = _measure(params, radio.RANGES, pairs, moved, 0.0, 0.0, rng)
+    readings = genuine._replace(value=np.maximum(spoilt, 0).round(3))
+    return _mistake_peers(readings, scenario.false_encounters, crowd, rng)
+
+
+def wifi(scenario: Scenario, building: Building, crowd: Crowd, rng: Generator) -> Readings:
+    """Scans of APs with path loss and fixed shadowing. The model describes only how alike two scans are."""
+    aps = building.size.real * rng.random(scenario.aps) + 1j * building.size.imag * rng.random(scenario.aps)
+    waves = complex_normal(rng, scenario.aps, _WAVES) / _SHADOW_SIZE
+    phases = rng.uniform(0, 2 * np.pi, waves.shape)
+    parts = []
+    for user, t in enumerate(_scan_times(crowd, scenario.wifi_period, rng)):
+        offset = crowd.at(np.full(len(t), user), t)[:, None] - aps
+        level = _WIFI_LEVEL - _WIFI_SLOPE * np.log10(np.abs(offset) + 1) + rng.normal(0, _WIFI_OFFSET)
+        scan, ap = np.nonzero(level > _WIFI_FLOOR - 3 * np.hypot(_SHADOWING, scenario.wifi_noise))
+        shadow = np.cos((offset[scan, ap, None] * waves[ap]).real + phases[ap]).sum(1) * np.sqrt(2 / _WAVES)
+        rssi = np.minimum(rng.normal(level[scan, ap] + _SHADOWING * shadow, scenario.wifi_noise).round(), -1)
+        parts.append(Readings(np.full(len(ap), user), t[scan], ap, rssi).take(rssi >= _WIFI_FLOOR))
+    return Readings(*map(np.concatenate, zip(*parts, strict=True)))

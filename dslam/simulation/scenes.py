@@ -1,0 +1,104 @@
+"""`simulate`: from a scenario and true parameters to a labelled recording."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from functools import cache
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.random import Generator
+
+from dslam.errors import InputError
+from dslam.events.arrays import Floats, Ints, Points
+from dslam.files.params import resolve_params
+from dslam.model.params import KINDS, Params
+from dslam.recording import Recording
+from dslam.simulation import radios
+from dslam.simulation.building import build, complex_normal
+from dslam.simulation.scenario import Scenario
+from dslam.simulation.walking import Crowd, walk
+
+_round_values = cache(Params)
+
+
+def simulate(
+    seed: int = 0, params: Params | Mapping[str, Any] | str | PathLike[str] | None = None, **options: Any
+) -> Recording:
+    """A labelled recording of a crowd in a building: by default the paper's testbed.
+
+    `params` are the true parameters, and so set every noise: a `Params`, a file, the name of a shipped set, or
+    changes to `Params()` such as `{"bluetooth.noise": 8}`. `options` are fields of `Scenario`, as in `users=5`.
+    """
+    names = [option.name for option in fields(Scenario)]
+    if unknown := sorted(set(options) - set(names)):
+        raise InputError(f"the simulator has no setting {unknown[0]!r}; it has: {', '.join(names)}")
+    if not (isinstance(seed, Integral) and int(seed) >= 0):
+        raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
+    scenario, true = Scenario(**options), _true_parameters(params)
+
+    # Each part has its own stream, so that a change to a radio leaves the walks as they were.
+    for_building, for_walks, for_starts, for_sightings, *for_radios = np.random.default_rng(seed).spawn(7)
+    building = build(scenario, true.anchors, for_building)
+    crowd = walk(scenario, true.motion, building, for_walks)
+    users = np.arange(scenario.users)
+
+    starts = crowd.position[:, 0] + float(true.motion.start_noise) * complex_normal(for_starts, scenario.users)
+    given = np.sort(np.argsort(crowd.t[:, 0])[: scenario.users - scenario.unknown_starts])
+    true_anchors = pl.DataFrame({"kind": _kinds(building.kinds), **_xy(building.anchors)})
+    tables: dict[str, Any] = {
+        "starts": _rows(given, crowd.t[given, 0]) | _xy(starts[given]),
+        "steps": _rows(users.repeat(scenario.steps_each), crowd.t[:, 1:].ravel())
+        | {"length": crowd.length.ravel().round(5), "heading": crowd.heading.ravel().round(5)},
+        "sightings": _sightings(crowd, scenario.false_sightings, for_sightings),
+        "anchors": true_anchors[np.sort(for_starts.permutation(scenario.anchors)[: scenario.known_anchors])],
+        "truth": _rows(users.repeat(scenario.steps_each + 1), crowd.t.ravel()) | _xy(crowd.position.ravel()),
+        "true_anchors": true_anchors,
+    }
+    if scenario.bluetooth_period:
+        tables["bluetooth"] = _table(radios.bluetooth(scenario, true, crowd, for_radios[0]), "peer", "u", "rssi")
+    if scenario.range_period:
+        tables["ranges"] = _table(radios.ranges(scenario, true, crowd, for_radios[1]), "peer", "u", "distance")
+    if scenario.wifi_period and scenario.aps:
+        tables["wifi"] = _table(radios.wifi(scenario, building, crowd, for_radios[2]), "ap", "ap", "rssi")
+    return Recording(name=f"simulated-{seed}", **tables)
+
+
+def _true_parameters(params: Params | Mapping[str, Any] | str | PathLike[str] | None) -> Params:
+    if params is None:
+        return _round_values()
+    return resolve_params(_round_values().replace(params) if isinstance(params, Mapping) else params, Recording())
+
+
+def _names(prefix: str, index: Ints) -> pl.Series:
+    return pl.Series([f"{prefix}{i:03}" for i in range(index.max(initial=0) + 1)]).gather(index)
+
+
+def _kinds(index: Ints) -> pl.Series:
+    return pl.Series(KINDS).gather(index)
+
+
+def _rows(user: Ints, t: Floats) -> dict[str, Any]:
+    return {"user": _names("u", user), "t": t}
+
+
+def _xy(points: Points) -> dict[str, Any]:
+    return {"x": points.real.round(5), "y": points.imag.round(5)}
+
+
+def _table(readings: radios.Readings, sender: str, prefix: str, value: str) -> dict[str, Any]:
+    readings = readings.take(np.lexsort((readings.t, readings.user)))
+    return _rows(readings.user, readings.t) | {sender: _names(prefix, readings.sender), value: readings.value}
+
+
+def _sightings(crowd: Crowd, false_share: float, rng: Generator) -> dict[str, Any]:
+    times = [crowd.sighting_times(user) for user in range(len(crowd.t))]
+    kind = np.concatenate([route.sighted_kind[: len(t)] for route, t in zip(crowd.routes, times, strict=True)])
+    user, t = np.repeat(np.arange(len(times)), list(map(len, times))), np.concatenate(times)
+    false = rng.random(len(t)) < false_share
+    t = np.where(false, rng.uniform(crowd.t[user, 0], crowd.t[user, -1]), t).round(3)
+    kind = np.where(false, rng.permutation(kind), kind)
+    order = np.lexsort((t, user))
+    return _rows(user[order], t[order]) | {"kind": _kinds(kind[order])}

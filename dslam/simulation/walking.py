@@ -1,0 +1,128 @@
+"""True walks, and the steps that phones measure of them.
+
+The motion model says: true step = gain * (corrected measured step + noise). So measured lengths are drawn first and
+decide how far a user gets, while the route decides the direction and so the measured heading.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.random import Generator
+
+from dslam.events.arrays import Floats, Ints, Points
+from dslam.model import motion
+from dslam.model.params import MotionParams
+from dslam.simulation.blocks import in_blocks
+from dslam.simulation.building import Building, Route, draw_route
+from dslam.simulation.scenario import Scenario
+
+_MEAN_PAUSE = 15.0  # seconds
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """Arrays of [users, steps], or of [users, steps + 1] where the start comes first."""
+
+    t: Floats  # with the start
+    position: Points  # with the start
+    length: Floats
+    heading: Floats
+    set_off: Floats  # when each step began
+    travelled: Floats  # along the route, with the start
+    routes: list[Route]
+
+    def present(self, t: Floats) -> np.ndarray:
+        """[users, times]: whether each user is in the building."""
+        return (self.t[:, :1] <= t) & (t <= self.t[:, -1:])
+
+    def at(self, user: Ints, t: Floats) -> Points:
+        """True positions, for times at which the users are present."""
+        span, times, places = self._timeline
+        return np.interp(user * span + t, times, places)
+
+    def sighting_times(self, user: int) -> Floats:
+        """When the user reaches the sightings of their route, as far as they get."""
+        travelled, where = self.travelled[user], self.routes[user].sighted_at
+        where = where[where < travelled[-1]]
+        step = np.searchsorted(travelled, where, side="right") - 1
+        share = (where - travelled[step]) / (travelled[step + 1] - travelled[step])
+        return self.set_off[user, step] + share * (self.t[user, step + 1] - self.set_off[user, step])
+
+    @cached_property
+    def _timeline(self) -> tuple[float, Floats, Points]:
+        """Everybody's walks one after the other on one axis of time, with both ends of each step."""
+        span = self.t.max() + 1
+        times = np.stack([self.set_off, self.t[:, 1:]], -1) + span * np.arange(len(self.t))[:, None, None]
+        places = np.stack([self.position[:, :-1], self.position[:, 1:]], -1)
+        first = self.t[:, :1] + span * np.arange(len(self.t))[:, None]
+        times = np.hstack([first, times.reshape(len(self.t), -1)])
+        return span, times.ravel(), np.hstack([self.position[:, :1], places.reshape(len(self.t), -1)]).ravel()
+
+
+@in_blocks
+def _moves(params: MotionParams, length: Array, period: Array, turn: Array) -> Float[Array, "4 rows"]:
+    """The corrected length, the standard deviations along and across the step, and that of the heading's drift."""
+    move = motion.move(params, motion.Steps(length, jnp.full_like(length, -params.heading_offset), period, turn))
+    return jnp.stack([move.distance, *jnp.sqrt(jnp.stack([move.noise[:, 0, 0], move.noise[:, 1, 1], move.drift]))])
+
+
+def _move_scales(params: MotionParams, length: Floats, period: Floats, turn: Floats) -> Floats:
+    return _moves(params, length.ravel(), period.ravel(), turn.ravel()).reshape(4, *length.shape)
+
+
+def _timing(scenario: Scenario, rng: Generator) -> tuple[Floats, Floats]:
+    """The times of the start and of each step's end, in whole milliseconds, and when each step began."""
+    shape = scenario.users, scenario.steps_each
+    moving = scenario.step_period * np.exp(rng.normal(0, 0.06, (shape[0], 1)) + rng.normal(0, 0.03, shape))
+    waiting = scenario.step_period * scenario.still / (1 - scenario.still)  # seconds a step, on average
+    chance = min(waiting / _MEAN_PAUSE, 1.0)
+    pause = (rng.random(shape) < chance) * rng.exponential(max(waiting, _MEAN_PAUSE), shape)
+    t = np.hstack([rng.uniform(0, scenario.join_window, (shape[0], 1)), moving + pause]).cumsum(1).round(3)
+    return t, t[:, :-1] + pause
+
+
+def _stride_scale(params: MotionParams, distance: Floats, rng: Generator) -> Floats:
+    """The length of the gain."""
+    own = rng.normal(0, float(params.stride_bias), (len(distance), 1))
+    first = np.maximum(1 + own + rng.normal(0, float(params.shared_stride_bias)), 0.1)
+    return first * np.exp(rng.normal(0, float(params.stride_drift) * np.sqrt(distance)).cumsum(1))
+
+
+def _heading_bias(params: MotionParams, distance: Floats, period: Floats, drift: Floats, rng: Generator) -> Floats:
+    """The angle of the gain."""
+    users = len(distance)
+    bias = rng.normal(0, float(params.heading_bias), users) + rng.normal(0, float(params.shared_heading_bias))
+    change = rng.normal(0, drift) + rng.normal(0, float(params.gyro_bias), (users, 1)) * period
+    kept = np.exp(-float(params.heading_reversion) * distance)
+    biases = np.empty_like(distance)
+    for step in range(distance.shape[1]):
+        biases[:, step] = bias = kept[:, step] * bias + change[:, step]
+    return biases
+
+
+def walk(scenario: Scenario, params: MotionParams, building: Building, rng: Generator) -> Crowd:
+    t, set_off = _timing(scenario, rng)
+    period = np.diff(t)
+    spread = rng.normal(0, 0.06, (scenario.users, 1)) + rng.normal(0, 0.05, period.shape)
+    length = scenario.step_length * np.exp(spread)
+    distance, along, across, _ = _move_scales(params, length, period, 0 * length)
+    noisy = rng.normal(distance, along) + 1j * rng.normal(0, across)
+    advance = _stride_scale(params, distance, rng) * np.abs(noisy)
+    travelled = np.pad(advance, ((0, 0), (1, 0))).cumsum(1)
+
+    streams = rng.spawn(scenario.users)
+    routes = [draw_route(building, s[-1], scenario.detection, own) for s, own in zip(travelled, streams, strict=True)]
+    position = np.array([route.at(s) for route, s in zip(routes, travelled, strict=True)])
+    step = np.diff(position)
+    # A step round a corner is shorter than the route, and is measured as such.
+    exponent = float(params.stride_exponent)
+    length *= np.clip(np.abs(step) / advance, 1e-3, 1) ** (1 / max(exponent, 0.2))
+
+    unbiased = step / noisy
+    turn = np.pad(np.abs(np.angle(unbiased[:, 1:] * unbiased[:, :-1].conj())), ((0, 0), (1, 0)))
+    bias = _heading_bias(params, distance, period, _move_scales(params, length, period, turn)[3], rng)
+    heading = np.angle(unbiased * np.exp(-1j * (bias + float(params.heading_offset))))
+    return Crowd(t, position, length, heading, set_off, travelled, routes)
