@@ -1,0 +1,25 @@
+"""`smooth`: all tracks and the map from the whole recording, by robust sparse least squares."""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from dslam.estimators.estimate import Estimate
+from dslam.estimators.pruning import drop_one_offs
+from dslam.estimators.smooth.search import Search
+from dslam.events.scene import Scene, build_scene
+from dslam.model.params import Params
+from dslam.recording import Recording
+from dslam.settings import Settings
+
+__all__ = ["estimate", "scene"]
+
+
+def scene(recording: Recording, settings: Settings) -> Scene:
+    return build_scene(recording, settings, matches=True)
+
+
+def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
+    search = Search(scene, params, np.random.default_rng(np.asarray(jax.random.key_data(key))))
+    search.run()
+    return drop_one_offs(search.estimate(), scene.walks)

@@ -1,0 +1,97 @@
+"""Robust factors on the offset between two points: radio readings, and ties that say "the same place"."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dslam.estimators.smooth import kernels
+from dslam.estimators.smooth.chains import SCALE, Chains, Linear, whitened
+from dslam.estimators.smooth.linear import Rows
+from dslam.events.arrays import Floats, xy
+from dslam.events.encounters import Encounters, moved_since_last
+from dslam.events.matches import Matches
+from dslam.model.params import Params
+from dslam.model.radio import BLUETOOTH
+
+_UNLIKELY = 1e-3
+
+
+class Ties(NamedTuple):
+    """Each has the likelihood `(1 + odds * Normal(offset; 0, cov)) ** weight`."""
+
+    cov: Floats
+    log_odds: Floats
+    weight: Floats
+
+    def take(self, rows: np.ndarray) -> "Ties":
+        return Ties(*(column[rows] for column in self))
+
+
+def tie_rows(offset: Linear, ties: Ties, slack: Floats) -> list[Rows]:
+    """Reweighted residuals of offsets from a moment in a walk. `slack` is more variance for each axis."""
+    true, root = kernels.ties(None, xy(offset.value), ties.cov + slack[:, None, None] * np.eye(2), ties.log_odds)
+    # Shrinking the whole world would shorten every offset. Counted in the walker's strides, they gain nothing by it.
+    slope = offset.slope.copy()
+    slope[:, SCALE] -= offset.value
+    likely = true > _UNLIKELY
+    return whitened(
+        offset._replace(slope=slope).take(likely), (root * np.sqrt(true * ties.weight)[:, None, None])[likely]
+    )
+
+
+class Pairs:
+    """Evidence on pairs of moments. `slack` is variance that the search adds to each; infinity leaves one out."""
+
+    def __init__(self, chains: Chains, found: Encounters | Matches) -> None:
+        self.own, self.other = chains.moments(found.user, found.t), chains.moments(found.peer, found.peer_t)
+        self.slack = np.full(len(found.t), np.inf)
+
+    def offsets(self, state: Floats, rows: np.ndarray) -> Linear:
+        return self.own.take(rows).place(state).minus(self.other.take(rows).place(state))
+
+    def _active(self, state: Floats) -> tuple[np.ndarray, Linear, Floats]:
+        rows = np.flatnonzero(np.isfinite(self.slack))
+        return rows, self.offsets(state, rows), (self.slack + self.own.variance + self.other.variance)[rows]
+
+
+class Passages(Pairs):
+    """Trail matches."""
+
+    def __init__(self, chains: Chains, matches: Matches, params: Params) -> None:
+        super().__init__(chains, matches)
+        heading = chains.walks.heading[chains.walks.row(matches.user, matches.t)]
+        cov, log_odds, weight = kernels.matches(params.trails, matches.source, matches.score, heading)
+        self.ties = Ties(cov, log_odds, weight * matches.share)
+
+    def linearise(self, state: Floats) -> list[Rows]:
+        rows, offset, slack = self._active(state)
+        return tie_rows(offset, self.ties.take(rows), slack)
+
+
+class Readings(Pairs):
+    """Bluetooth, WiFi and ranges between users."""
+
+    def __init__(self, chains: Chains, found: Encounters, params: Params) -> None:
+        super().__init__(chains, found)
+        self.found, self._params, self._moved = found, params, moved_since_last(found, chains.walks)
+        self._phones = chains.users_at + 1 + 2 * np.stack([found.user, found.peer], 1)
+
+    def linearise(self, state: Floats, *, steady: bool = True) -> list[Rows]:
+        """`steady` adds the curvature across the line of sight, which calms the search but is no information."""
+        rows, offset, slack = self._active(state)
+        found, phones = self.found.take(rows), self._phones[rows]
+        heard = (found.source == BLUETOOTH)[:, None] * np.ones(2)
+        loudness = (heard * state[phones]).sum(1)
+        # An uncertain offset is longer on average than its mean, which also rounds off the cusp at zero.
+        distance = np.sqrt(np.abs(offset.value) ** 2 + slack + 1e-4)
+        columns = found.source, found.reading - loudness, found.limit - loudness, self._moved[rows], distance, slack
+        pull, weight, steepness = kernels.readings(self._params, *columns)
+        root, outward = np.sqrt(weight + 1e-12), offset.value / distance
+        radial = offset.along(root * steepness * outward)
+        parts = [Rows(np.hstack([radial.at, phones]), np.hstack([radial.slope, root[:, None] * heard]), -pull / root)]
+        if steady:
+            bent = np.flatnonzero(pull * steepness < 0)
+            stiffness = np.sqrt(-(pull * steepness / distance)[bent])
+            across = offset.take(bent).along(1j * stiffness * np.exp(1j * np.angle(outward[bent])))
+            parts.append(across._replace(residual=np.zeros(len(bent))))
+        return parts
