@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,8 @@ LINE = "\nline"
 
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 50
+# Five bytes mean nothing in Windows-1252. They stay distinct, so that two ids do not become one.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)}
 _NUMBER_START = r"^[-+]?\d"  # an id may begin with # like a comment, but its row has numbers
 _OUR_UNITS = re.compile(r"\s*[(\[](s|m|rad|dbm|hpa|rad/s|m/s[²2]|m/s\^2|[µμu]t)[)\]]$")
 
@@ -76,14 +79,14 @@ def header_names(head: bytes) -> Iterator[list[str]]:
 
 def _utf8(data: bytes, path: Path) -> tuple[bytes, bool]:
     if b"\0" in data or data.startswith(b"PK\x03\x04"):
-        raise InputError("is not a text table: save it as CSV", path)
+        raise InputError("holds NUL bytes, so it is damaged or is no text table: save it as CSV", path)
     if data.isascii():
         return data, False
     try:
-        return data.decode().replace("\ufeff", "").encode(), False
-    except UnicodeDecodeError:
-        # Five bytes mean nothing in Windows-1252. They stay distinct, so that two ids do not become one.
-        return data.decode("cp1252", "backslashreplace").encode(), True
+        text, code_page = data.decode(), False
+    except UnicodeDecodeError:  # byte by byte, so that one stray letter does not spoil a UTF-8 file
+        text, code_page = data.decode(errors="surrogateescape").translate(_WINDOWS_1252), True
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "")).encode(), code_page
 
 
 def _name(cell: str) -> str:

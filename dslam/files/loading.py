@@ -2,6 +2,7 @@
 
 import filecmp
 import logging
+import unicodedata
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -29,7 +30,7 @@ logger = logging.getLogger(__name__)
 UNREADABLE = "unreadable files"
 COPIES = "copies of another log"
 _WALKING = ("steps", "accelerometer")
-_READERS = 3  # threads: some parse in polars while one is in Python
+_READERS = 2  # threads: one parses in polars while the other is in Python
 
 
 def load(path: PathLike, *more_paths: PathLike) -> Recording:
@@ -152,7 +153,8 @@ def _users(logs: dict[Path, Format], survey: Survey) -> tuple[dict[str, tuple[Pa
 
 
 def _printable(name: str) -> str:
-    return name.encode(errors="backslashreplace").decode().strip() or "unnamed"
+    """As a table would give it back."""
+    return unicodedata.normalize("NFC", name.encode(errors="backslashreplace").decode()).strip() or "unnamed"
 
 
 def _same_content(a: Path, b: Path) -> bool:

@@ -1,11 +1,13 @@
 """One CSV file to one typed table, and back."""
 
 import logging
+import math
 from collections import Counter
 from pathlib import Path
 
 import polars as pl
 
+from dslam.errors import InputError
 from dslam.files import limits, values
 from dslam.files.bounds import NO_RSS, bound
 from dslam.files.cells import LINE, Cells, read_cells
@@ -18,6 +20,7 @@ logger = logging.getLogger(__name__)
 
 DUPLICATES = "exact duplicate rows"
 _MAP_WITH_PLACES = Table(TABLES["anchors"].required, (*TABLES["anchors"].optional, "lat", "lon"))
+_TOTALS = ("total", "totals", "grand total", "sum")
 _NOT_GIVEN = r"(?i)^(nan|na|n/a|#n/a|null|none|-)$"
 _BUILT_IN_KINDS = r"(?i)^(entrance|door|stairs|elevator|escalator|turn|magnetic|wifi)$"
 
@@ -39,6 +42,7 @@ def read_measurements(path: Path, name: str, skipped: Counter[str]) -> pl.DataFr
     """A table of a recording, checked for impossible values and wrong units. Anchors come with `lat` and `lon`."""
     table = _MAP_WITH_PLACES if name == "anchors" else TABLES[name]
     cells = _cells(path, table)
+    _check_totals(cells)
     frame = _typed(cells, table)
 
     unmeasured = pl.repeat(False, frame.height, eager=True)
@@ -114,6 +118,15 @@ def _spelling(cells: Cells, column: str, bad: pl.Series) -> str:
     if cells.frame[column].filter(bad).head(1).str.contains(r"^[+-]?\d*[.,]\d+$").any():
         return " in a file whose other numbers have the other decimal mark"
     return ""
+
+
+def _check_totals(cells: Cells) -> None:
+    """A spreadsheet's last row of sums would pass for a user or an anchor."""
+    last = cells.frame.drop(LINE).tail(1).rows()
+    if cells.frame.height > 2 and any(cell and cell.lower().strip(":") in _TOTALS for cell in last[0]):
+        for column in values.numbers(cells, cells.frame.drop(LINE).columns):
+            if column[-1] and math.isclose(column[-1], column[:-1].sum(), rel_tol=1e-5):
+                raise InputError("is a row of totals: remove it", cells.path, cells.frame[LINE][-1])
 
 
 def _check_rows(name: str, frame: pl.DataFrame, cells: Cells) -> None:

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from jaxtyping import Bool
 
 from dslam.errors import InputError
 from dslam.files import limits
 from dslam.files.tables import without_duplicates
 from dslam.files.text import read_bytes, read_text
 from dslam.logs.lines import Lines, broken_at, characters
-from dslam.logs.log import CACHED, DAMAGED, REPEATED, UNKNOWN, Log, frame, in_scans, kept, with_scalar_part
+from dslam.logs.log import CACHED, DAMAGED, REPEATED, STALE, UNKNOWN, Log, frame, in_scans, kept, with_scalar_part
 
 logger = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ _ZONES = {  # hours ahead of UTC, for the names that mean one zone only
 _ZONE_HOURS = {name: hours for hours, names in _ZONES.items() for name in names.split()}
 _LONGEST_DELAY = 1.0  # seconds that a sample may be dated before the app received it
 _DELAY_WINDOW = 1000  # samples
+_FIRST_SECONDS, _STALE_SECONDS = 5.0, 30.0
 
 
 def find(path: Path, head: bytes) -> Path | None:
@@ -68,7 +70,7 @@ def read(path: Path) -> Log:
     tables["wifi"] = _fresh_readings(tables["wifi"], skipped)
     fixes = tables["gps"].unique(("fix_t", "lat", "lon", "accuracy"), keep="first", maintain_order=True)
     skipped["repeated GPS fixes"] += tables["gps"].height - fixes.height
-    tables["gps"] = fixes.drop("fix_t")
+    tables["gps"] = kept(fixes, ~_is_stale(fixes), STALE, skipped).drop("fix_t")
     # A mark made without a map has the position 0, 0.
     placed = tables["truth"].filter(pl.col("lat").ne_missing(0) | pl.col("lon").ne_missing(0))
     skipped["marks without a position"] += tables["truth"].height - placed.height
@@ -163,9 +165,17 @@ def _opening(header: str, gps: pl.DataFrame, path: Path) -> float | None:
 
 
 def _opening_by_gps(gps: pl.DataFrame) -> float | None:
-    """Without a date, the Unix time of the first fix dates the log."""
+    """Without a date, the Unix time of the first fresh fix dates the log."""
     fixes = gps.filter(pl.col("fix_t").is_between(1e9, 1e10), pl.col("t").is_finite()).sort("t")
+    fixes = fixes.filter(~_is_stale(fixes))
     return float(round(fixes["fix_t"][0] - fixes["t"][0])) if fixes.height else None
+
+
+def _is_stale(fixes: pl.DataFrame) -> Bool[np.ndarray, " fixes"]:
+    """The app begins with the last known position, whose own time lags far more than that of the next fixes."""
+    t = fixes["t"].to_numpy()
+    early, opened = t < _FIRST_SECONDS, fixes["fix_t"].to_numpy() - t
+    return early & (opened < np.nanmax(opened[early], initial=-np.inf) - _STALE_SECONDS)
 
 
 def _evenly_timed(table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:

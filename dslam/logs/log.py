@@ -23,6 +23,7 @@ DAMAGED = "damaged or cut-off log records"
 UNKNOWN = "log records of an unknown type"
 CACHED = "cached WiFi readings"
 REPEATED = "repeated log records"
+STALE = "stale samples from before the recording began"
 _SCAN_SECONDS = 0.25
 
 
@@ -43,7 +44,8 @@ class Log:
         tables = {name: _good_rows(name, table, skipped) for name, table in self.tables.items() if table.height}
         tables = {name: table for name, table in tables.items() if table.height}
         if not tables.keys() - {"truth"}:
-            raise InputError("holds no readable sensor record", path)
+            reasons = ", ".join(f"{count} {reason}" for reason, count in (+skipped).items())
+            raise InputError("holds no readable sensor record" + (f", only {reasons}" if reasons else ""), path)
         origin = None
         if (truth := tables.get("truth")) is not None:
             if "lat" in truth.columns:

@@ -12,7 +12,7 @@ from dslam.errors import InputError
 from dslam.files import values
 from dslam.files.cells import LINE, header_names, read_cells
 from dslam.files.text import read_head
-from dslam.logs.log import DAMAGED, Log, report_no_gravity, with_gravity
+from dslam.logs.log import DAMAGED, STALE, Log, kept, report_no_gravity, with_gravity
 
 logger = logging.getLogger(__name__)
 
@@ -52,6 +52,8 @@ def read(path: Path) -> Log:
         else:
             tables["accelerometer"] = with_gravity(linear, gravity)
 
+    if "gps" in tables:  # the last known position comes first, with the time at which it was found
+        tables["gps"] = kept(tables["gps"], ~(tables["gps"]["t"].to_numpy() < 0), STALE, skipped)
     starts = _starts(path / "meta" / "time.csv")
     if starts is None:
         logger.warning("%s has no meta/time.csv: its clock starts at 0, and is not shared with other logs", path.name)

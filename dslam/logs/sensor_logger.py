@@ -13,7 +13,7 @@ from dslam.errors import InputError
 from dslam.files import values
 from dslam.files.cells import header_names, read_cells
 from dslam.files.text import read_head, read_text
-from dslam.logs.log import DAMAGED, Log, in_scans, report_no_gravity, with_gravity
+from dslam.logs.log import DAMAGED, STALE, Log, in_scans, kept, report_no_gravity, with_gravity
 
 STANDARD_GRAVITY = 9.80665
 
@@ -57,8 +57,7 @@ def read(path: Path) -> Log:
     sensors, metadata = _from_folder(path, skipped) if path.is_dir() else _from_json(path, skipped)
     for name, table in sensors.items():
         # The phone hands over its last known value first, which for a position may be hours old.
-        current = table.filter(pl.col("elapsed").fill_null(0) >= 0)
-        skipped["stale samples from before the recording began"] += table.height - current.height
+        current = kept(table, ~(table["elapsed"].to_numpy() < 0), STALE, skipped)
         sensors[name] = current.drop("elapsed").with_columns(pl.col("t") / 1e9)
     sensors = {name: table for name, table in sensors.items() if table.height}
     platform = (metadata.get("platform") or ("android" if "totalacceleration" in sensors else "")).lower()

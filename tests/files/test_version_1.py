@@ -1,0 +1,43 @@
+"""Files as format version 1 has them. Every later release must open them: add a folder, and never edit this one."""
+
+from pathlib import Path
+
+import pytest
+
+import dslam
+from tests.logs.samples import contents
+
+FOLDER = Path(__file__).parent / "version_1"
+T = 1_700_000_000.0
+
+
+def test_recording():
+    recording = dslam.load(FOLDER / "recording")
+    assert contents(recording) == {
+        "starts": [("007", T, 1, 2, 0.5, 1)],
+        "steps": [("007", T + 1, 0.75, 1.5), ("=a", T + 2, 0.5, -1)],
+        "sightings": [("007", T + 1, "magnetic", "-1.5 2")],
+        "floor_changes": [("007", T + 1, -1)],
+        "magnetic_field": [("007", T + 1, 1, 20, -40)],
+        "wifi": [("007", T + 1, "ap", -50, 2)],
+        "beacons": [("007", T + 1, "b", -70)],
+        "truth": [("007", T + 1, 1, 3, 1)],
+    }
+    assert (recording.origin, recording.from_phones, recording.skipped) == ((49.5, 11.25), True, {"noise": 2})
+    assert recording.floor_plan[1:] == (20, 10)
+
+
+def test_result_and_its_map():
+    result = dslam.Result.load(FOLDER / "result")
+    assert result.tracks.rows() == [("007", T, 1, 2, 0.25, 0.5, 0.125, 1), ("=a", T + 2, 3, 4, 1, 1, 0, 0)]
+    assert result.anchors.rows() == [("a000", "magnetic", 5, 6, 0.5, 0.25, 0.125, 1, 3, "-1.5 2")]
+    assert result.encounters.rows() == [("007", T + 2, "=a", "wifi")]
+    assert (result.origin, result.run["method"]) == ((49.5, 11.25), "joint")
+    known = dslam.load(FOLDER / "result/anchors.csv")
+    assert known.anchors.row(0)[:3] == ("magnetic", 5, 6)
+    assert known.origin == pytest.approx((49.5, 11.25), abs=1e-9)
+
+
+def test_parameters():
+    values = {entry.name: entry.value for entry in dslam.Params.load(FOLDER / "parameters.json").entries()}
+    assert (values["motion.stride_scale"], values["motion.heading_offset"]) == (1.25, -0.5)
