@@ -1,46 +1,66 @@
-"""Step detection: peaks of the vertical acceleration that come in a walking rhythm."""
+"""Step detection: peaks of the vertical acceleration that come in a walking rhythm, from a phone that is not waved."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dslam.sensing.constants import GRAVITY, RATE, ticks
 from dslam.sensing.filters import low_pass, peaks, span_mean
-from dslam.sensing.motion import Motion
+from dslam.sensing.motion import Motion, horizontal
 
 LEAST_BOUNCE = 0.2  # m/s², after filtering
 LONGEST_PERIOD = 1.1  # seconds; after a longer wait a walk begins anew
 USUAL_PERIOD = 0.6
 RHYTHM_AHEAD = 1.6  # seconds within which the next peaks must confirm a first step
-MOST_SPIN = 3.0  # rad/s about level axes; a thigh on stairs stays below it
 
 
 class Footfalls(NamedTuple):
     tick: Int[np.ndarray, " m"]
-    period: Float[np.ndarray, " m"]  # seconds since the step before
+    period: Float[np.ndarray, " m"]  # seconds a step, averaged over both feet
     amplitude: Float[np.ndarray, " m"]  # m/s², the root mean square of the bounce over the step
+    sets_off: Bool[np.ndarray, " m"]  # whether it follows a halt
 
 
 def bounce(motion: Motion) -> Float[np.ndarray, " n"]:
     """The vertical acceleration in the band of walking. It looks 0.75 s ahead."""
     # Without a gyroscope the vertical lags behind the phone, and the length of the vector is the safer guide.
-    length = np.linalg.norm(motion.acceleration + np.array([0, 0, GRAVITY]), axis=1) - GRAVITY
+    length = np.linalg.norm(motion.force, axis=1) - GRAVITY
     vertical = np.where(motion.has_gyroscope, motion.acceleration[:, 2], length)
     return low_pass(vertical, 0.09) - low_pass(vertical, 0.3)
 
 
-def find_footfalls(motion: Motion) -> Footfalls:
-    signal = bounce(motion)
+def find_footfalls(motion: Motion, signal: Float[np.ndarray, " n"]) -> Footfalls:
+    """`signal` is the motion's `bounce`."""
     at = peaks(signal, 0.26)
     at = at[(signal[at] > LEAST_BOUNCE) & motion.live[at]]
-    spin = span_mean(np.hypot(motion.spin[:, 0], motion.spin[:, 1]), at - ticks(1.0), at + ticks(1.0))
-    at = at[spin < MOST_SPIN]
-    gaps = np.diff(np.r_[-2e9, -1e9, at, 1e9, 2e9]) / RATE
-    earlier, before, after, later = gaps[:-3], gaps[1:-2], gaps[2:-1], gaps[3:]
+    at = at[~_waved(motion, signal, at)]
+    gaps = np.diff(np.r_[-3e9, -2e9, -1e9, at, 1e9, 2e9]) / RATE
+    earliest, earlier, before, after, later = (gaps[i : i + len(at)] for i in range(5))
     follows, leads = before <= LONGEST_PERIOD, after <= LONGEST_PERIOD
-    in_rhythm = (follows & (leads | (earlier <= LONGEST_PERIOD))) | (after + later <= RHYTHM_AHEAD)
-    period = np.where(follows, before, USUAL_PERIOD)[in_rhythm]
-    at = at[in_rhythm]
-    half = np.rint(period * RATE / 2).astype(int)
-    return Footfalls(at, period, np.sqrt(span_mean(signal**2, at - half, at + half)))
+    under_way = follows & (earlier <= LONGEST_PERIOD)
+    in_rhythm = under_way | (follows & leads) | (after + later <= RHYTHM_AHEAD)
+    # In a pocket, the two feet seem to take unlike times.
+    hesitates = before > np.maximum(0.75, 1.3 * np.maximum(earlier, earliest))
+    period = np.where(under_way, (earlier + before) / 2, np.where(follows, before, USUAL_PERIOD))[in_rhythm]
+    at, half = at[in_rhythm], np.rint(period * RATE / 2).astype(int)
+    return Footfalls(at, period, np.sqrt(span_mean(signal**2, at - half, at + half)), (~follows | hesitates)[in_rhythm])
+
+
+def _waved(motion: Motion, signal: Float[np.ndarray, " n"], at: Int[np.ndarray, " m"]) -> Bool[np.ndarray, " m"]:
+    """Whether the phone moves in a way that no gait explains. Each limit lies just beyond what walkers reach."""
+
+    def around(values: np.ndarray, ahead: float = 0.9) -> np.ndarray:
+        return span_mean(values, at - ticks(1.5), at + ticks(ahead))
+
+    on_phone = np.einsum("nij,ni->nj", motion.attitude, motion.force)
+    weight = around(on_phone) / around(motion.live * 1.0)[:, None]
+    tumbles = np.linalg.norm(weight, axis=1) < 0.88 * GRAVITY
+    # A thigh or a swinging arm turns fast, but not with the screen up. A steady turn of the body does not count.
+    wobble = around((motion.spin**2).sum(axis=1)) - around(motion.spin[:, 2]) ** 2
+    spins = wobble > np.where(weight[:, 2] > 0.5 * GRAVITY, 2.3, 3.6) ** 2
+    upward = around(signal**2, 0.4)
+    level = low_pass(horizontal(motion.acceleration), 0.09)
+    sideways = around(np.abs(level) ** 2) - np.abs(around(level)) ** 2
+    rattles = around((np.linalg.norm(motion.force, axis=1) - GRAVITY) ** 2, 0.4) > 9**2 * upward
+    return tumbles | spins | rattles | (upward > 5.5**2) | (sideways > np.maximum(2.0**2, 2.8**2 * upward))

@@ -1,7 +1,7 @@
 """Inertial samples into a level frame, and that frame's bearing from the compass.
 
 The level frame has z up and is carried along by the gyroscope alone (VQF: Laidig and Seel, 2023), so no magnetic
-disturbance bends it. Where it points is a separate, slow average of what the compass says.
+disturbance bends it. Where it points is the business of `compass`.
 """
 
 from dataclasses import dataclass, fields
@@ -10,17 +10,14 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
-from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 from vqf import VQF
 
+from dslam.sensing.compass import find_north, lose_north
 from dslam.sensing.constants import GRAVITY, RATE
-from dslam.sensing.filters import hold
 from dslam.sensing.resampling import resample
 
-COMPASS_MEMORY = 30.0  # seconds over which the compass is averaged
-COMPASS_ALONE_MEMORY = 0.5  # the same without a gyroscope
-ORIENTATION_WEIGHT = 1.0  # of the phone's own rotation vector, against the magnetometer's 1
+_NOMINAL_FIELD = np.array([0.0, 25.0, -35.0])  # µT east, north, up
 _OPTIONS = {"tauAcc": 3.0, "motionBiasEstEnabled": False}
 _IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
 
@@ -35,13 +32,20 @@ class Motion:
     attitude: Float[np.ndarray, "n 3 3"]  # from the phone to the level frame
     acceleration: Float[np.ndarray, "n 3"]  # without gravity
     spin: Float[np.ndarray, "n 3"]  # rad/s
-    field: Float[np.ndarray, "n 3"]  # µT; NaN without a magnetometer
+    field: Float[np.ndarray, "n 3"]  # µT, less the bias of the phone; NaN without a magnetometer
     bearing: Float[np.ndarray, " n"]  # add it to an angle in the level frame to get one from magnetic east
+    drift: Float[np.ndarray, " n"]  # rad/s at which the level frame turns away
+    revision: Float[np.ndarray, " n"]  # running sum of the changes of mind about the bearing
 
     @classmethod
     def empty(cls) -> "Motion":
-        flags, vectors = np.empty(0, bool), np.empty((0, 3))
-        return cls(np.empty(0), flags, flags, np.empty((0, 3, 3)), vectors, vectors, vectors, np.empty(0))
+        none, flags, vectors = np.empty(0), np.empty(0, bool), np.empty((0, 3))
+        return cls(none, flags, flags, np.empty((0, 3, 3)), vectors, vectors, vectors, none, none, none)
+
+    @property
+    def force(self) -> Float[np.ndarray, "n 3"]:
+        """The acceleration as the sensor feels it, with gravity."""
+        return self.acceleration + np.array([0, 0, GRAVITY])
 
     def since(self, t: float) -> "Motion":
         first = np.searchsorted(self.t, t)
@@ -75,7 +79,7 @@ def _silent(t: Float[np.ndarray, " n"], memory: dict[str, Any]) -> Motion:
     n, never = len(t), np.zeros(len(t), bool)
     attitude = np.tile(Rotation.from_quat(memory.get("attitude", _IDENTITY)).as_matrix(), (n, 1, 1))
     zeros = np.zeros((n, 3))
-    return Motion(t, never, never, attitude, zeros, zeros, zeros + np.nan, np.full(n, memory.get("bearing", 0.0)))
+    return Motion(t, never, never, attitude, zeros, zeros, zeros + np.nan, *zeros.T)
 
 
 def _moving(
@@ -90,7 +94,7 @@ def _moving(
     if memory.pop("interrupted", False) and "vqf" in memory:
         # The phone may have turned unseen: find the vertical and north anew, and keep the rest as a first guess.
         vqf.state = vqf.state | {"gyrQuat": np.roll(memory["attitude"], 1), "bias": memory["vqf"]["bias"]}
-        memory["compass"] = 1e-6 * memory["compass"]
+        lose_north(memory["compass"])
         memory.pop("orientation", None)
     elif "vqf" in memory:
         vqf.state = memory["vqf"]
@@ -100,9 +104,11 @@ def _moving(
     quaternions = np.roll(vqf.updateBatch(np.ascontiguousarray(rates), np.ascontiguousarray(force))["quat6D"], -1, 1)
     attitude = Rotation.from_quat(quaternions).as_matrix()
     force, spin, field = (np.einsum("nij,nj->ni", attitude, vector) for vector in (force, rates, field))
-    bearing = _bearing(attitude, field, orientation, has_gyroscope, memory)
-    memory.update(vqf=vqf.state, attitude=quaternions[-1].copy(), bearing=float(bearing[-1]))
-    return Motion(t, np.ones(len(t), bool), has_gyroscope, attitude, force - [0, 0, GRAVITY], spin, field, bearing)
+    compass = _fill_field(field, orientation, attitude)
+    *north, bias = find_north(attitude, compass, force[:, 2], spin, has_gyroscope, memory.setdefault("compass", {}))
+    field = field - np.einsum("nij,nj->ni", attitude, bias)
+    memory.update(vqf=vqf.state, attitude=quaternions[-1].copy())
+    return Motion(t, np.ones(len(t), bool), has_gyroscope, attitude, force - [0, 0, GRAVITY], spin, field, *north)
 
 
 def _fill_rates(
@@ -119,24 +125,13 @@ def _fill_rates(
     return rates
 
 
-def _bearing(
-    attitude: Float[np.ndarray, "n 3 3"],
-    field: Float[np.ndarray, "n 3"],
-    orientation: Float[np.ndarray, "n 4"],
-    has_gyroscope: Bool[np.ndarray, " n"],
-    memory: dict[str, Any],
-) -> Float[np.ndarray, " n"]:
-    # Averaging the field as a vector lets disturbances cancel, which averaging its angle does not.
-    votes = np.nan_to_num(1j * horizontal(field).conj() / 30)
-    known = ~np.isnan(orientation[:, 0])
-    if known.any():
-        turn = Rotation.from_quat(orientation[known]).as_matrix() @ attitude[known].transpose(0, 2, 1)
-        votes[known] += ORIENTATION_WEIGHT / 2 * (turn[:, 0, 0] + turn[:, 1, 1] + 1j * (turn[:, 1, 0] - turn[:, 0, 1]))
-    state = memory.get("compass", np.zeros((2, 2))) @ [1, 1j]
-    sums = []
-    for i, seconds in enumerate((COMPASS_MEMORY, COMPASS_ALONE_MEMORY)):
-        total, (state[i],) = lfilter([1], [1, -np.exp(-1 / (seconds * RATE))], votes, zi=state[i : i + 1])
-        sums.append(total)
-    memory["compass"] = np.column_stack([state.real, state.imag])
-    heard = votes != 0
-    return hold(np.angle(np.where(has_gyroscope, *sums))[heard], heard, np.array(memory.get("bearing", 0.0)))
+def _fill_field(
+    field: Float[np.ndarray, "n 3"], orientation: Float[np.ndarray, "n 4"], attitude: Float[np.ndarray, "n 3 3"]
+) -> Float[np.ndarray, "n 3"]:
+    """Where the magnetometer is silent, the rotation vector tells north. Elsewhere it only repeats the compass."""
+    fill = np.isnan(field[:, 0]) & ~np.isnan(orientation[:, 0])
+    if not fill.any():
+        return field
+    filled, on_phone = field.copy(), Rotation.from_quat(orientation[fill]).apply(_NOMINAL_FIELD, inverse=True)
+    filled[fill] = np.einsum("nij,nj->ni", attitude[fill], on_phone)
+    return filled

@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from dslam.sensing.compass import BLOCK
 from dslam.sensing.constants import RATE, fitted, ticks
+from dslam.sensing.direction import walking_direction
 from dslam.sensing.filters import span_mean
-from dslam.sensing.footfalls import find_footfalls
+from dslam.sensing.footfalls import bounce, find_footfalls
 from dslam.sensing.motion import Motion, horizontal
 
 COMPASS_AHEAD = 2.6  # seconds; a step takes its bearing from this far ahead, when the compass has said more
+MOST_CATCH_UP = 0.1  # share of a step that may go to mending the steps before it
+PATH_KEPT = 0.99  # by step: the bearing of long ago owes nothing to what the compass says now
+_CADENCES = (0.42, 0.7)  # seconds a step, over which the stride model was fitted
 
 
 @dataclass(frozen=True)
@@ -24,13 +29,14 @@ class Steps:
     period: Float[np.ndarray, " m"]
     amplitude: Float[np.ndarray, " m"]
     turning: Float[np.ndarray, " m"]  # radians turned during the step, either way
+    sets_off: Bool[np.ndarray, " m"]  # whether it follows a halt
     field: Float[np.ndarray, "m 3"]  # µT east, north, up; NaN without a magnetometer
     in_hand: Bool[np.ndarray, " m"]  # whether the phone is held out in front
 
     @classmethod
     def empty(cls) -> "Steps":
-        none = np.empty(0)
-        return cls(none, none, none, none, none, none, np.empty((0, 3)), np.empty(0, bool))
+        none, flags = np.empty(0), np.empty(0, bool)
+        return cls(none, none, none, none, none, none, flags, np.empty((0, 3)), flags)
 
     def since(self, t: float) -> "Steps":
         first = np.searchsorted(self.t, t)
@@ -40,47 +46,69 @@ class Steps:
         return Steps(*(np.concatenate([getattr(self, f.name), getattr(later, f.name)]) for f in fields(self)))
 
 
-def stride_length(
+def stride_terms(
     amplitude: Float[np.ndarray, " m"],
     period: Float[np.ndarray, " m"],
     turning: Float[np.ndarray, " m"],
-    *,
-    k: float,
-    a: float,
-    b: float,
-    c: float,
-) -> Float[np.ndarray, " m"]:
-    """A power law in the bounce and the period (Weinberg's, with free powers), shortened in a turn."""
-    return k * amplitude**a * period**b * np.exp(-c * turning)
+    sets_off: Bool[np.ndarray, " m"],
+) -> dict[str, Float[np.ndarray, " m"]]:
+    """The log of a step's length is linear in these: Weinberg's law with free powers, cut in turns and setting off."""
+    return {
+        "constant": np.ones(len(period)),
+        "log amplitude": np.log(amplitude),
+        "log period": np.log(np.clip(period, *_CADENCES)),
+        "turning squared": np.minimum(turning, 0.8) ** 2,
+        "sets off": sets_off * 1.0,
+    }
 
 
 def find_steps(motion: Motion, start: float, end: float, memory: dict[str, Any]) -> Steps:
-    """The steps that end in [start, end). `memory` carries the way that the phone is held."""
-    footfalls = find_footfalls(motion)
+    """The steps that end in [start, end). `memory` carries the way that the phone is held, and the path so far."""
+    signal = bounce(motion)
+    footfalls = find_footfalls(motion, signal)
     wanted = (motion.t[footfalls.tick] >= start) & (motion.t[footfalls.tick] < end)
     if not wanted.any():
         return Steps.empty()
-    at, period, amplitude = (column[wanted] for column in footfalls)
+    at, period, amplitude, sets_off = (column[wanted] for column in footfalls)
     span = np.rint(period * RATE).astype(int)
-    north = np.exp(1j * motion.bearing[_ahead(motion, at)])
-    direction = 1j * horizontal(span_mean(motion.attitude[:, :, 0], at - span, at + span))
-    in_hand = np.ones(len(at), bool)
+    later = _ahead(motion, at)
+    north = np.exp(1j * (motion.bearing[later] + motion.drift[later] * (later - at) / RATE))
+    direction, in_hand = walking_direction(motion, signal, at, span, memory)
     turning = np.abs(span_mean(motion.spin[:, 2], at - span, at + span)) * period
+    weights = fitted("stride")
+    terms = stride_terms(amplitude, period, turning, sets_off)
+    length = np.exp(sum(weights[name] * term for name, term in terms.items()))
+    moves = _catch_up(length * direction * north, motion.revision[later], memory)
     field = span_mean(motion.field, at - span // 2, at + span // 2)
-    flat: Complex[np.ndarray, " m"] = horizontal(field) * north
-    return Steps(
-        t=motion.t[at],
-        length=stride_length(amplitude, period, turning, **fitted("stride")),
-        heading=np.angle(direction * north),
-        period=period,
-        amplitude=amplitude,
-        turning=turning,
-        field=np.column_stack([flat.real, flat.imag, field[:, 2]]),
-        in_hand=in_hand,
-    )
+    flat = horizontal(field) * north
+    field = np.column_stack([flat.real, flat.imag, field[:, 2]])
+    return Steps(motion.t[at], np.abs(moves), np.angle(moves), period, amplitude, turning, sets_off, field, in_hand)
 
 
 def _ahead(motion: Motion, at: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
     """The tick whose bearing a step takes: later, unless a gap comes first or no gyroscope holds the frame."""
-    stops = np.r_[np.flatnonzero(~motion.has_gyroscope), len(motion.t)]
-    return np.clip(stops[np.searchsorted(stops, at)] - 1, at, at + ticks(COMPASS_AHEAD))
+    held = motion.has_gyroscope[at]
+    stops = (
+        np.r_[np.flatnonzero(~motion.has_gyroscope), len(motion.t)],
+        np.r_[np.flatnonzero(~motion.live), len(motion.t)],
+    )
+    last = np.where(held, *(stop[np.searchsorted(stop, at)] - 1 for stop in stops))
+    # Without one, the bearing at a tick is that of the block before it.
+    return np.minimum(last, at + np.where(held, ticks(COMPASS_AHEAD), BLOCK))
+
+
+def _catch_up(
+    moves: Complex[np.ndarray, " m"], revision: Float[np.ndarray, " m"], memory: dict[str, Any]
+) -> Complex[np.ndarray, " m"]:
+    """When north is revised, the steps already given were off too. The next steps make that up, a little each."""
+    path, owed = (complex(*pair) for pair in memory.get("path", np.zeros((2, 2))))
+    changes = np.diff(revision, prepend=memory.get("revision", revision[0]))
+    mended = []
+    for move, turn in zip(moves.tolist(), np.exp(1j * changes).tolist(), strict=True):
+        owed += path * (turn - 1)
+        path = PATH_KEPT * path * turn + move
+        paid = owed * min(1.0, MOST_CATCH_UP * abs(move) / (abs(owed) + 1e-12))
+        owed -= paid
+        mended.append(move + paid)
+    memory.update(path=np.array([[path.real, path.imag], [owed.real, owed.imag]]), revision=float(revision[-1]))
+    return np.array(mended)
