@@ -1,0 +1,1 @@
+"""Learning the parameters from labelled recordings: direct fits, end-to-end descent, posteriors and calibration."""

@@ -1,0 +1,32 @@
+"""The paper's three curves from a reading to a distance, by least squares in metres."""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from dslam.events.arrays import Floats
+from dslam.model import radio
+from dslam.model.params import RadioParams
+
+MODELS = ("linear", "quadratic", "logarithmic")
+
+
+def fit_curves(feature: Floats, distance: Floats) -> dict[str, Floats]:
+    """The coefficients of each of `MODELS`, for `radio.paper_distance`."""
+    powers = feature[:, None] ** np.arange(3)
+    linear, quadratic = (np.linalg.lstsq(powers[:, :terms], distance)[0] for terms in (2, 3))
+    first = np.array([np.log(distance.mean() + 1e-3), 0.0])
+    logarithmic = least_squares(lambda c: np.exp(np.minimum(powers[:, :2] @ c, 6.0)) - distance, first).x
+    return dict(zip(MODELS, (linear, quadratic, logarithmic), strict=True))
+
+
+def predict(curves: dict[str, Floats], model: str, feature: Floats) -> Floats:
+    return np.asarray(radio.paper_distance(RadioParams(**curves), model, feature)[0], float)  # type: ignore[arg-type]
+
+
+def curve_values(source: int, reading: Floats, distance: Floats, model: str) -> dict[str, np.ndarray]:
+    """The curves as parameters, with the noise that `model` leaves."""
+    feature = np.asarray(radio.paper_feature(source, reading))  # type: ignore[arg-type]
+    curves = fit_curves(feature, distance)
+    guess = predict(curves, model, feature)
+    noise = np.sqrt(np.mean(((distance - guess) / (guess + 1)) ** 2) + 1e-6)
+    return {f"{radio.SOURCES[source]}.{name}": value for name, value in (curves | {"distance_noise": noise}).items()}

@@ -1,0 +1,32 @@
+"""The direct fits: each component on its own, with the users put where the labels say they were."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from dslam.learning.anchors import fit_anchors
+from dslam.learning.examples import Example
+from dslam.learning.motion import fit_motion
+from dslam.learning.radio import fit_radio
+from dslam.model.params import Params
+from dslam.progress import progress
+from dslam.settings import Settings
+
+
+def fit_directly(
+    start: Params, examples: list[Example], settings: Settings, frozen: Collection[str] = ()
+) -> tuple[Params, set[str]]:
+    """The parameters, and the names of those that the training labels said something of."""
+    examples = [example for example in examples if not example.held.all()]
+    # Motion comes first: the others need it to place users between their labels.
+    components: list[Callable[[Params], dict[str, np.ndarray]]] = [
+        lambda params: fit_motion(params, [example.training for example in examples], frozen),
+        lambda params: fit_anchors(params, examples, frozen),
+        lambda params: fit_radio(params, examples, settings, frozen),
+    ]
+    params, informed = start, set()
+    for component in progress(components, "Direct fits"):
+        values = {name: value for name, value in component(params).items() if name not in frozen}
+        params = params.replace(values)
+        informed |= set(values)
+    return params, informed

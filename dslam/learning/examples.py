@@ -1,0 +1,108 @@
+"""Labelled recordings, checked and split into the labels that are fitted and those that are held out."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from dslam.errors import InputError
+from dslam.events.scene import Scene, build_scene
+from dslam.learning.labels import Labels, build_labels
+from dslam.progress import progress
+from dslam.recording import Recording
+from dslam.schema import RAW_SENSORS, TABLES
+from dslam.settings import Settings
+from dslam.tracking import with_steps
+
+log = logging.getLogger(__name__)
+
+FEWEST_LABELS = 8
+SHORTEST_WALK = 20.0
+"""Metres that must be labelled, over all users."""
+_ONE_IN = 4  # of the recordings, users or labels is held out
+
+
+@dataclass(frozen=True)
+class Example:
+    recording: Recording  # with steps, and with its labels
+    scene: Scene  # all that any method may use
+    labels: Labels
+    held: np.ndarray  # by label
+
+    @property
+    def training(self) -> Labels:
+        return self.labels.take(~self.held)
+
+
+def _started(recording: Recording) -> Recording:
+    """A labelled user with no start begins at their first label, as in a phone log."""
+    first = recording.truth.join(recording.starts, on="user", how="anti").sort("user", "t", "x", "y")
+    first = TABLES["starts"].conform(first.unique("user", keep="first", maintain_order=True))
+    return recording.replace(starts=pl.concat([recording.starts, first]))
+
+
+def _example(recording: Recording, settings: Settings) -> Example:
+    steps = with_steps(recording.without_labels())
+    raw = {name: TABLES[name].empty() for name in RAW_SENSORS}
+    recording = _started(steps.replace(truth=recording.truth, true_anchors=recording.true_anchors, **raw))
+    scene = build_scene(recording.without_labels(), settings, matches=True)
+    labels = build_labels(recording.truth, scene.walks)
+    if not len(labels.t):
+        cause = "no label belongs to a user with steps and comes after their start: check the ids and the clock"
+        raise InputError(cause, recording.name or None)
+    return Example(recording, scene, labels, np.zeros(len(labels.t), bool))
+
+
+def _check_amount(examples: list[Example]) -> None:
+    count, walked = sum(len(e.labels.t) for e in examples), 0.0
+    for labels in (e.labels for e in examples):
+        reached = np.zeros(len(labels.walks.names))
+        np.maximum.at(reached, labels.user, labels.walks.walked[labels.walks.row(labels.user, labels.t)])
+        walked += reached.sum()
+    if count < FEWEST_LABELS or walked < SHORTEST_WALK:
+        raise InputError(
+            f"too little to fit: there are {count} labels after the starts, over {walked:.0f} m of walking, "
+            f"and a fit needs at least {FEWEST_LABELS} over {SHORTEST_WALK:.0f} m"
+        )
+
+
+def build_examples(recordings: Recording | Sequence[Recording], settings: Settings) -> list[Example]:
+    """The labelled ones among the recordings, with nothing held out."""
+    given = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
+    if not given or not all(isinstance(recording, Recording) for recording in given):
+        raise InputError("fit takes a list of one or more Recordings, as dslam.load gives them")
+    given = [r if r.name else r.replace(name=f"recording {i + 1}") for i, r in enumerate(given)]  # type: ignore[union-attr]
+    labelled, unlabelled = ([r for r in given if bool(r.truth.height) == wanted] for wanted in (True, False))
+    names = ", ".join(recording.name for recording in unlabelled)
+    if not labelled:
+        raise InputError("has no labels: a fit needs truth.csv, or logs with waypoints after the first", names)
+    if unlabelled:
+        log.warning("Left out, for want of labels: %s", names)
+    examples = [_example(recording, settings) for recording in progress(labelled, "Preparing recordings")]
+    _check_amount(examples)
+    return examples
+
+
+def _spread(count: int) -> np.ndarray:
+    """Which of `count` things to hold out: a quarter, at least one, evenly spread, and the last among them."""
+    chosen = max(count // _ONE_IN, 1)
+    return np.isin(np.arange(count), np.arange(1, chosen + 1) * count // chosen - 1)
+
+
+def hold_out(examples: list[Example]) -> tuple[list[Example], str]:
+    """Hold out recordings where there are enough, else users, else the end of the one walk. Also says which."""
+    if len(examples) >= _ONE_IN:
+        held = _spread(len(examples))
+        said = "the recordings " + ", ".join(e.recording.name for e, out in zip(examples, held, strict=True) if out)
+        return [replace(e, held=np.full(len(e.held), out)) for e, out in zip(examples, held, strict=True)], said
+    users = [np.unique(e.labels.user) for e in examples]
+    counts = [len(each) for each in users]
+    if sum(counts) > 1:
+        held = _spread(sum(counts))
+        parts = zip(examples, users, np.split(held, np.cumsum(counts)[:-1]), strict=True)
+        split = [replace(e, held=np.isin(e.labels.user, each[out])) for e, each, out in parts]
+        return split, f"the labels of {held.sum()} of the {len(held)} users"
+    count = len(examples[0].held)
+    return [replace(examples[0], held=np.arange(count) >= count - count // _ONE_IN)], "the last quarter of the walk"

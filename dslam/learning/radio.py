@@ -1,0 +1,151 @@
+"""The direct fit of the Bluetooth, WiFi and range likelihoods, from readings at labelled distances."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dslam.events.arrays import Floats, Ints, bucket, pad, run_starts
+from dslam.events.encounters import Encounters, find_encounters, moved_since_last
+from dslam.learning.curves import curve_values
+from dslam.learning.examples import Example
+from dslam.learning.problem import Problem, find_mode
+from dslam.model import radio
+from dslam.model.params import Params
+from dslam.model.radio import BLUETOOTH, RANGES, SOURCES, WIFI
+from dslam.settings import Settings
+
+FEWEST_READINGS = 20
+MOST_READINGS = 30_000
+_CURVE = {"level": 30.0, "slope": 1.0, "near": 1.0, "noise": 1.5, "outliers": 1.5}
+_WIDTHS = {
+    BLUETOOTH: _CURVE | {"offset_noise": 1.5},
+    WIFI: _CURVE,
+    RANGES: {"scale": 0.3, "bias": 2.0, "noise": 2.0, "outliers": 1.5},
+}
+
+
+class Readings(NamedTuple):
+    """Readings of one source at known distances. Those of one pair stand together, in the order of time."""
+
+    reading: Floats
+    distance: Floats
+    variance: Floats  # of the distance
+    limit: Floats
+    user: Ints  # index of the device, over all recordings
+    peer: Ints
+    moved: Floats
+    weight: Floats
+
+    def take(self, rows: np.ndarray) -> "Readings":
+        return Readings(*(column[rows] for column in self))
+
+
+def labelled_readings(params: Params, examples: list[Example], encounters: list[Encounters], source: int) -> Readings:
+    parts, devices = [], 0
+    for example, found in zip(examples, encounters, strict=True):
+        found, labels = found.take(found.source == source), example.training
+        here, doubt = labels.locate(params.motion, found.user, found.t)
+        there, peer_doubt = labels.locate(params.motion, found.peer, found.peer_t)
+        moved = moved_since_last(found, labels.walks) if len(found.t) else found.t
+        measured = found.reading, np.abs(here - there), doubt + peer_doubt, found.limit
+        part = Readings(*measured, devices + found.user, devices + found.peer, moved, np.ones(len(moved)))
+        order = np.lexsort((found.t, found.peer, found.user))
+        parts.append(part.take(order[np.isfinite(part.variance[order])]))
+        devices += len(labels.walks.names)
+    return Readings(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Readings, Array]) -> Float[Array, ""]:
+    readings, source = data
+    curve, distance = radio.curves(params, source), jnp.asarray(readings.distance)
+    noise = jnp.sqrt(curve.noise**2 + radio.steepness(curve, distance) ** 2 * readings.variance)
+    level = curve.level + (offsets[readings.user] + offsets[readings.peer] if len(offsets) else 0.0)
+    each = radio.log_likelihood(curve._replace(level=level, noise=noise), readings.reading, distance, readings.limit)  # type: ignore[arg-type]
+    return -(readings.weight * each).sum() + ((offsets / params.bluetooth.offset_noise) ** 2).sum() / 2
+
+
+def _marginal_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Readings, Array]) -> Float[Array, ""]:
+    """With the offsets integrated out by Laplace's method. Their joint mode would put their spread at zero."""
+    readings, ratio = data[0], params.bluetooth.offset_noise / params.bluetooth.noise
+    heard = sum(jnp.zeros_like(offsets).at[device].add(readings.weight) for device in (readings.user, readings.peer))
+    return _loss(params, offsets, data) + jnp.log1p(0.6 * heard * ratio**2).sum() / 2  # tails and cut-off cost 40%
+
+
+def _joint_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Readings, Array]) -> Float[Array, ""]:
+    return _loss(params, offsets, data) + len(offsets) * jnp.log(params.bluetooth.offset_noise)
+
+
+def radio_problem(params: Params, readings: Readings, source: int, *, marginal: bool = True) -> tuple[Problem, Ints]:
+    """The likelihood, and the devices whose RSS offsets are its nuisance variables. Only Bluetooth has them."""
+    readings = readings.take(np.arange(0, len(readings.reading), -(-len(readings.reading) // MOST_READINGS)))
+    devices, index = np.unique([readings.user, readings.peer], return_inverse=True)
+    readings = readings._replace(user=index.reshape(2, -1)[0], peer=index.reshape(2, -1)[1])
+    curve, name = radio.curves(params, jnp.asarray(source)), SOURCES[source]
+    miss = readings.reading - np.asarray(radio.expected(curve, jnp.asarray(readings.distance)))
+    # From a curve that misses the readings, or is too sharp, they would all pass for outliers.
+    guess = {f"{name}.{'bias' if source == RANGES else 'level'}": float(np.median(miss))}
+    guess[f"{name}.noise"] = float(np.log((np.median(np.abs(miss - np.median(miss))) * 1.5 + 0.01) / curve.noise))
+    size, widths = bucket(len(miss), 1024), {f"{name}.{field}": width for field, width in _WIDTHS[source].items()}
+    data = Readings(*(pad(column, size) for column in readings)), np.asarray(source)
+    if source != BLUETOOTH:
+        return Problem(_loss, data, widths, guess=guess), devices[:0]
+    offsets = np.zeros(bucket(len(devices), 8) if marginal else len(devices))
+    return Problem(_marginal_loss if marginal else _joint_loss, data, widths, offsets, guess), devices
+
+
+def decorrelation(residual: Floats, readings: Readings) -> np.ndarray | None:
+    """The distance for `radio.novelty` that best predicts each residual from the pair's last one.
+
+    Under a correlation ρ, a further reading adds (1 - ρ) / (1 + ρ) of an independent one's information.
+    """
+    later = np.flatnonzero(~run_starts(readings.user, readings.peer) & (readings.moved < 10))
+    if len(later) < 5 * FEWEST_READINGS:
+        return None
+    spread = 3 * np.median(np.abs(residual))
+    residual = np.clip(residual - np.median(residual), -spread, spread)
+    grid = np.geomspace(0.01, 30, 71)
+    novelty = -np.expm1(-readings.moved[later] / grid[:, None])
+    cost = ((residual[later] - (1 - novelty) / (1 + novelty) * residual[later - 1]) ** 2).mean(1)
+    return np.asarray(grid[cost.argmin()])
+
+
+def fit_likelihood(params: Params, readings: Readings, source: int, frozen: Collection[str]) -> dict[str, np.ndarray]:
+    problem, devices = radio_problem(params, readings, source)
+    mode = find_mode(problem, params, frozen)
+    offset = np.zeros(max(readings.user.max(), readings.peer.max()) + 1)
+    offset[devices] = mode.point[len(mode.informed) :][: len(devices)]
+    curve = radio.curves(params.replace(mode.values), jnp.asarray(source))
+    expected = np.asarray(radio.expected(curve, jnp.asarray(readings.distance)))
+    expected = expected + offset[readings.user] + offset[readings.peer]
+    clear = expected > readings.limit + float(curve.noise)  # near the cut-off, selection mimics correlation
+    length = decorrelation((readings.reading - expected)[clear], readings.take(clear))
+    return mode.values | ({} if length is None else {f"{SOURCES[source]}.decorrelation": length})
+
+
+def paper_encounters(example: Example, settings: Settings) -> Encounters:
+    only_wifi = replace(settings, encounters="wifi" if settings.encounters in ("all", "wifi") else "none")
+    return find_encounters(example.recording, example.scene.walks, only_wifi, Counter(), paper=True)
+
+
+def _enough(readings: Readings) -> bool:
+    return len(readings.reading) >= FEWEST_READINGS and np.ptp(readings.reading) > 0
+
+
+def fit_radio(
+    params: Params, examples: list[Example], settings: Settings, frozen: Collection[str]
+) -> dict[str, np.ndarray]:
+    values: dict[str, np.ndarray] = {}
+    ours = [example.scene.encounters for example in examples]
+    for source in range(len(SOURCES)):
+        if _enough(readings := labelled_readings(params, examples, ours, source)):
+            values |= fit_likelihood(params, readings, source, frozen)
+    papers = [paper_encounters(example, settings) for example in examples]
+    for source, found, model in (BLUETOOTH, ours, settings.bluetooth_model), (WIFI, papers, settings.wifi_model):
+        if _enough(readings := labelled_readings(params, examples, found, source)):
+            values |= curve_values(source, readings.reading, readings.distance, model)
+    return values

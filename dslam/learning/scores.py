@@ -1,0 +1,22 @@
+"""The proper score that fitting minimises."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dslam.model import plane
+from dslam.model.plane import Matrix, Number, Vector
+
+BLUNDERS = 0.02
+_WIDER = 9.0  # the blunders' scale, as a multiple of the covariance
+
+
+def log_densities(error: Vector, cov: Matrix, blunders: Float[Array, ""] | float) -> tuple[Number, Number]:
+    """The error's log density as an ordinary one, which is Gaussian, and as a blunder, which is Student-t (ν = 2)."""
+    ordinary, peak = plane.log_normal(error, cov), plane.log_normal(0 * error, cov)
+    blunder = peak - jnp.log(_WIDER) - 2 * jnp.log1p((peak - ordinary) / _WIDER)
+    return jnp.log1p(-blunders) + ordinary, jnp.log(blunders) + blunder
+
+
+def log_score(error: Vector, cov: Matrix) -> Number:
+    """The negative log density of an error, in nats. The few blunders allowed for keep one lost user from ruling it."""
+    return -jnp.logaddexp(*log_densities(error, cov, BLUNDERS))
