@@ -89,7 +89,7 @@ def _support(state: Gaussian, index: Index, table: AnchorTable, params: AnchorPa
 
 
 class Proposal(NamedTuple):
-    sure: Links  # one for each new sighting
+    sure: Links
     open: Links
     rivals: Float[Array, "links"]  # log(1 + odds of the child's links that no particle carries)
     urgency: Float[Array, "anchors"]
@@ -131,9 +131,9 @@ def propose(
     rest = jnp.maximum(jnp.exp(others).sum(1) - jnp.exp(best[:, 1]), 0)
     chance = jnp.exp(best) / (1 + jnp.exp(best).sum(1) + rest)[:, None]
 
-    sure = chance[:count, 0] > SURE
-    sure &= ~(sure & (parents[:count, :1] == new.child)).any(1)  # a parent that is itself merging is gone
-    merging = jnp.zeros(size, bool).at[jnp.where(sure, new.child, size)].set(True, mode="drop")
+    sure = chance[:, 0] > SURE
+    sure &= ~(sure & (parents[:, :1] == rows)).any(1)  # a parent that is itself merging is gone
+    merging = jnp.zeros(size, bool).at[jnp.where(sure, rows, size)].set(True, mode="drop")
     chance = jnp.where(merging[rows, None] | merging[parents], 0.0, chance)
     likeliest, chosen = jax.lax.top_k(jnp.pad(chance.ravel(), (0, links)), links)
     chosen, used = jnp.minimum(chosen, chance.size - 1), likeliest > _UNLIKELY
@@ -141,7 +141,7 @@ def propose(
     left_out = jnp.where((used & (other[:, None] == chosen)).any(1), 0.0, jnp.exp(best.ravel()[other]))
     urgency = (table.urgency + _PATIENCE).at[jnp.where(live, rows, size)].set(chance[:, 0], mode="drop")
     return Proposal(
-        Links(sure, new.child, parents[:count, 0]),
+        Links(sure, rows, parents[:, 0]),
         Links(used, rows[row], parents.ravel()[chosen]),
         jnp.log1p(rest[row] + left_out),
         urgency,

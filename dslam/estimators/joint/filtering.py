@@ -26,6 +26,7 @@ class State(NamedTuple):
     settled: Links  # to be merged in the next tick
     born: Int[Array, ""]
     evicted: Int[Array, ""]
+    ticks: Int[Array, ""]
 
 
 class Users(NamedTuple):
@@ -47,15 +48,15 @@ def initial(params: Params, events: Events, settings: Settings) -> State:
     state = Gaussian(mean.at[at].set(known.position), cov.at[at[:, :, None], at[:, None, :]].set(known.cov))
     none, zero = jnp.zeros(association.link_count(settings.particles), int), jnp.zeros((), int)
     table = anchor_table.from_known(known, index.anchors, len(events.room.kinds))
-    return State(state, table, Links(none > 0, none, none), zero, zero)
+    return State(state, table, Links(none > 0, none, none), zero, zero, zero)
 
 
 def step(
     params: Params, index: Index, state: State, tick: Ticks, moves: motion.Move, correction: Float[Array, "users 2"]
 ) -> tuple[State, Users]:
     """One tick. `correction` is the stride model and heading offset as a gain, for the tick's raw offsets."""
-    joint, table, settled, born, evicted = state
-    joint = gaussian.advance(joint, index, params, tick.joins, moves)
+    joint, table, settled, born, evicted, ticks = state
+    joint = gaussian.mirror(gaussian.advance(joint, index, params, tick.joins, moves), ticks)
     everyone = jnp.arange(index.users)
     turn = plane.times(plane.rotation(joint.mean[index.user(everyone, motion.GAIN)]), plane.rotation(correction))
 
@@ -85,7 +86,7 @@ def step(
         offset = true_offset(passages.user, passages.offset) - behind
         evidence.append(sites.from_passages(joint, index, params, passages, offset))
     if evidence:
-        joint = gaussian.update(joint, evidence)
+        joint = gaussian.update(joint, evidence, crowded=len(readings.used) > 48)
 
     at = index.user(everyone)
     position, cov = joint.mean[at], gaussian.block(joint.cov, at, at)
@@ -94,7 +95,7 @@ def step(
         settled = association.settle(proposal.open, probability, tick.closing)
         position, cov = position + shift, cov + spread
     users = Users(position, cov, joint.mean[index.user(everyone, motion.GAIN)])
-    return State(joint, table, settled, born, evicted), users
+    return State(joint, table, settled, born, evicted, ticks + 1), users
 
 
 def _moves(params: Params, events: Events) -> tuple[motion.Move, Float[Array, "ticks users 2"]]:

@@ -18,6 +18,7 @@ from dslam.model.params import Params
 
 FIELDS = motion.SIZE + 1
 TERMS = 6
+_STRIPES = 32
 DIFFERENCE = np.array([[1.0, 0.0, -1.0, 0.0], [0.0, 1.0, 0.0, -1.0]])
 """Takes the coordinates of two points to their offset."""
 ROUNDING = 1e-6
@@ -104,23 +105,38 @@ def advance(state: Gaussian, index: Index, params: Params, joins: Joins, moves: 
     noise += ROUNDING / 4 * cov * jnp.eye(motion.SIZE) * (moves.distance > 0)[:, None, None]
     noise = jnp.pad(noise, ((0, 0), (0, 1), (0, 1))).at[:, -1, -1].set(joins.used * params.bluetooth.offset_noise**2)
 
-    def carry(rows: Array) -> Array:
-        """The users' rows of (Jacobian @ rows). A new user's only tie to the old state is the shared gain."""
-        old = rows[:end].reshape(FIELDS, users, -1)
-        common = jnp.pad(rows[shared], ((2, 2), (0, 0)))[:, None]
-        old = jnp.where(joined, common, old)
-        slow = jnp.pad(jacobian[:, :4, 2:], ((0, 0), (0, 2), (0, 0))).transpose(1, 0, 2)
-        kept = jnp.array([1.0, 1.0, 0.0, 0.0, 1.0, 1.0])[:, None, None] * old
-        return (kept + sum(slow[..., j, None] * old[2 + j] for j in range(3))).reshape(end, -1)
+    # A new user's only tie to the old state is the shared gain.
+    kept = jnp.array([1.0, 1.0, 0.0, 0.0, 1.0, 1.0])[:, None] * ~joins.used
+    slow = jnp.pad(jacobian[:, :4, 2:], ((0, 0), (0, 2), (0, 0))).transpose(2, 1, 0)
 
-    rows = carry(state.cov[: index.first_mark])
-    columns = rows.T
-    corner = carry(columns[: index.first_mark]).at[at[:, :, None], at[:, None, :]].add(noise, unique_indices=True)
-    full = state.cov.at[:end, end:].set(rows[:, end:]).at[end:, :end].set(columns[end:])
+    def carry(cov: Array, axis: int) -> Array:
+        """Multiply the users' rows, or their columns, by the Jacobian: in place, as a transpose is slow."""
+
+        def along(values: Array) -> Array:
+            return values[..., None] if axis == 0 else values
+
+        def fields(first: int, last: int, width: int = users) -> Array:
+            part = jax.lax.slice_in_dim(cov, first, last, axis=axis)
+            return part.reshape(-1, width, index.size) if axis == 0 else part.reshape(index.size, -1, width)
+
+        common = jnp.pad(fields(end, end + 2, 1), [(0, int(a == axis)) for a in range(3)])
+        old = jax.lax.optimization_barrier(jnp.where(along(joins.used), common, fields(2 * users, 5 * users)))
+        new = along(kept) * fields(0, end)
+        new += sum(along(slow[j]) * jax.lax.slice_in_dim(old, j, j + 1, axis=axis) for j in range(3))
+        new = jax.lax.optimization_barrier(new).reshape((end, -1) if axis == 0 else (-1, end))
+        return jax.lax.dynamic_update_slice(cov, new, (0, 0))
+
+    full = carry(carry(state.cov, 0), 1).at[at[:, :, None], at[:, None, :]].add(noise, unique_indices=True)
     offsets = jnp.where(joins.used, 0.0, state.mean[at[:, -1]])
-    return Gaussian(
-        state.mean.at[:end].set(jnp.append(mean.T.ravel(), offsets)), full.at[:end, :end].set((corner + corner.T) / 2)
-    )
+    return Gaussian(state.mean.at[:end].set(jnp.append(mean.T.ravel(), offsets)), full)
+
+
+def mirror(state: Gaussian, turn: Int[Array, ""]) -> Gaussian:
+    """Make one stripe of the covariance symmetric again. Rounding skews it slowly, so the stripes take turns."""
+    width = -(-len(state.mean) // _STRIPES)
+    first = turn % _STRIPES * width
+    columns = jax.lax.optimization_barrier(jax.lax.dynamic_slice_in_dim(state.cov, first, width, 1).T)
+    return state._replace(cov=jax.lax.dynamic_update_slice_in_dim(state.cov, columns, first, 0))
 
 
 def copy_points(
@@ -162,11 +178,11 @@ def _absorb(prior_mean: Float[Array, "n"], state: Gaussian, rows: Measurements) 
     return Gaussian(state.mean + product(product(whiten, residual), gain), state.cov - product(gain.T, gain))
 
 
-def update(state: Gaussian, parts: list[Measurements]) -> Gaussian:
+def update(state: Gaussian, parts: list[Measurements], *, crowded: bool) -> Gaussian:
     """Absorb the used measurements, a block at a time. They are linear, so the blocks do not change the result."""
     rows = jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
-    # A large covariance does not fit the cache, and so wants fewer passes.
-    width = min(len(rows.used), 32 if len(state.mean) < 768 else 128)
+    # A large covariance does not fit the cache, and so wants fewer passes where a tick has much to say.
+    width = min(len(rows.used), 32 if len(state.mean) < 768 or not crowded else 96)
     blocks = -(-len(rows.used) // width)
     order = jnp.flatnonzero(rows.used, size=blocks * width, fill_value=len(rows.used))
     packed = jax.tree.map(lambda a: a.at[order.reshape(blocks, width)].get(mode="fill", fill_value=0), rows)

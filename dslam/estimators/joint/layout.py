@@ -13,7 +13,7 @@ from dslam.events.scene import Scene
 from dslam.events.walks import UNKNOWN_START, Walks
 from dslam.model.radio import NO_LIMIT, SOURCES
 
-READINGS_PER_TICK = 96
+READINGS_PER_TICK = 64
 """Of each source. In a denser crowd the nearest are kept: they say most, and the cost stays in bounds."""
 CRUMB_SPACING = 5.0
 """Metres walked between the positions that are kept for trail matches."""
