@@ -80,6 +80,10 @@ def score(result: Result, recording: Recording) -> Score:
     if untracked:
         log.warning("%d labelled user(s), such as %r, have no track and are not scored", len(untracked), untracked[0])
 
+    labelled, tracked = labels["t"].to_numpy(), result.tracks["t"].to_numpy()
+    if max(labelled.min() - tracked.max(), tracked.min() - labelled.max()) > 3600:
+        raise InputError("its labels are over an hour from all the tracks: are they on the same clock?", name)
+
     errors = _errors(labels.filter(~pl.col("user").is_in(untracked)), result.tracks)
     error = errors["error"].to_numpy()
     p25, median, p75, p90, largest = np.percentile(error, [25, 50, 75, 90, 100]).tolist()

@@ -76,7 +76,7 @@ def floor_panels(
         low, high = centre - extent / 2, centre + extent / 2
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x (m)", ylabel="y (m)")
         axes.tick_params(labelsize=8)
-        if floors != [0]:
+        if len(busiest) > 1:
             axes.set_title(f"floor {floor}", fontsize=10, y=1.0)
     return figure, panels
 
@@ -108,7 +108,7 @@ def draw_ellipses(axes: Axes, rows: pl.DataFrame, opacity: float = 0.15) -> Elli
         facecolors=colours(rows) * [1, 1, 1, opacity],
         edgecolors=colours(rows) * [1, 1, 1, min(5 * opacity, 1)],
         linewidths=0.6,
-        zorder=3,
+        zorder=1.5,
     )
     axes.add_collection(ellipses, autolim=False)
     return ellipses

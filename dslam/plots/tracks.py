@@ -18,10 +18,11 @@ from dslam.result import Result
 
 _TRUTH, _ENCOUNTER = "#555555", "#d62728"
 _MOST_NAMED = 8  # users, and also kinds that are not built in
-_ELLIPSES = 24
+_NAME = 22  # letters that fit into the legend
+_ELLIPSES = 12
 _MOST_ENCOUNTERS = 400
 _MEETING_GAP = 20.0  # seconds of silence after which a pair meets anew
-_DENSE = 1.5  # metres between labels up to which they make a line
+_DENSE = 1.5  # seconds between labels up to which they make a line
 
 Legend = dict[str, dict[str, Any]]
 """The style of each entry, by its label."""
@@ -43,10 +44,11 @@ def tracks_figure(result: Result) -> Figure:
 
     others = [truth, result.anchors]
     figure, panels = floor_panels(tracks, others, recording.floor_plan, side=10, legend=2.1, dpi=120)
-    size = float(np.clip((20 / max(len(users), 1)) ** 0.3, 0.45, 1.4))  # of lines and markers: small in a crowd
+    size = float(np.clip((8000 / max(tracks.height, 1)) ** 0.3, 0.45, 1.4))  # of lines and markers: small in a crowd
     legend: Legend = {"track": {"color": USER_COLOURS[0]}}
     if len(users) <= _MOST_NAMED:
-        legend = {f"{plain(user, 22)} ": {"color": USER_COLOURS[i]} for i, user in enumerate(users)}
+        # Trailing spaces keep apart names that are shortened alike, or that are also the names of other entries.
+        legend = {name + " " * (i + 1): {"color": USER_COLOURS[i]} for i, name in enumerate(_short_names(users))}
     for floor, axes in panels.items():
         here = pl.col("floor").fill_null(floor) == floor
         legend |= _draw_walks(axes, tracks, floor, size)
@@ -62,6 +64,13 @@ def tracks_figure(result: Result) -> Figure:
     title = ", ".join(plain(part, 40) for part in (recording.name, result.run.get("method")) if part)
     figure.text(0.02, 1 - 0.3 / figure.get_figheight(), f"{title}: {counts}" if title else counts, fontsize=12)
     return figure
+
+
+def _short_names(users: list[str]) -> list[str]:
+    """Long names without the beginning that they share, as the logs of one campaign do."""
+    differing = (i for i, letters in enumerate(zip(*users, strict=False)) if len(set(letters)) > 1)
+    shared = next(differing, 0) if any(len(user) > _NAME for user in users) else 0
+    return [plain(f"…{user[shared - 1 :]}" if shared > 2 else user, _NAME) for user in users]
 
 
 def _stretches(rows: pl.DataFrame, floor: int) -> list[pl.DataFrame]:
@@ -83,7 +92,7 @@ def _draw_walks(axes: Axes, tracks: pl.DataFrame, floor: int, size: float) -> Le
     if not stays:
         return {}
     lines = LineCollection([xy(stay) for stay in stays], colors=[colours(stay[0])[0] for stay in stays], zorder=2)
-    lines.set(linewidth=size, alpha=0.9)
+    lines.set(linewidth=size, alpha=0.9, capstyle="round")
     axes.add_collection(lines, autolim=False)
     starts = tracks.filter(pl.col("user").is_first_distinct(), pl.col("floor") == floor)
     axes.scatter(*xy(starts).T, s=22 * size**2, c=colours(starts), edgecolors="white", linewidths=0.5, zorder=4)
@@ -93,7 +102,7 @@ def _draw_walks(axes: Axes, tracks: pl.DataFrame, floor: int, size: float) -> Le
     shown = pl.concat(
         stay[np.unique(np.linspace(stay.height - 1, 0, each, endpoint=False).astype(int))] for stay in stays
     )
-    draw_ellipses(axes, shown, 0.12 if len(stays) <= 2 * _ELLIPSES else 0.05)
+    draw_ellipses(axes, shown, 0.1 if len(stays) <= 50 else 0.05)
     point = {"linestyle": "none", "marker": "o", "color": USER_COLOURS[0]}
     return {
         "start": point | {"ms": 4},
@@ -104,14 +113,14 @@ def _draw_walks(axes: Axes, tracks: pl.DataFrame, floor: int, size: float) -> Le
 def _draw_truth(axes: Axes, truth: pl.DataFrame, floor: int, size: float) -> Legend:
     """Dense labels make a line. Sparse ones are points, each tied to the estimate at its time."""
     here = truth.filter(pl.col("floor") == floor)
-    gaps = np.hypot(*here.select(pl.col("x", "y").diff().over("user")).drop_nulls().to_numpy().T)
+    gaps = truth.select(pl.col("t").diff().over("user"))["t"].drop_nulls().to_numpy()
     if len(gaps) and np.median(gaps) <= _DENSE:
         paths = [xy(stay) for stay in _stretches(truth, floor)]
         axes.add_collection(LineCollection(paths, colors="#cccccc", linewidths=2.5 * size, zorder=1), autolim=False)
         return {"truth": {"color": "#cccccc", "linewidth": 2.5}}
     ties = here.select("x", "y", "at_x", "at_y").to_numpy().reshape(-1, 2, 2)
     axes.add_collection(LineCollection(list(ties), colors=_TRUTH, linewidths=0.5 * size, zorder=1), autolim=False)
-    legend = _mark(axes, here, "label", ms=2.5 * size, c=_TRUTH)
+    legend = _mark(axes, here, "label", ms=2.5 * size, c=_TRUTH, zorder=3)
     return legend and legend | {"error at a label": {"color": _TRUTH, "linewidth": 0.5}}
 
 
@@ -119,7 +128,7 @@ def _draw_anchors(axes: Axes, anchors: pl.DataFrame, size: float) -> Legend:
     kinds = anchors["kind"].unique().sort().to_list()
     own = [kind for kind in kinds if marker_of(kind) == marker_of("")]
     lumped = own if len(own) > _MOST_NAMED else []
-    groups = {plain(kind, 22): [kind] for kind in kinds if kind not in lumped} | {"other anchors": lumped}
+    groups = {plain(kind, _NAME): [kind] for kind in kinds if kind not in lumped} | {"other anchors": lumped}
     legend: Legend = {}
     for label, members in groups.items():
         style = {"marker": marker_of(members[0] if members else ""), "c": "k", "mfc": "#ffd92f", "zorder": 5}

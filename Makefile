@@ -1,0 +1,37 @@
+# Each target sets up what it needs in .venv. Choose the interpreter with `make PYTHON=...`.
+PYTHON ?= $(shell python3.11 -c "" 2>/dev/null && echo python3.11 || echo python3)
+VENV ?= .venv
+RUN = "$(VENV)/bin/python" -m
+
+.PHONY: help demo test lint install install-dev clean
+.NOTPARALLEL:
+
+help:
+	@echo "make demo      compare all methods on a simulated crowd, into dslam-demo/"
+	@echo "make test      run the tests"
+	@echo "make lint      check style and types"
+	@echo "make install   only install dslam into $(VENV)"
+	@echo "make clean     remove $(VENV) and the tools' caches"
+
+demo: install
+	$(RUN) dslam demo $(ARGS)
+
+# The workers share one compilation cache, which starts empty.
+test: install-dev
+	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
+	DSLAM_CACHE="$$cache" JAX_COMPILATION_CACHE_DIR="$$cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.1 \
+	$(RUN) pytest -n 2 --dist worksteal $(ARGS)
+
+lint: install-dev
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy --explicit-package-bases dslam $(wildcard fitting experiments)
+
+install:
+	@sh .ci/install "$(PYTHON)" "$(VENV)"
+
+install-dev:
+	@sh .ci/install "$(PYTHON)" "$(VENV)" dev
+
+clean:
+	rm -rf "$(VENV)" .mypy_cache .ruff_cache .pytest_cache .hypothesis dist
