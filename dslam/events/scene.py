@@ -10,6 +10,7 @@ from dslam.events.arrays import bucket, pad
 from dslam.events.encounters import Encounters, find_encounters
 from dslam.events.landmarks import KnownAnchors, Sightings, all_kinds, build_known, build_sightings
 from dslam.events.matches import Matches, no_matches
+from dslam.events.trails import TrailMatcher
 from dslam.events.walks import Walks, build_walks
 from dslam.model.motion import Steps
 from dslam.model.params import KINDS
@@ -54,6 +55,6 @@ def build_scene(
         build_sightings(sightings, walks, kinds, skipped),
         build_known(known, walks, kinds),
         find_encounters(recording, walks, settings, skipped, paper=paper),
-        no_matches(),
+        TrailMatcher.empty().feed(recording, walks, settings)[1] if matches else no_matches(),
         skipped,
     )

@@ -1,0 +1,131 @@
+"""Magnetic prints: the field and the shape of the path over the last few metres."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from dslam.events.arrays import Floats, Ints, Points, codes
+from dslam.events.trails.prints import Prints, has_moved, stack, take
+from dslam.events.walks import Walks
+
+SAMPLES = 11
+LENGTH = 6.0
+"""Metres that a print spans."""
+ASK_EVERY = 2.0
+SIZE = 5 * SAMPLES
+_ROW_SPACING = 0.4  # metres; a user who shuffles or stands adds nothing
+_LONGEST_GAP = 2.5  # metres without a reading
+_LONGEST_TIME = 300.0  # seconds
+_MOST_TURN = 0.6  # rad between two passages that may be one
+
+
+class Readings(NamedTuple):
+    """Sorted by user and time."""
+
+    user: Ints
+    t: Floats
+    floor: Ints
+    path: Points
+    walked: Floats
+    level: Points  # µT, east + i north
+    up: Floats
+
+
+def no_readings() -> Readings:
+    i, f, p = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, complex)
+    return Readings(i, f, i, p, f, p, f)
+
+
+def read(table: pl.DataFrame, walks: Walks) -> Readings:
+    user, (t, east, north, up) = codes(table["user"], walks.names), table.drop("user").to_numpy().T
+    rows = np.flatnonzero(walks.present(user, t))
+    rows = rows[np.lexsort((up[rows], t[rows], user[rows]))]
+    user, t = user[rows], t[rows]
+    step = walks.row(user, t)
+    return Readings(
+        user, t, walks.floor(user, t), walks.path[step], walks.walked[step], (east + 1j * north)[rows], up[rows]
+    )
+
+
+def make_prints(recent: Readings, new: Readings, before: Floats) -> tuple[Readings, Prints]:
+    """The prints that end at new readings, each both ways, and the readings that later prints will need."""
+    asks = has_moved(new.user, new.walked, before, ASK_EVERY)
+    kept = has_moved(new.user, new.walked, before, _ROW_SPACING)
+    rows, asks = stack(recent, take(new, kept)), np.append(np.zeros(len(recent.t), bool), asks[kept])
+    order = np.argsort(rows.user, kind="stable")
+    rows, asks, key = take(rows, order), asks[order], (rows.user + 1j * rows.walked)[order]
+
+    end = np.flatnonzero(order >= len(recent.t))
+    wanted = rows.walked[end, None] - np.linspace(LENGTH, 0, SAMPLES)
+    after = np.minimum(np.searchsorted(key, rows.user[end, None] + 1j * wanted), end[:, None])
+    gap, first = rows.walked[after] - rows.walked[after - 1], after[:, 0] - 1
+    whole = (first >= 0) & (rows.user[first] == rows.user[end]) & (rows.floor[first] == rows.floor[end])
+    whole &= (gap < _LONGEST_GAP).all(1) & (rows.t[end] - rows.t[first] < _LONGEST_TIME)
+    end, after, back = end[whole], after[whole], (rows.walked[after] - wanted)[whole] / gap[whole]
+    t, path, level, up = (v[after] + back * (v[after - 1] - v[after]) for v in (rows.t, rows.path, rows.level, rows.up))
+    shape = path - path.mean(1, keepdims=True)
+    values = np.stack([up, level.real, level.imag, shape.real, shape.imag], 1).astype(np.float32)
+
+    user, floor, ready = rows.user[end], rows.floor[end], (rows.t[end], rows.path[end], rows.walked[end])
+    way, nameless = np.ones(len(end), np.int64), np.zeros((len(end), 0), np.uint32)
+    forwards = Prints(user, floor, *ready, *ready, way, asks[end], values.reshape(-1, SIZE), nameless)
+    backwards = forwards._replace(t=t[:, 0], path=path[:, 0], walked=forwards.walked - LENGTH, way=-way, asks=way < 0)
+    backwards = backwards._replace(values=values[..., ::-1].reshape(-1, SIZE))
+    last = np.searchsorted(rows.user, rows.user, "right") - 1
+    needed = (rows.walked[last] - rows.walked < LENGTH + _LONGEST_GAP) & (rows.t > new.t.max() - _LONGEST_TIME)
+    return take(rows, needed), stack(forwards, backwards)
+
+
+def _parts(prints: Prints) -> tuple[Floats, Points, Points]:
+    up, east, north, x, y = prints.values.astype(float).reshape(-1, 5, SAMPLES).transpose(1, 0, 2)
+    return up, east + 1j * north, x + 1j * y
+
+
+def _power(values: NDArray) -> Floats:
+    return (values * values.conj()).real.mean(1)
+
+
+def _centred(values: NDArray) -> NDArray:
+    return values - values.mean(1, keepdims=True)
+
+
+def features(a: Prints, b: Prints, allowed: NDArray[np.bool_]) -> tuple[Ints, Ints, Floats]:
+    (up_a, level_a, shape_a), (up_b, level_b, shape_b) = _parts(a), _parts(b)
+    overlap = shape_a @ shape_b.conj().T / SAMPLES
+    unlike = _power(shape_a)[:, None] + _power(shape_b) - 2 * np.abs(overlap)
+    i, j = np.nonzero(allowed & (unlike < 0.5) & (overlap.real > np.cos(_MOST_TURN) * np.abs(overlap)))
+
+    def steady(level: Points, shape: Points) -> tuple[Points, Floats]:
+        """The level field less what a bias that turns with the phone could explain; and how much the path bends."""
+        turning, level = _centred(np.gradient(shape, LENGTH / (SAMPLES - 1), axis=1)), _centred(level)
+        bias = (level * turning.conj()).mean(1) / (_power(turning) + 0.05)
+        return level - bias[:, None] * turning, _power(turning)
+
+    def misfit(x: NDArray, y: NDArray, floor: float) -> list:
+        total = _power(x)[i] + _power(y)[j]
+        return [np.log(total - 2 * (x @ y.conj().T).real[i, j] / SAMPLES + floor), np.log(total + floor)]
+
+    (flat_a, bend_a), (flat_b, bend_b) = steady(level_a, shape_a), steady(level_b, shape_b)
+    terms = [*misfit(_centred(up_a), _centred(up_b), 0.2), *misfit(flat_a, flat_b, 0.5)]
+    terms += [
+        np.log((up_a.mean(1)[i] - up_b.mean(1)[j]) ** 2 + 4),
+        np.log(np.abs(level_a.mean(1)[i] - level_b.mean(1)[j]) ** 2 + 9),
+    ]
+    terms += [
+        np.log(unlike[i, j] + 0.03),
+        np.log(bend_a[i] + bend_b[j] + 0.1),
+        np.angle(overlap[i, j]) ** 2,
+        np.ones(len(i)),
+    ]
+    return i, j, np.stack(terms, 1)
+
+
+W = np.array([-1, 0.9, -1, 0.9, -0.4, -0.3, -0.7, 0.7, -2, -1.5])
+
+
+def compare(a: Prints, b: Prints, allowed: NDArray[np.bool_]) -> tuple[Ints, Ints, Floats]:
+    """(print of `a`, print of `b`, score) for the allowed pairs whose paths have one shape."""
+    i, j, f = features(a, b, allowed)
+    return i, j, f @ W

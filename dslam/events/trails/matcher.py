@@ -1,0 +1,89 @@
+"""The causal matcher. Fed piece by piece, it finds the matches that it finds in the whole recording."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dslam.events.arrays import Floats, pad
+from dslam.events.matches import Matches, no_matches
+from dslam.events.trails import fingerprints, magnetic, pairing
+from dslam.events.trails.prints import Prints, no_prints, stack, take
+from dslam.events.walks import Walks
+from dslam.model.params import TRAIL_SOURCES
+from dslam.recording import Recording
+from dslam.settings import Settings
+
+REMEMBERED = (24576, 6144, 6144)
+"""Prints of each source that are kept: about seven kilometres of walking."""
+_TABLES = ("magnetic_field", "wifi", "beacons")
+
+
+class Memory(NamedTuple):
+    """What is kept of one source."""
+
+    readings: magnetic.Readings | fingerprints.Readings
+    walked: Floats  # by user, at their last reading
+    prints: Prints
+    links: pairing.Links
+
+
+def wanted_sources(recording: Recording, settings: Settings) -> list[int]:
+    """Indices into `TRAIL_SOURCES`. Only phones record a magnetic field, so one that was converted is known by it."""
+    choice = settings.trails
+    if choice == "auto":
+        choice = "all" if recording.from_phones or recording.magnetic_field.height else "none"
+    return [
+        i for i, name in enumerate(TRAIL_SOURCES) if choice in ("all", name) and getattr(recording, _TABLES[i]).height
+    ]
+
+
+def absorb(memory: Memory, source: int, recording: Recording, walks: Walks) -> Memory:
+    """Add the prints of the next piece."""
+    table, before = getattr(recording, _TABLES[source]), pad(memory.walked, len(walks.names), -np.inf)
+    readings: magnetic.Readings | fingerprints.Readings
+    if isinstance(memory.readings, magnetic.Readings):
+        if not len((field := magnetic.read(table, walks)).t):
+            return memory
+        readings, prints = magnetic.make_prints(memory.readings, field, before)
+        np.maximum.at(before, field.user, field.walked)
+    else:
+        if not len((heard := fingerprints.read(table, walks)).t):
+            return memory
+        readings, prints, before = fingerprints.make_prints(memory.readings, heard, before, walks)
+    prints = take(prints, np.lexsort((prints.way, prints.user, prints.ready)))
+    return Memory(readings, before, stack(memory.prints, prints), memory.links)
+
+
+def in_order(parts: list[Matches]) -> Matches:
+    found = stack(no_matches(), *parts)
+    return found.take(np.lexsort((found.peer_t, found.peer, found.source, found.user, found.t)))
+
+
+class TrailMatcher(NamedTuple):
+    """A tree of NumPy arrays, which `jax.tree.flatten` takes apart for a checkpoint. It starts as `empty()`."""
+
+    memories: tuple[Memory, ...]
+
+    @staticmethod
+    def empty() -> "TrailMatcher":
+        field = Memory(magnetic.no_readings(), np.zeros(0), no_prints(magnetic.SIZE, 0), pairing.no_links())
+        radio = field._replace(readings=fingerprints.no_readings(), prints=no_prints(*[fingerprints.SIZE] * 2))
+        return TrailMatcher((field, radio, radio))
+
+    def feed(self, piece: Recording, walks: Walks, settings: Settings) -> tuple["TrailMatcher", Matches]:
+        """The matcher after the next piece, and the piece's matches. Pieces end where ticks do."""
+        memories, parts = list(self.memories), []
+        for index in wanted_sources(piece, settings):
+            source, old = pairing.SOURCES[index], len(memories[index].prints.t)
+            memory = absorb(memories[index], index, piece, walks)
+            prints, asking = memory.prints, old + np.flatnonzero(memory.prints.asks[old:])
+            found = pairing.find_candidates(
+                source, prints, pairing.dead_reckoned(prints, walks), asking, REMEMBERED[index]
+            )
+            links = stack(memory.links, pairing.links_of(prints, found))
+            vouched = pairing.support(links, look_ahead=False)[len(memory.links.user) :]
+            parts.append(pairing.to_matches(index, prints, found, vouched, source.keep))
+            links = take(links, links.walked >= memory.walked[links.user] - pairing.RUN)
+            latest = slice(-REMEMBERED[index], None)
+            memories[index] = memory._replace(prints=take(prints, latest), links=take(links, latest))
+        return TrailMatcher(tuple(memories)), in_order(parts)

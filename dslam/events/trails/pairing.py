@@ -1,0 +1,161 @@
+"""From prints to matches: compare those that may be of one place, and keep the best few."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from dslam.events.arrays import Floats, Ints, Points, ranks, run_starts
+from dslam.events.matches import Matches
+from dslam.events.trails import fingerprints, magnetic
+from dslam.events.trails.prints import Prints, stack, take
+from dslam.events.walks import Walks
+
+DRIFT = 0.12
+"""Metres that dead reckoning is taken to stray for each metre walked, when deciding what to compare."""
+RUN = 14.0
+"""Metres over which matches along one passage vouch for each other."""
+_REACH = 12.0  # squared standard deviations
+_BATCH = 32
+_CANDIDATES = 6
+_LEAST_SCORE = -1.5
+
+
+class Source(NamedTuple):
+    compare: Callable[[Prints, Prints, NDArray[np.bool_]], tuple[Ints, Ints, Floats]]
+    blur: float  # metres within which prints look alike
+    apart: float  # metres that must lie between two prints of one walk
+    share: float  # of a print that its neighbours do not hold too
+    support: float  # how much the other matches of a run add to a score
+    keep: int
+
+
+SOURCES = (
+    Source(magnetic.compare, 2.0, magnetic.LENGTH, 0.5, 0.25, 3),
+    Source(fingerprints.compare, 5.0, 15.0, 1.0, 0.0, 2),
+    Source(fingerprints.compare, 5.0, 15.0, 1.0, 0.0, 1),
+)
+"""In the order of `TRAIL_SOURCES`."""
+
+
+class Guess(NamedTuple):
+    """Roughly where each print's place is."""
+
+    position: Points
+    variance: Floats
+
+
+def dead_reckoned(prints: Prints, walks: Walks) -> Guess:
+    return Guess(walks.start[prints.user] + prints.path, walks.sigma[prints.user] ** 2 + (DRIFT * prints.walked) ** 2)
+
+
+class Candidates(NamedTuple):
+    own: Ints  # rows of the prints
+    other: Ints
+    score: Floats
+    plausibility: Floats  # log density of the guessed offset
+
+
+class Links(NamedTuple):
+    """What later candidates need to know of earlier ones."""
+
+    user: Ints
+    walked: Floats
+    peer: Ints
+    peer_walked: Floats
+    way: Ints
+    score: Floats
+
+
+def no_links() -> Links:
+    i, f = np.zeros(0, np.int64), np.zeros(0)
+    return Links(i, f, i, f, i, f)
+
+
+def find_candidates(source: Source, prints: Prints, guess: Guess, asking: Ints, look_back: int | None) -> Candidates:
+    """The best-fitting places for each asking print, among the `look_back` prints before it, or else among all."""
+    found = [Candidates(asking[:0], asking[:0], np.zeros(0), np.zeros(0))]
+    asking = asking[np.argsort(prints.user[asking], kind="stable")]
+    for first in range(0, len(asking), _BATCH):
+        own = asking[first : first + _BATCH]
+        other = np.arange(len(prints.t)) if look_back is None else np.arange(max(own.min() - look_back, 0), own.max())
+        middle = guess.position[own].mean()
+        reach = np.sqrt(_REACH * (source.blur**2 + guess.variance[own].max() + guess.variance[other]))
+        other = other[np.abs(guess.position[other] - middle) < np.abs(guess.position[own] - middle).max() + reach]
+
+        a, same = own[:, None], prints.user[own, None] == prints.user[other]
+        variance = guess.variance[a] + guess.variance[other]
+        variance = np.where(
+            same, np.minimum(variance, (DRIFT * (prints.walked[a] - prints.walked[other])) ** 2), variance
+        )
+        variance += source.blur**2
+        surprise = np.abs(guess.position[a] - guess.position[other]) ** 2 / variance
+        allowed = (surprise < _REACH) & (prints.floor[a] == prints.floor[other])
+        allowed &= ~same | (np.abs(prints.ready_walked[a] - prints.ready_walked[other]) >= source.apart)
+        if look_back is not None:
+            allowed &= (prints.ready[other] < prints.ready[a]) & (other >= a - look_back)
+        if not len(near := np.flatnonzero(allowed.any(0))):
+            continue
+        i, j, score = source.compare(take(prints, own), take(prints, other[near]), allowed[:, near])
+        i, j, score = (column[score > _LEAST_SCORE] for column in (i, near[j], score))
+        plausibility = -3 * np.log1p(surprise[i, j] / 4) - np.log(variance[i, j]) / 2
+        found.append(_peaks(source, prints, Candidates(own[i], other[j], score, plausibility)))
+    return stack(*found)
+
+
+def _peaks(source: Source, prints: Prints, found: Candidates) -> Candidates:
+    """The best few for each print, of those that beat their neighbours on the same passage."""
+    passage = (found.own * (prints.user.max() + 1) + prints.user[found.other]) * 2 + (prints.way[found.other] > 0)
+    order = np.lexsort((prints.walked[found.other], passage))
+    found, passage, walked = take(found, order), passage[order], prints.walked[found.other[order]]
+    beaten = np.zeros(len(order), bool)
+    for lag in range(1, len(order)):
+        close = (passage[lag:] == passage[:-lag]) & (walked[lag:] - walked[:-lag] < 1.5 * source.blur)
+        if not close.any():
+            break
+        better = found.score[lag:] > found.score[:-lag] + 1e-9
+        beaten[:-lag] |= close & better
+        beaten[lag:] |= close & ~better
+    return _best(take(found, ~beaten), _CANDIDATES)
+
+
+def _best(found: Candidates, count: int) -> Candidates:
+    order = np.lexsort((found.other, -np.round(found.score + found.plausibility, 6), found.own))
+    return take(found, order[ranks(found.own[order]) < count])
+
+
+def links_of(prints: Prints, found: Candidates) -> Links:
+    a, b = found.own, found.other
+    return Links(prints.user[a], prints.walked[a], prints.user[b], prints.walked[b], prints.way[b], found.score)
+
+
+def support(links: Links, *, look_ahead: bool) -> Floats:
+    """For each link, the summed scores of the others that keep step with it along the same two passages."""
+    order = np.lexsort((links.way, links.peer, links.user))
+    passage = np.empty(len(order))
+    passage[order] = np.cumsum(run_starts(links.user[order], links.peer[order], links.way[order]))
+    lag = links.walked - links.way * links.peer_walked
+    points = np.stack([2 * passage, links.walked / RUN, lag / (1 + DRIFT * RUN)], 1)
+    a, b = KDTree(points).query_pairs(1.0, np.inf, output_type="ndarray").T
+    a, b = np.append(a, b), np.append(b, a)
+    since = links.walked[a] - links.walked[b]
+    counts = (np.abs(lag[a] - lag[b]) < 1 + DRIFT * np.abs(since)) & ((since != 0) if look_ahead else (since > 0))
+    return np.bincount(a, counts * np.logaddexp(0, links.score[b]), len(order))
+
+
+def to_matches(index: int, prints: Prints, found: Candidates, vouched: Floats, keep: int) -> Matches:
+    """The `keep` best of each print. They all rest on that one print, so the likely ones share its evidence."""
+    source = SOURCES[index]
+    found = _best(found._replace(score=found.score + source.support * vouched), keep)
+    a, b = found.own, found.other
+    _, group = np.unique(a, return_inverse=True)
+    likely = np.bincount(group, 1 / (1 + np.exp(-found.score)))[group]
+    since = prints.ready_path[a] - prints.path[a]
+    return Matches(
+        *(prints.user[a], prints.ready[a], prints.user[b], prints.t[b], prints.path[b] + since, prints.walked[b]),
+        np.full(len(a), index),
+        np.tanh(found.score / 8) * 2,
+        source.share / np.maximum(likely, 1),
+    )

@@ -1,0 +1,51 @@
+"""A *print* is what a phone sensed over a few metres, filed under one place on its walk."""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dslam.events.arrays import Floats, Ints, Points, run_starts
+
+Table = TypeVar("Table", bound=tuple)
+
+
+class Prints(NamedTuple):
+    """Sorted by `ready`."""
+
+    user: Ints
+    floor: Ints
+    # The place
+    t: Floats
+    path: Points
+    walked: Floats
+    # When the print was complete, and how far the user had come by then
+    ready: Floats
+    ready_path: Points
+    ready_walked: Floats
+    way: Ints  # -1 for a copy that shows the passage as if walked backwards
+    asks: NDArray[np.bool_]  # whether it looks for matches; the others only serve as matches
+    values: NDArray[np.float32]  # [prints, size]
+    names: NDArray[np.uint32]  # [prints, size or 0]: the transmitter that each value belongs to
+
+
+def no_prints(values: int, names: int) -> Prints:
+    i, f, p = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, complex)
+    return Prints(i, i, f, p, f, f, p, f, i, i > 0, np.zeros((0, values), np.float32), np.zeros((0, names), np.uint32))
+
+
+def take(table: Table, rows: np.ndarray | slice) -> Table:
+    return type(table)(*(column[rows] for column in table))
+
+
+def stack(*tables: Table) -> Table:
+    return type(tables[0])(*(np.concatenate(columns) for columns in zip(*tables, strict=True)))
+
+
+def has_moved(user: Ints, walked: Floats, before: Floats, spacing: float) -> NDArray[np.bool_]:
+    """Whether each row, sorted by user and time, is the first past a multiple of `spacing` metres.
+
+    `before` holds, for each user, the distance at their row before these.
+    """
+    previous = np.where(run_starts(user), before[user], np.roll(walked, 1))
+    return np.floor(walked / spacing + 1e-6) > np.floor(previous / spacing + 1e-6)  # clear of a running sum's rounding
