@@ -14,7 +14,7 @@ INPUTS = {
     "Sensor Logger CSV": "sensors/sensorlogger-ethz",
     "Tables, simulated crowd": "simulated/test/crowd-11",
 }
-UNREAD = ("geojson_map", "GyroscopeUncalibrated", "MagnetometerUncalibrated")  # they do not count as bytes read
+UNREAD = ("geojson_map", "MagnetometerUncalibrated")  # they do not count as bytes read
 
 
 def measure(folder: Path, repeats: int) -> str:

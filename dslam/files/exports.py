@@ -42,10 +42,10 @@ def write_geojson(result: Result, folder: Path) -> None:
     features = []
     for user, track in _tracks(result):
         line = positions(track)
-        shape = ("LineString", line) if len(line) > 1 else ("Point", line[0])
-        features.append(_feature(*shape, {"user": user, "t": track["t"].to_list(), "floor": track["floor"].to_list()}))
+        about = {"user": user, "t": track["t"].to_list(), "floor": track["floor"].to_list()}
+        features.append(_feature("LineString", line, about) if len(line) > 1 else _feature("Point", line[0], about))
     details = result.anchors.select("id", "kind", "floor", "sightings").to_dicts()
-    features += [_feature("Point", *anchor) for anchor in zip(positions(result.anchors), details, strict=True)]
+    features += [_feature("Point", at, about) for at, about in zip(positions(result.anchors), details, strict=True)]
     collection = {"type": "FeatureCollection", "features": features}
     (folder / "tracks.geojson").write_bytes(json.dumps(collection, ensure_ascii=False).encode() + b"\n")
 

@@ -82,7 +82,8 @@ class Survey:
         return root
 
     def _folder(self, top: Path, found: Contents, depth: int) -> None:
-        waiting, outputs, seen = [top], [], set()
+        waiting, seen = [top], set()
+        outputs: list[Path] = []
         results: list[Path] = []  # never read: their maps would seed this run unasked
         while waiting or (outputs and not found.logs and not found.tables):
             if not waiting:  # earlier outputs count only where there is nothing else

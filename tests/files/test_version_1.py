@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 import dslam
-from tests.logs.samples import contents
 
 FOLDER = Path(__file__).parent / "version_1"
 T = 1_700_000_000.0
@@ -13,7 +12,8 @@ T = 1_700_000_000.0
 
 def test_recording():
     recording = dslam.load(FOLDER / "recording")
-    assert contents(recording) == {
+    given = {name: table.select(c for c in table if not c.has_nulls()) for name, table in recording.tables().items()}
+    assert {name: table.rows() for name, table in given.items()} == {
         "starts": [("007", T, 1, 2, 0.5, 1)],
         "steps": [("007", T + 1, 0.75, 1.5), ("=a", T + 2, 0.5, -1)],
         "sightings": [("007", T + 1, "magnetic", "-1.5 2")],
