@@ -17,6 +17,9 @@ BLOCK = 25  # ticks averaged into one update
 DISTURBANCE = np.array([5.0, 5.0, 7.0])  # µT, usual indoors
 DISTURBANCE_SECONDS = 3.0  # of walking, over which it changes
 GROSS = 14.0  # µT; the level part of a disturbance beyond this is a magnet or a machine, and may be any size
+ROUGH = 0.7  # µT; where readings change by less from block to block, the place is cleaner than usual
+CLEANEST = 0.1  # share of the usual disturbance
+ROUGHNESS_KEPT = 0.99  # by block
 BIAS, BIAS_WANDER = 3.0, 0.05  # µT and µT/√s
 DRIFT = np.radians(0.2)  # rad/s
 DRIFT_WANDER = np.radians(0.002)  # rad/s/√s
@@ -73,13 +76,14 @@ def _advance(block: Float[np.ndarray, "16"], bounce: float, memory: dict[str, An
     bearing, drift, revision = memory["answer"][:3]
     bearing -= drift * _DT
     walking = bounce > 0.35 and tilting < 2.0
-    mean, cov = _predict(mean, cov, _DT * (1.0 if walking else 0.003), spin)
+    scale = _scale(field, np.hypot(mean[3], mean[4]), walking and spin < 2.0, memory)
+    mean, cov = _predict(mean, cov, _DT * (1.0 if walking else 0.003), spin, scale)
     memory["lost"] = memory.get("lost", True) or has_gyroscope < 1
     if np.isfinite(field).all():
         if lost := memory["lost"]:
             mean[:6], cov[:6], cov[:, :6] = 0, 0, 0
             cov[:6, :6] = np.diag(_UNKNOWN)
-        mean, cov = _update(mean, cov, attitude, field, NOISE**2 + (NOISE_PER_SPIN * spin) ** 2)
+        mean, cov = _update(mean, cov, attitude, field, scale * (NOISE**2 + (NOISE_PER_SPIN * spin) ** 2))
         change = wrap(np.arctan2(mean[0], mean[1]) - bearing)
         bearing, revision = bearing + change, revision + (0 if lost else change)
         memory["lost"] = has_gyroscope < 1
@@ -87,10 +91,21 @@ def _advance(block: Float[np.ndarray, "16"], bounce: float, memory: dict[str, An
     return memory["answer"]
 
 
+def _scale(field: Float[np.ndarray, "3"], disturbance: float, walking: bool, memory: dict[str, Any]) -> float:
+    """How disturbed the place is, up to 1 for a usual building. North as found in a clean place is not soon given up."""
+    total, weight = memory.get("roughness", (0.0, 0.5))
+    change = float(np.linalg.norm(field - memory.get("field", np.nan)))
+    memory["field"] = field.copy()
+    if walking and np.isfinite(change):
+        rough = np.log(np.clip(max(change / ROUGH, disturbance / DISTURBANCE[0]) ** 2, CLEANEST, 3.0))
+        memory["roughness"] = total, weight = ROUGHNESS_KEPT * total + rough, ROUGHNESS_KEPT * weight + 1
+    return min(np.exp(total / weight), 1.0)
+
+
 def _predict(
-    mean: Float[np.ndarray, "10"], cov: Float[np.ndarray, "10 10"], walked: float, spin: float
+    mean: Float[np.ndarray, "10"], cov: Float[np.ndarray, "10 10"], walked: float, spin: float, scale: float
 ) -> tuple[Float[np.ndarray, "10"], Float[np.ndarray, "10 10"]]:
-    gross = max(np.hypot(mean[3], mean[4]) / GROSS, 1.0)
+    gross = max(np.hypot(mean[3], mean[4]) / (GROSS * scale), 1.0)
     kept = np.exp(-walked / DISTURBANCE_SECONDS / gross**4)
     cos, sin = np.cos(mean[_DRIFT] * _DT), np.sin(mean[_DRIFT] * _DT)
     jacobian = np.eye(10)
@@ -100,8 +115,9 @@ def _predict(
     by_yaw = np.array([-mean[1], mean[0], 0, -mean[4], mean[3], 0, 0, 0, 0, 0])
     jacobian[:, _DRIFT] += by_yaw * _DT
     noise = np.outer(by_yaw, by_yaw * (_DT * (YAW_WANDER**2 + (YAW_WANDER_PER_SPIN * spin) ** 2)))
-    local = -np.expm1(-2 * walked / DISTURBANCE_SECONDS) * (gross**2 * DISTURBANCE) ** 2
-    noise.flat[::11] += [*[EARTH_WANDER**2 * walked] * 3, *local, *[BIAS_WANDER**2 * _DT] * 3, DRIFT_WANDER**2 * _DT]
+    local = -np.expm1(-2 * walked / DISTURBANCE_SECONDS) * (min(gross**2 * scale, 20.0) * DISTURBANCE) ** 2
+    earth = (scale * EARTH_WANDER) ** 2 * walked
+    noise.flat[::11] += [*[earth] * 3, *local, *[BIAS_WANDER**2 * _DT] * 3, DRIFT_WANDER**2 * _DT]
     return mean, jacobian @ cov @ jacobian.T + noise
 
 

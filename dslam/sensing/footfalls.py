@@ -56,11 +56,12 @@ def _waved(motion: Motion, signal: Float[np.ndarray, " n"], at: Int[np.ndarray, 
     on_phone = np.einsum("nij,ni->nj", motion.attitude, motion.force)
     weight = around(on_phone) / around(motion.live * 1.0)[:, None]
     tumbles = np.linalg.norm(weight, axis=1) < 0.88 * GRAVITY
-    # A thigh or a swinging arm turns fast, but not with the screen up. A steady turn of the body does not count.
-    wobble = around((motion.spin**2).sum(axis=1)) - around(motion.spin[:, 2]) ** 2
-    spins = wobble > np.where(weight[:, 2] > 0.5 * GRAVITY, 2.3, 3.6) ** 2
     upward = around(signal**2, 0.4)
     level = low_pass(horizontal(motion.acceleration), 0.09)
     sideways = around(np.abs(level) ** 2) - np.abs(around(level)) ** 2
+    # A thigh or a swinging arm turns fast, but not with the screen up. A steady turn of the body does not count.
+    wobble = around((motion.spin**2).sum(axis=1)) - around(motion.spin[:, 2]) ** 2
+    swung = sideways > np.maximum(1.2**2, 0.8 * upward)
+    spins = wobble > np.where(weight[:, 2] > 0.5 * GRAVITY, np.where(swung, 1.5, 2.3), 3.6) ** 2
     rattles = around((np.linalg.norm(motion.force, axis=1) - GRAVITY) ** 2, 0.4) > 9**2 * upward
     return tumbles | spins | rattles | (upward > 5.5**2) | (sideways > np.maximum(2.0**2, 2.8**2 * upward))
