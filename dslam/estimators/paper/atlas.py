@@ -1,0 +1,132 @@
+"""The crowd's map of building anchors: association with it, and its upkeep."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from dslam.estimators.estimate import AnchorMap
+from dslam.estimators.paper import noise
+from dslam.estimators.paper.cloud import Cloud, choose, put, take
+from dslam.estimators.paper.events import Seen
+from dslam.events.landmarks import KnownAnchors
+from dslam.model import anchors, resampling, updates
+from dslam.model.params import AnchorParams
+from dslam.model.updates import Belief
+
+CANDIDATES = 8
+"""The particles weigh only so many anchors: those that suit their cloud best."""
+USER_OVERLAP, MAP_OVERLAP = 4.0, 1.0
+"""See `updates.discounted`: for a user who learns from an anchor, and for an anchor that learns from a user."""
+NEVER = -1e9
+"""The log likelihood of what cannot be. Unlike minus infinity, it leaves gradients finite."""
+_SAME_SPOT = 3.0  # metres within which two anchors of one kind that are found in one round are one
+
+
+class Atlas(NamedTuple):
+    used: Bool[Array, "anchors"]
+    given: Bool[Array, "anchors"]  # known beforehand
+    place: Belief
+    floor: Int[Array, "anchors"]
+    sightings: Int[Array, "anchors"]
+    kinds: Float[Array, "anchors kinds"]
+    signature: Float[Array, "anchors size"]
+
+    def as_map(self) -> AnchorMap:
+        labels = self.kinds.argmax(-1), self.floor, self.sightings, self.signature
+        return AnchorMap(self.used, self.place.mean, self.place.cov, *labels)
+
+
+class Finding(NamedTuple):
+    """What a sighting means for the map, by the vote of all particles."""
+
+    used: Bool[Array, "*sightings"]  # for the user; a lost one's sighting may have to be left out
+    is_new: Bool[Array, "*sightings"]
+    anchor: Int[Array, "*sightings"]
+    probability: Float[Array, "*sightings"]
+    user: Belief  # before the sighting, which must not count twice
+
+
+def from_known(known: KnownAnchors, kinds: int) -> Atlas:
+    given, place = known.kind >= 0, Belief.of(known.position, known.cov)
+    return Atlas(given, given, place, known.floor, known.sightings, jax.nn.one_hot(known.kind, kinds), known.signature)  # type: ignore[arg-type]
+
+
+def log_alike(params: AnchorParams, atlas: Atlas, seen: Seen) -> Float[Array, "anchors"]:
+    """log p(f | f̂) of each anchor for one sighting, with the signature's say and nothing from other floors."""
+    alike = anchors.log_same_kind(atlas.kinds, anchors.kind_belief(params, seen.kind, atlas.kinds.shape[-1]))
+    alike += anchors.log_signature_ratio(params, atlas.signature, seen.signature)
+    return jnp.where(atlas.used & (atlas.floor == seen.floor), alike, NEVER)
+
+
+def propose(
+    params: AnchorParams, atlas: Atlas, cloud: Cloud, seen: Seen, stream: noise.Stream
+) -> tuple[Belief, Float[Array, "particles"], Finding]:
+    """Each particle's proposal and log likelihood for one sighting.
+
+    A particle draws one of the mapped anchors. Whether the anchor is mapped at all is marginalised, not drawn.
+    """
+    variance, (x, y) = anchors.sighting_variance(params, seen.kind), cloud.true_offset(seen.offset)
+    user, prior = cloud.whole.moved(x, y), cloud.beliefs
+    # A lost user cannot map, and would match whatever has been mapped so far. Only a given map is taken as complete.
+    alike = log_alike(params, atlas, seen)
+    alike = jnp.where(cloud.is_lost & ~(atlas.given & (alike > -1)), NEVER, alike)
+    overall = updates.log_correspondence(user, atlas.place, variance, alike)
+    overall, index = jax.lax.top_k(overall, min(CANDIDATES, len(overall)))
+    log_new = jnp.where(cloud.is_lost, NEVER, anchors.log_new_anchor(params, seen.kind))
+
+    # The discount weakens an anchor's pull on the particles. It must not change how likely that anchor is.
+    near = updates.discounted(take(atlas.place, index), user, USER_OVERLAP).moved(-x, -y)
+    alike = overall - updates.log_correspondence(cloud.whole, near, variance, 0.0)  # type: ignore[arg-type]
+    each = updates.log_correspondence(prior, take(near, (slice(None), None)), variance, alike[:, None])
+    share, mapped, log_density = updates.associate(each, log_new)
+
+    draw = noise.uniforms(noise.fork(stream, noise.ASSOCIATION), len(mapped))
+    drawn = (jnp.cumsum(share, 0)[:-1] < draw).sum(0)
+    score = resampling.score_term(jnp.log(jnp.take_along_axis(share, drawn[None], 0)[0] + 1e-20))
+    posterior, _ = updates.offset_update(prior, take(near, drawn), variance)
+
+    votes = (share * mapped * jax.nn.softmax(cloud.log_weights + log_density)).sum(1)
+    used = seen.used & ~(cloud.is_lost & (overall[0] < NEVER / 2))
+    finding = Finding(used, votes.sum() < 0.5, index[votes.argmax()], votes.max(), user)
+    return updates.blend(prior, posterior, mapped), log_density + score, finding
+
+
+def _firsts(wanted: Bool[Array, "n"], same: Bool[Array, "n n"]) -> Bool[Array, "n"]:
+    """The wanted items that repeat no earlier wanted one."""
+    return wanted & ~(jnp.tril(same, -1) & wanted).any(1)
+
+
+def record(
+    params: AnchorParams, atlas: Atlas, seen: Seen, found: Finding, lost: Bool[Array, "sightings"]
+) -> tuple[Atlas, Int[Array, ""]]:
+    """The map after a round's sightings, and how many anchors were lost for want of room."""
+    room, user = len(atlas.used), found.user
+    again = found.used & ~lost & ~found.is_new
+    counts = atlas.sightings.at[found.anchor].add(again)
+    again = _firsts(again, found.anchor[:, None] == found.anchor)
+    close = (user.x[:, None] - user.x) ** 2 + (user.y[:, None] - user.y) ** 2 < _SAME_SPOT**2
+    same = close & (seen.kind[:, None] == seen.kind) & (seen.floor[:, None] == seen.floor)
+    new = _firsts(found.used & ~lost & found.is_new, same)
+
+    # A new anchor takes a free slot, else that of the anchor seen least.
+    kept = atlas.given.at[jnp.where(again, found.anchor, room)].set(True, mode="drop")
+    worth, free = jax.lax.top_k(-jnp.where(kept, jnp.inf, atlas.used * counts), min(len(new), room))
+    rank = jnp.cumsum(new) - 1
+    fits = (rank < len(free)) & jnp.isfinite(worth[rank])
+    evicted = (new & (~fits | atlas.used[free[rank]])).sum()
+    target = jnp.where(again, found.anchor, jnp.where(new & fits, free[rank], room))
+
+    old = take(atlas._replace(sightings=counts), found.anchor)
+    source = choose(new, user, updates.discounted(user, old.place, MAP_OVERLAP))
+    place = updates.map_update(old.place, source, anchors.sighting_variance(params, seen.kind), new)
+    kinds = anchors.kind_belief(params, seen.kind, atlas.kinds.shape[1])
+    step = jnp.where(old.signature == 0, 1.0, 1 / jnp.maximum(old.sightings, 2)[:, None]) * (seen.signature != 0)
+    revised = old._replace(
+        place=updates.blend(old.place, place, found.probability),
+        kinds=anchors.fuse_beliefs(old.kinds, kinds),
+        signature=old.signature + step * (seen.signature - old.signature),
+    )
+    fresh = Atlas(new, ~new, place, seen.floor, jnp.ones_like(old.sightings), kinds, seen.signature)
+    return put(atlas._replace(sightings=counts), target, choose(new, fresh, revised)), evicted

@@ -1,0 +1,86 @@
+"""People as anchors: from readings to distances, the most confident peer of a group, and the proposal."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from dslam.estimators.paper.cloud import LOST, Cloud, choose, take
+from dslam.estimators.paper.events import Groups
+from dslam.model import radio, updates
+from dslam.model.params import Params
+from dslam.model.updates import Belief
+from dslam.settings import Settings
+
+OVERLAP = 8.0
+"""See `updates.discounted`. It is large, because a peer's error is the same at each tick of a meeting."""
+_OUTLIER_SPAN = 30.0  # metres over which a false distance is spread
+_NO_NEWS = 1e-3
+
+
+class Ranges(NamedTuple):
+    """The distance to each peer, from all sources together."""
+
+    used: Bool[Array, "*groups"]
+    peer: Int[Array, "*groups"]
+    offset: Float[Array, "*groups 2"]
+    peer_offset: Float[Array, "*groups 2"]
+    distance: Float[Array, "*groups"]
+    variance: Float[Array, "*groups"]
+    outliers: Float[Array, "*groups"]
+
+
+def ranges(params: Params, groups: Groups, settings: Settings) -> Ranges:
+    """Sources are independent, and so are weighted by their precision. A reading counts as far as it is news."""
+    models = (params.bluetooth, settings.bluetooth_model), (params.wifi, settings.wifi_model)
+    precision, total, outliers = 0.0, 0.0, 0.0
+    for source in range(len(radio.SOURCES)):
+        reading, moved = groups.reading[..., source, :, :], groups.moved[..., source, :, :]
+        curve = radio.curves(params, source)  # type: ignore[arg-type]
+        if source == radio.RANGES:
+            distance, variance = jnp.maximum(reading - curve.level, 0.0) / curve.gain, (curve.noise / curve.gain) ** 2
+        else:
+            feature = jnp.where(moved > 0, radio.paper_feature(source, reading), 0.0)
+            distance, variance = radio.paper_distance(*models[source], feature)
+        news = moved > 0 if settings.literal else radio.novelty(curve, moved)
+        weight = jnp.where(news > _NO_NEWS, news / variance, 0.0)
+        precision, total, outliers = precision + weight, total + weight * distance, outliers + weight * curve.outliers
+    used = jnp.asarray(precision) > 1e-6
+    variance = 1 / jnp.where(used, precision, 1.0)
+    outliers = jnp.clip(outliers * variance, 1e-12, 0.999)
+    return Ranges(used, groups.peer, groups.offset, groups.peer_offset, total * variance, variance, outliers)
+
+
+def most_confident(crowd: Cloud, group: Ranges) -> Ranges:
+    """Of each user's group, the peer whose position and distance together are the surest."""
+    spread = crowd.whole.spread[group.peer]
+    usable = group.used & (spread < LOST)
+    best = jnp.where(usable, spread + group.variance, jnp.inf).argmin(1)
+    return take(group._replace(used=usable), (jnp.arange(len(best)), best))
+
+
+def between(crowd: Cloud, met: Ranges) -> tuple[Array, Array]:
+    """What to add to each peer's position, so that the ends of the tick are as far apart as the encounter was."""
+    own, other = crowd.true_offset(met.offset), take(crowd, met.peer).true_offset(met.peer_offset)
+    return other[0] - own[0], other[1] - own[1]
+
+
+def propose(
+    crowd: Cloud, met: Ranges, beta: Float[Array, ""], rounds: int
+) -> tuple[Belief, Float[Array, "slots particles"], Belief]:
+    """Each particle's proposal and log likelihood; and where a lost user is, for whom a range has no direction."""
+    peer = take(crowd.whole, met.peer).moved(*between(crowd, met))
+    nearby, _ = updates.offset_update(crowd.whole, peer, (met.distance**2 + met.variance) / 2)
+    peer = updates.discounted(peer, crowd.whole, OVERLAP)
+
+    def one_user(prior: Belief, peer: Belief, met: Ranges, beta: Array) -> tuple[Belief, Array]:
+        posterior, log_density = updates.iterated_range_update(prior, peer, met.distance, met.variance, beta, rounds)
+        genuine, log_density = updates.either(
+            log_density + jnp.log1p(-met.outliers), jnp.log(met.outliers / _OUTLIER_SPAN)
+        )
+        return updates.blend(prior, posterior, genuine), log_density
+
+    active = met.used & ~crowd.is_lost
+    proposal, log_density = jax.vmap(one_user)(crowd.beliefs, peer, met, jnp.where(active, beta, jnp.inf))
+    return proposal, choose(active, log_density, 0.0), nearby
