@@ -9,7 +9,6 @@ from dslam.estimators.joint.events import Events
 from dslam.estimators.joint.filtering import run
 from dslam.estimators.joint.layout import Sizes, lay_out
 from dslam.estimators.pruning import drop_one_offs
-from dslam.events.arrays import bucket
 from dslam.events.scene import Scene, build_scene
 from dslam.model.params import Params
 from dslam.recording import Recording
@@ -30,21 +29,29 @@ def _likely_room(scene: Scene) -> int:
     return min(sightings, 20 + sightings // 6) + len(scene.known.kind)
 
 
+def _events(scene: Scene, settings: Settings, room: int, *, roomy: bool) -> Events:
+    events = lay_out(
+        scene, Sizes(anchors=min(Sizes(anchors=room).bucketed().anchors, settings.max_anchors)), roomy=roomy
+    )[0]
+    if roomy and len(events.room.anchors) > settings.max_anchors:
+        return _events(scene, settings, room, roomy=False)
+    return events
+
+
 def prepare(scene: Scene, settings: Settings, anchors: int | None = None) -> Events:
     """`anchors` is the room in the map. If `run` reports anchors as evicted, it was too little."""
-    room = _likely_room(scene) if anchors is None else anchors
-    return lay_out(scene, Sizes(anchors=min(bucket(room), settings.max_anchors) if room else 0))[0]
+    return _events(scene, settings, _likely_room(scene) if anchors is None else anchors, roomy=False)
 
 
 def filter_scene(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> tuple[Events, Estimate]:
     """Run with as much room as the map turns out to need, up to `max_anchors`."""
-    events = prepare(scene, settings)
+    room = _likely_room(scene)
     while True:
+        events = _events(scene, settings, room, roomy=True)
         found = jax.device_get(_compiled(params, events, key, Settings(particles=settings.particles)))
-        room = len(events.room.anchors)
-        if not found.evicted or room >= settings.max_anchors:
+        if not found.evicted or len(events.room.anchors) >= settings.max_anchors:
             return events, found
-        events = prepare(scene, settings, room + int(found.evicted))
+        room = len(events.room.anchors) + int(found.evicted)
 
 
 def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:

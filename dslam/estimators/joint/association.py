@@ -190,7 +190,9 @@ def weigh(
     prior = log_prior(table, params, links.child, links.parent) - proposal.rivals - jnp.log(2 * jnp.pi)
     log_weight = (accepts * prior[:, None]).sum(0) + (swept[-1, -1] - log_pivots.sum(0)) / 2
     clash = jnp.triu(links.child[:, None] == links.child, 1) | jnp.diag(~links.used)  # two parents, or padding
-    weight = jax.nn.softmax(jnp.where((clash[..., None] & accepts[:, None] & accepts).any((0, 1)), -jnp.inf, log_weight))
+    weight = jax.nn.softmax(
+        jnp.where((clash[..., None] & accepts[:, None] & accepts).any((0, 1)), -jnp.inf, log_weight)
+    )
 
     pulls = rows * swept[:-1, -1]
     pull = (weight * pulls).sum(-1)

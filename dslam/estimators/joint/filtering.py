@@ -86,7 +86,7 @@ def step(
         offset = true_offset(passages.user, passages.offset) - behind
         evidence.append(sites.from_passages(joint, index, params, passages, offset))
     if evidence:
-        joint = gaussian.update(joint, evidence, crowded=len(readings.used) > 48)
+        joint = gaussian.update(joint, evidence, crowded=len(readings.used) >= 48)
 
     at = index.user(everyone)
     position, cov = joint.mean[at], gaussian.block(joint.cov, at, at)

@@ -68,7 +68,11 @@ class Measurements(NamedTuple):
 
 
 def of_offsets(
-    used: Bool[Array, "sites 2"], at: Int[Array, "sites terms"], root: Float[Array, "sites 2 2"], jacobian: Array, residual: Array
+    used: Bool[Array, "sites 2"],
+    at: Int[Array, "sites terms"],
+    root: Float[Array, "sites 2 2"],
+    jacobian: Array,
+    residual: Array,
 ) -> Measurements:
     """Two measurements for each site, of `root @ jacobian @ state[at]`, in a flat list of `TERMS` terms each."""
     spare = (0, 0), (0, TERMS - at.shape[1])
@@ -182,7 +186,7 @@ def update(state: Gaussian, parts: list[Measurements], *, crowded: bool) -> Gaus
     """Absorb the used measurements, a block at a time. They are linear, so the blocks do not change the result."""
     rows = jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
     # A large covariance does not fit the cache, and so wants fewer passes where a tick has much to say.
-    width = min(len(rows.used), 32 if len(state.mean) < 768 or not crowded else 96)
+    width = min(len(rows.used), 32 if len(state.mean) < 768 else 80 if crowded else 16)
     blocks = -(-len(rows.used) // width)
     order = jnp.flatnonzero(rows.used, size=blocks * width, fill_value=len(rows.used))
     packed = jax.tree.map(lambda a: a.at[order.reshape(blocks, width)].get(mode="fill", fill_value=0), rows)

@@ -13,7 +13,7 @@ from dslam.events.scene import Scene
 from dslam.events.walks import UNKNOWN_START, Walks
 from dslam.model.radio import NO_LIMIT, SOURCES
 
-READINGS_PER_TICK = 64
+READINGS_PER_TICK = 48
 """Of each source. In a denser crowd the nearest are kept: they say most, and the cost stays in bounds."""
 CRUMB_SPACING = 5.0
 """Metres walked between the positions that are kept for trail matches."""
@@ -34,6 +34,32 @@ class Sizes(NamedTuple):
     matches: int = 0
     crumbs: int = 0
     anchors: int = 0
+
+    def bucketed(self) -> "Sizes":
+        """Rounded up a little. A large state is rounded less, as the cost grows with its square."""
+        sizes = Sizes(*(bucket(n) if n else 0 for n in self))
+        large = {name: n for name in ("users", "crumbs", "anchors") if (n := getattr(self, name)) > 128}
+        return sizes._replace(
+            **{name: -(-n // (step := bucket(n) // 6 // 32 * 32 or 32)) * step for name, n in large.items()}
+        )
+
+    def roomy(self) -> "Sizes":
+        """Rounded up a lot where padding is cheap, so that most recordings share a few compilations."""
+
+        def climb(size: int, *rungs: int) -> int:
+            return size and next((rung for rung in rungs if rung >= size), 1 << (size - 1).bit_length())
+
+        return self._replace(
+            rows=climb(self.rows, 16384),
+            ticks=climb(self.ticks, 512),
+            users=climb(self.users, 2, 8, 24, self.users),
+            readings=climb(self.readings, 16, 64, self.readings),
+            sightings=climb(self.sightings, 12, self.sightings),
+            new_crumbs=climb(self.new_crumbs, 2),
+            matches=climb(self.matches, 8),
+            crumbs=climb(self.crumbs, 64, self.crumbs),
+            anchors=climb(self.anchors, 32, 64, self.anchors),
+        )
 
 
 class Trail(NamedTuple):
@@ -126,15 +152,15 @@ def pad_known(known: KnownAnchors) -> KnownAnchors:
     return KnownAnchors(*(pad(column, size) for column in known))._replace(kind=pad(known.kind, size, -1))
 
 
-def lay_out(scene: Scene, least: Sizes) -> tuple[Events, Sizes]:
+def lay_out(scene: Scene, least: Sizes, *, roomy: bool = False) -> tuple[Events, Sizes]:
     """The events of a whole recording, in arrays of `least` or larger sizes."""
     found = nearest_readings(scene.encounters)
     moved = moved_since_last(found, scene.walks)
-    return arrange(scene, found, moved, _user_slots(scene), _whole_trail(scene), least, CLOSING_TICKS)
+    return arrange(scene, found, moved, _user_slots(scene), _whole_trail(scene), least, CLOSING_TICKS, roomy)
 
 
 def arrange(
-    scene: Scene, found: Encounters, moved: Floats, slot: Ints, trail: Trail, least: Sizes, closing: int
+    scene: Scene, found: Encounters, moved: Floats, slot: Ints, trail: Trail, least: Sizes, closing: int, roomy: bool
 ) -> tuple[Events, Sizes]:
     """Fill the arrays, once users and crumbs have their slots. `closing` ticks are added at the end."""
     walks, seen, matches = scene.walks, scene.sightings, scene.matches.take(trail.match)
@@ -144,7 +170,8 @@ def arrange(
     ticks = np.unique(np.concatenate([row_tick[own], *times]))
     most = [ranks(t).max(initial=-1) + 1 for t in times]
     needed = len(walks.t), len(ticks) + closing, slot.max(initial=0) + 1, *most, trail.slot.max(initial=-1) + 1, 0
-    sizes = Sizes(*(max(low, bucket(n) if n else 0) for n, low in zip(needed, least, strict=True)))
+    sizes = Sizes(*map(max, Sizes(*map(int, needed)).bucketed(), least))
+    sizes = sizes.roomy() if roomy else sizes
 
     def offset(user: Ints, t: Floats) -> Floats:
         return xy(walks.at(user, t) - path_at_end(walks, user, tick_of(t)))

@@ -110,7 +110,9 @@ def from_readings(state: Gaussian, index: Index, params: Params, readings: Readi
     per_db = (heard / radio.steepness(curve, reach))[:, None] * unit
     jacobian = jnp.pad(gaussian.DIFFERENCE, ((0, 0), (0, 2))) + per_db[..., None] * (np.arange(6) >= 4)
     unexplained = heard * covs[:, 4:, 4:].sum((1, 2)) * (1 - plane.dot(unit, unit))
-    curve = curve._replace(level=curve.level + heard * means[:, 4:].sum(1), noise=jnp.sqrt(curve.noise**2 + unexplained))
+    curve = curve._replace(
+        level=curve.level + heard * means[:, 4:].sum(1), noise=jnp.sqrt(curve.noise**2 + unexplained)
+    )
     cov = gaussian.offset_cov(covs, jacobian)
     root, shift, variance = radial_moments(curve, readings.reading, readings.limit, mean, cov)
 
