@@ -39,7 +39,7 @@ def no_readings() -> Readings:
 
 
 def read(table: pl.DataFrame, walks: Walks) -> Readings:
-    user, (t, east, north, up) = codes(table["user"], walks.names), table.drop("user").to_numpy().T
+    user, (t, east, north, up) = codes(table["user"], walks.names), table["t", "east", "north", "up"].to_numpy().T
     rows = np.flatnonzero(walks.present(user, t))
     rows = rows[np.lexsort((up[rows], t[rows], user[rows]))]
     user, t = user[rows], t[rows]
