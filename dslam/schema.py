@@ -41,7 +41,8 @@ TABLES = {
     "steps": Table(("user", "t", "length", "heading")),
     "sightings": Table(("user", "t", "kind"), ("signature",)),
     "floor_changes": Table(("user", "t", "change")),  # floors gained at t; negative going down
-    "magnetic_field": Table(("user", "t", "east", "north", "up")),  # µT in the world frame, once a step
+    # µT in the world frame, once a step; that step before it was mended; and the compass's part in its heading
+    "magnetic_field": Table(("user", "t", "east", "north", "up"), ("length", "heading", "revision")),
     "bluetooth": Table(("user", "t", "peer", "rssi")),
     "wifi": Table(("user", "t", "ap", "rssi"), ("age",)),  # age: seconds from when the AP was heard to t
     "beacons": Table(("user", "t", "beacon", "rssi")),

@@ -5,23 +5,17 @@
 The measure is the straight distance between a walk's labels, one to three apart, so the compass plays no part in it.
 """
 
-import argparse
-import json
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Complex, Float
+from labelled import windows
 from scipy import sparse
 from scipy.optimize import least_squares
+from sensing_model import FIT, TEST, arguments, save
 
 import dslam
-from dslam.files.atomic import write_file
-from dslam.sensing import Window
 from dslam.sensing.steps import Steps, stride_terms
-from dslam.shipped import models_folder
-
-FIT = ("malls/site1/F2", "malls/site2/F3", "malls/site2/F5", "museum/fit")
-TEST = ("malls/site1/F1", "malls/site2/F1", "malls/site2/B1", "museum/test")
 
 
 class Chords:
@@ -30,12 +24,8 @@ class Chords:
     def __init__(self, folder: Path) -> None:
         recording = dslam.load(folder)
         walks: dict[str, Steps] = {}
-
-        def keep(window: Window, memory: dict) -> tuple[()]:
+        for window in windows(recording):
             walks[window.user] = walks.get(window.user, Steps.empty()).then(window.steps.since(window.start))
-            return ()
-
-        dslam.convert(recording.without_labels(), detectors={"steps": keep})
         shares, distances, terms = [], [], []
         for user, steps in walks.items():
             t, x, y = recording.truth.filter(user=user).sort("t").select("t", "x", "y").to_numpy().T
@@ -59,14 +49,11 @@ class Chords:
 def _taken(steps: Steps, t: Float[np.ndarray, " labels"]) -> Complex[np.ndarray, "labels steps"]:
     """How much of each step is done at each time, along its heading."""
     began = np.r_[steps.t[0] - steps.period[0], steps.t[:-1]]
-    return np.clip((t[:, None] - began) / (steps.t - began), 0, 1) * np.exp(1j * steps.heading)
+    return np.clip((t[:, None] - began) / (steps.t - began), 0, 1) * np.exp(1j * (steps.plain[:, 1] - steps.steering))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path, help="the folder that holds malls/ and museum/")
-    parser.add_argument("-o", "--output", type=Path, default=models_folder() / "sensing" / "stride.json")
-    args = parser.parse_args()
+    args = arguments("stride", __doc__)
     parts = [Chords(args.data / name) for name in FIT]
 
     def residuals(weights: Float[np.ndarray, " terms"]) -> Float[np.ndarray, " n"]:
@@ -78,15 +65,11 @@ def main() -> None:
     for name in TEST:
         part = Chords(args.data / name)
         held_out[name] = round(float(np.median(np.abs(part.walked(weights) - part.distance))), 2)
-    model = {
-        "format_version": 1,
-        "recipe": "fitting/stride.py",
+    provenance = {
         "data": "Indoor Location Competition 2.0 (MIT) and IPIN 2023 Track 3 (CC BY 4.0): " + ", ".join(FIT),
         "held-out median error of the distance between labels, m": held_out,
-        "values": dict(zip(parts[0].names, weights.tolist(), strict=True)),
     }
-    write_file(args.output, json.dumps(model, indent=2) + "\n")
-    print(json.dumps(model, indent=2))
+    save(args.output, "stride", provenance, dict(zip(parts[0].names, weights.tolist(), strict=True)))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,6 @@
 
 from dslam.sensing.detectors import DETECTORS
 from dslam.sensing.stream import SensorStream, convert
-from dslam.sensing.window import Sighting, Window
+from dslam.sensing.window import FloorChange, Sighting, Window
 
-__all__ = ["DETECTORS", "SensorStream", "Sighting", "Window", "convert"]
+__all__ = ["DETECTORS", "FloorChange", "SensorStream", "Sighting", "Window", "convert"]

@@ -28,7 +28,7 @@ EARTH_WANDER = 0.2  # µT/√s of walking: disturbances as large as the building
 NOISE, NOISE_PER_SPIN = 1.5, 4.0  # µT; the sensors' clocks differ a little, which shows in a fast turn
 SURPRISE = 10.0  # squared Mahalanobis distance past which the disturbance is taken to have jumped
 
-_LOCAL, _OWN, _DRIFT = slice(3, 6), slice(6, 9), 9  # the state begins with the Earth's field
+_LOCAL, _DRIFT = slice(3, 6), 9  # the state is the Earth's field, the disturbance, the bias and the drift
 _DT = BLOCK / RATE
 _UNKNOWN = np.r_[np.full(3, 1e4), DISTURBANCE**2]
 _EYE = np.eye(3)
@@ -38,7 +38,7 @@ class North(NamedTuple):
     bearing: Float[np.ndarray, " n"]  # add it to an angle in the level frame to get one from magnetic east
     drift: Float[np.ndarray, " n"]  # rad/s at which the level frame turns away
     revision: Float[np.ndarray, " n"]  # running sum of the changes of mind about the bearing
-    bias: Float[np.ndarray, "n 3"]  # µT, on the phone's axes
+    steering: Float[np.ndarray, " n"]  # all that the bearing has changed by, drift included, but for fresh starts
 
 
 def find_north(
@@ -56,11 +56,11 @@ def find_north(
     rows = np.concatenate([waiting, rows])
     whole = len(rows) // BLOCK * BLOCK
     blocks, memory["waiting"] = rows[:whole].reshape(-1, BLOCK, rows.shape[1]), rows[whole:].copy()
-    before = memory.setdefault("answer", np.zeros(6))
+    before = memory.setdefault("answer", np.zeros(4))
     answers = [_advance(*block, memory) for block in zip(blocks.mean(1), blocks[:, :, 12].std(1), strict=True)]
     age = np.arange(len(waiting) + 1, len(rows) + 1) % BLOCK
-    answer = hold(np.reshape(answers, (-1, 6)), age == 0, before)
-    return North(answer[:, 0] - answer[:, 1] * age / RATE, answer[:, 1], answer[:, 2], answer[:, 3:])
+    bearing, drift, revision, steering = hold(np.reshape(answers, (-1, 4)), age == 0, before).T
+    return North(bearing - drift * age / RATE, drift, revision, steering - drift * age / RATE)
 
 
 def lose_north(memory: dict[str, Any]) -> None:
@@ -69,12 +69,12 @@ def lose_north(memory: dict[str, Any]) -> None:
     memory["lost"] = True
 
 
-def _advance(block: Float[np.ndarray, "16"], bounce: float, memory: dict[str, Any]) -> Float[np.ndarray, "6"]:
+def _advance(block: Float[np.ndarray, "16"], bounce: float, memory: dict[str, Any]) -> Float[np.ndarray, "4"]:
     attitude, field, (spin, tilting, has_gyroscope) = block[:9].reshape(3, 3), block[9:12], block[13:]
     mean = memory.get("mean", np.zeros(10))
     cov = memory.get("cov", np.diag(np.r_[_UNKNOWN, np.full(3, BIAS**2), DRIFT**2]))
-    bearing, drift, revision = memory["answer"][:3]
-    bearing -= drift * _DT
+    bearing, drift, revision, steering = memory["answer"]
+    bearing, steering = bearing - drift * _DT, steering - drift * _DT
     walking = bounce > 0.35 and tilting < 2.0
     scale = _scale(field, np.hypot(mean[3], mean[4]), walking and spin < 2.0, memory)
     mean, cov = _predict(mean, cov, _DT * (1.0 if walking else 0.003), spin, scale)
@@ -85,14 +85,16 @@ def _advance(block: Float[np.ndarray, "16"], bounce: float, memory: dict[str, An
             cov[:6, :6] = np.diag(_UNKNOWN)
         mean, cov = _update(mean, cov, attitude, field, scale * (NOISE**2 + (NOISE_PER_SPIN * spin) ** 2))
         change = wrap(np.arctan2(mean[0], mean[1]) - bearing)
-        bearing, revision = bearing + change, revision + (0 if lost else change)
+        bearing += change
+        if not lost:
+            revision, steering = revision + change, steering + change
         memory["lost"] = has_gyroscope < 1
-    memory.update(mean=mean, cov=cov, answer=np.array([bearing, mean[_DRIFT], revision, *mean[_OWN]]))
+    memory.update(mean=mean, cov=cov, answer=np.array([bearing, mean[_DRIFT], revision, steering]))
     return memory["answer"]
 
 
 def _scale(field: Float[np.ndarray, "3"], disturbance: float, walking: bool, memory: dict[str, Any]) -> float:
-    """How disturbed the place is, up to 1 for a usual building. North as found in a clean place is not soon given up."""
+    """How disturbed the place is, up to 1 for a usual building. North from a clean place is not soon given up."""
     total, weight = memory.get("roughness", (0.0, 0.5))
     change = float(np.linalg.norm(field - memory.get("field", np.nan)))
     memory["field"] = field.copy()

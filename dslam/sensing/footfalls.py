@@ -53,8 +53,7 @@ def _waved(motion: Motion, signal: Float[np.ndarray, " n"], at: Int[np.ndarray, 
     def around(values: np.ndarray, ahead: float = 0.9) -> np.ndarray:
         return span_mean(values, at - ticks(1.5), at + ticks(ahead))
 
-    on_phone = np.einsum("nij,ni->nj", motion.attitude, motion.force)
-    weight = around(on_phone) / around(motion.live * 1.0)[:, None]
+    weight = around(motion.on_phone)
     tumbles = np.linalg.norm(weight, axis=1) < 0.88 * GRAVITY
     upward = around(signal**2, 0.4)
     level = low_pass(horizontal(motion.acceleration), 0.09)

@@ -5,6 +5,7 @@ disturbance bends it. Where it points is the business of `compass`.
 """
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from vqf import VQF
 
 from dslam.sensing.compass import find_north, lose_north
-from dslam.sensing.constants import GRAVITY, RATE
+from dslam.sensing.constants import GRAVITY, HISTORY, RATE, ticks
 from dslam.sensing.resampling import resample
 
 _NOMINAL_FIELD = np.array([0.0, 25.0, -35.0])  # µT east, north, up
@@ -32,23 +33,30 @@ class Motion:
     attitude: Float[np.ndarray, "n 3 3"]  # from the phone to the level frame
     acceleration: Float[np.ndarray, "n 3"]  # without gravity
     spin: Float[np.ndarray, "n 3"]  # rad/s
-    field: Float[np.ndarray, "n 3"]  # µT, less the bias of the phone; NaN without a magnetometer
+    field: Float[np.ndarray, "n 3"]  # µT; NaN without a magnetometer
     bearing: Float[np.ndarray, " n"]  # add it to an angle in the level frame to get one from magnetic east
     drift: Float[np.ndarray, " n"]  # rad/s at which the level frame turns away
     revision: Float[np.ndarray, " n"]  # running sum of the changes of mind about the bearing
+    steering: Float[np.ndarray, " n"]  # the same with the drift
 
     @classmethod
     def empty(cls) -> "Motion":
         none, flags, vectors = np.empty(0), np.empty(0, bool), np.empty((0, 3))
-        return cls(none, flags, flags, np.empty((0, 3, 3)), vectors, vectors, vectors, none, none, none)
+        return cls(none, flags, flags, np.empty((0, 3, 3)), vectors, vectors, vectors, none, none, none, none)
 
-    @property
+    @cached_property
     def force(self) -> Float[np.ndarray, "n 3"]:
         """The acceleration as the sensor feels it, with gravity."""
         return self.acceleration + np.array([0, 0, GRAVITY])
 
-    def since(self, t: float) -> "Motion":
-        first = np.searchsorted(self.t, t)
+    @cached_property
+    def on_phone(self) -> Float[np.ndarray, "n 3"]:
+        """That force on the phone's own axes."""
+        return np.einsum("nij,ni->nj", self.attitude, self.force)
+
+    def leading_to(self, t: float) -> "Motion":
+        """All from `t` on, and the history before it. That is counted in ticks, which a long gap does not use up."""
+        first = max(np.searchsorted(self.t, t) - ticks(HISTORY), 0)
         return Motion(*(getattr(self, f.name)[first:].copy() for f in fields(self)))
 
     def then(self, later: "Motion") -> "Motion":
@@ -79,7 +87,7 @@ def _silent(t: Float[np.ndarray, " n"], memory: dict[str, Any]) -> Motion:
     n, never = len(t), np.zeros(len(t), bool)
     attitude = np.tile(Rotation.from_quat(memory.get("attitude", _IDENTITY)).as_matrix(), (n, 1, 1))
     zeros = np.zeros((n, 3))
-    return Motion(t, never, never, attitude, zeros, zeros, zeros + np.nan, *zeros.T)
+    return Motion(t, never, never, attitude, zeros, zeros, zeros + np.nan, *np.zeros((4, n)))
 
 
 def _moving(
@@ -105,8 +113,7 @@ def _moving(
     attitude = Rotation.from_quat(quaternions).as_matrix()
     force, spin, field = (np.einsum("nij,nj->ni", attitude, vector) for vector in (force, rates, field))
     compass = _fill_field(field, orientation, attitude)
-    *north, bias = find_north(attitude, compass, force[:, 2], spin, has_gyroscope, memory.setdefault("compass", {}))
-    field = field - np.einsum("nij,nj->ni", attitude, bias)
+    north = find_north(attitude, compass, force[:, 2], spin, has_gyroscope, memory.setdefault("compass", {}))
     memory.update(vqf=vqf.state, attitude=quaternions[-1].copy())
     return Motion(t, np.ones(len(t), bool), has_gyroscope, attitude, force - [0, 0, GRAVITY], spin, field, *north)
 

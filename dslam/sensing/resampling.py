@@ -30,6 +30,15 @@ def tick_times(samples: Float[np.ndarray, " n"], start: float, end: float) -> Fl
     return np.concatenate(runs)
 
 
+def mean_between(
+    rows: Float[np.ndarray, "n 2"], start: Float[np.ndarray, " m"], end: Float[np.ndarray, " m"], *, gap: float = 8.0
+) -> Float[np.ndarray, " m"]:
+    """The mean of a slow sensor's rows (time, value) over each span. In an empty span its last value holds a while."""
+    first, last = np.searchsorted(rows[:, 0], start), np.searchsorted(rows[:, 0], end)
+    known = (last > 0) & (rows[last - 1, 0] >= start - gap)
+    return np.where(known, span_mean(rows[:, 1], np.minimum(first, last - 1), last), np.nan)
+
+
 def resample(
     rows: Float[np.ndarray, "n 1+d"], t: Float[np.ndarray, " m"], *, gap: float = GAP, quaternion: bool = False
 ) -> Float[np.ndarray, "m d"]:

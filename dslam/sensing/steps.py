@@ -32,11 +32,13 @@ class Steps:
     sets_off: Bool[np.ndarray, " m"]  # whether it follows a halt
     field: Float[np.ndarray, "m 3"]  # µT east, north, up; NaN without a magnetometer
     in_hand: Bool[np.ndarray, " m"]  # whether the phone is held out in front
+    plain: Float[np.ndarray, "m 2"]  # length and heading before any catching up
+    steering: Float[np.ndarray, " m"]  # the plain heading less this is the gyroscope's own; NaN without one
 
     @classmethod
     def empty(cls) -> "Steps":
         none, flags = np.empty(0), np.empty(0, bool)
-        return cls(none, none, none, none, none, none, flags, np.empty((0, 3)), flags)
+        return cls(none, none, none, none, none, none, flags, np.empty((0, 3)), flags, np.empty((0, 2)), none)
 
     def since(self, t: float) -> "Steps":
         first = np.searchsorted(self.t, t)
@@ -72,7 +74,8 @@ def find_steps(motion: Motion, start: float, end: float, memory: dict[str, Any])
     at, period, amplitude, sets_off = (column[wanted] for column in footfalls)
     span = np.rint(period * RATE).astype(int)
     later = _ahead(motion, at)
-    north = np.exp(1j * (motion.bearing[later] + motion.drift[later] * (later - at) / RATE))
+    drifted = motion.drift[later] * (later - at) / RATE
+    north = np.exp(1j * (motion.bearing[later] + drifted))
     direction, in_hand = walking_direction(motion, signal, at, span, memory)
     turning = np.abs(span_mean(motion.spin[:, 2], at - span, at + span)) * period
     weights = fitted("stride")
@@ -81,8 +84,19 @@ def find_steps(motion: Motion, start: float, end: float, memory: dict[str, Any])
     moves = _catch_up(length * direction * north, motion.revision[later], memory)
     field = span_mean(motion.field, at - span // 2, at + span // 2)
     flat = horizontal(field) * north
-    field = np.column_stack([flat.real, flat.imag, field[:, 2]])
-    return Steps(motion.t[at], np.abs(moves), np.angle(moves), period, amplitude, turning, sets_off, field, in_hand)
+    return Steps(
+        t=motion.t[at],
+        length=np.abs(moves),
+        heading=np.angle(moves),
+        period=period,
+        amplitude=amplitude,
+        turning=turning,
+        sets_off=sets_off,
+        field=np.column_stack([flat.real, flat.imag, field[:, 2]]),
+        in_hand=in_hand,
+        plain=np.column_stack([length, np.angle(direction * north)]),
+        steering=np.where(motion.has_gyroscope[at], motion.steering[later] + drifted, np.nan),
+    )
 
 
 def _ahead(motion: Motion, at: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:

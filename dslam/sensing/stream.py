@@ -1,27 +1,31 @@
 """Raw sensors into steps, sightings, floor changes and starts: piece by piece, or a whole recording at once."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
 from dslam.errors import InputError
+from dslam.progress import progress
 from dslam.recording import Recording
 from dslam.schema import RAW_SENSORS, TABLES
+from dslam.sensing import health
 from dslam.sensing.constants import LOOKAHEAD
 from dslam.sensing.detectors import DETECTORS
 from dslam.sensing.motion import Motion
 from dslam.sensing.samples import samples_by_user
+from dslam.sensing.starts import Frame, Seed, follow_gps
 from dslam.sensing.state import pack, unpack
 from dslam.sensing.steps import Steps
 from dslam.sensing.walker import SETTLING, Walker
-from dslam.sensing.window import Detector, Sighting
+from dslam.sensing.window import Detector, FloorChange, Sighting
 
 FLOOR_HEIGHT = 3.5
 _DERIVED = ("starts", "steps", "sightings", "floor_changes", "magnetic_field")
-_BEFORE_ARRIVAL = 1e-3  # seconds by which a floor change precedes its sighting, which is thus on the new floor
+_Found = dict[str, list[dict[str, Any]]]  # by table: parts, each a dict of columns
 
 
 def convert(
@@ -45,8 +49,8 @@ class SensorStream:
             raise InputError(f"floor_height is {floor_height}, but must be from 2 to 100 metres")
         self._detectors, self._floor_height = dict(detectors), floor_height
         self._walkers: dict[str, Walker] = {}
-        self._given: dict[str, set[str]] = {"starts": set(), "steps": set()}
-        self._origin: tuple[float, float] | None = None
+        self._given_steps: set[str] = set()
+        self._frame = Frame()
         self._from_phones = False
 
     def feed(self, piece: Recording, *, until: float | None = None) -> Recording:
@@ -63,14 +67,16 @@ class SensorStream:
 
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to carry on, as plain arrays for `numpy.savez`."""
-        walkers = {u: vars(w) | {"motion": vars(w.motion), "steps": vars(w.steps)} for u, w in self._walkers.items()}
+        walkers = {
+            u: vars(w) | {"motion": asdict(w.motion), "steps": asdict(w.steps)} for u, w in self._walkers.items()
+        }
         return pack(
             {
                 "detectors": sorted(self._detectors),
                 "floor_height": self._floor_height,
                 "walkers": walkers,
-                "given": {name: sorted(users) for name, users in self._given.items()},
-                "origin": self._origin,
+                "given_steps": sorted(self._given_steps),
+                "frame": vars(self._frame) | {"started": sorted(self._frame.started)},
                 "from_phones": self._from_phones,
             }
         )
@@ -85,8 +91,9 @@ class SensorStream:
             stream = cls(detectors=detectors, floor_height=saved["floor_height"])
             for user, w in saved["walkers"].items():
                 stream._walkers[user] = Walker(**w | {"motion": Motion(**w["motion"]), "steps": Steps(**w["steps"])})
-            stream._given = {name: set(users) for name, users in saved["given"].items()}
-            stream._origin = saved["origin"] and tuple(saved["origin"])
+            stream._given_steps, frame = set(saved["given_steps"]), saved["frame"]
+            origin = frame["origin"] and tuple(frame["origin"])
+            stream._frame = Frame(**frame | {"started": set(frame["started"]), "origin": origin})
             stream._from_phones = saved["from_phones"]
         except InputError:
             raise
@@ -95,30 +102,40 @@ class SensorStream:
         return stream
 
     def _run(self, piece: Recording, until: float | None, *, last: bool) -> Recording:
-        self._origin = self._origin or piece.origin
-        for name, users in self._given.items():
-            users.update(getattr(piece, name)["user"].unique())
+        self._frame.note(piece, whole=last and not self._walkers)
+        self._given_steps.update(piece.steps["user"].unique())
         if not (self._walkers or _has_raw(piece)):
             return piece
         skipped: Counter[str] = Counter()
         fed = samples_by_user(piece, skipped)
         for user, samples in fed.items():
-            if user in self._walkers or samples.keys() != {"wifi"}:
-                self._walkers.setdefault(user, Walker()).add(samples, skipped)
-        found: dict[str, list[dict[str, Any]]] = {name: [] for name in _DERIVED}
-        for user in sorted(self._walkers if last or until is not None else fed.keys() & self._walkers.keys()):
+            self._walkers.setdefault(user, Walker()).add(samples, skipped)
+        for user, times in piece.steps.group_by("user").agg("t").iter_rows():
+            memory = self._walkers.setdefault(user, Walker()).recall("start")
+            memory["first step"] = min(memory.get("first step", np.inf), *times)
+        found: _Found = {name: [] for name in _DERIVED}
+        seeds: dict[str, Seed] = {}
+        users = sorted(self._walkers if last or until is not None else fed)
+        for user in progress(users, "Finding steps and anchors", len(users)) if last else users:
             walker = self._walkers[user]
             now = (
                 walker.latest + SETTLING + LOOKAHEAD
                 if last
                 else max(walker.latest, -np.inf if until is None else until)
             )
-            self._collect(user, *walker.advance(user, now, self._detectors, self._floor_height), found)
+            steps, events = walker.advance(user, now, self._detectors, self._floor_height)
+            if self._frame.may_seed(user):
+                steps, seed = follow_gps(steps, events, walker)
+                seeds |= {user: seed} if seed else {}
+            walker.forget()
+            self._collect(user, steps, events, found)
+        found["starts"] = self._frame.place(seeds)
+        health.report({user: self._walkers[user].recall("health") for user in users}, self._given_steps, last=last)
         tables = {name: _joined(name, getattr(piece, name), parts) for name, parts in found.items() if parts}
         result = piece.replace(
             **tables,
             **{name: TABLES[name].empty() for name in RAW_SENSORS},
-            origin=self._origin,
+            origin=self._frame.origin,
             from_phones=piece.from_phones or self._from_phones,
             skipped=dict(Counter(piece.skipped) + skipped),
         )
@@ -126,24 +143,28 @@ class SensorStream:
             self._walkers.clear()
         return result
 
-    def _collect(
-        self, user: str, steps: Steps, sightings: list[Sighting], found: dict[str, list[dict[str, Any]]]
-    ) -> None:
+    def _collect(self, user: str, steps: Steps, events: list[Sighting | FloorChange], found: _Found) -> None:
         def add(table: str, **columns: Any) -> None:
             if len(columns["t"]):
                 found[table].append({"user": [user] * len(columns["t"]), **columns})
 
-        if len(steps.t) and user not in self._given["steps"]:
+        own = user not in self._given_steps
+        if len(steps.t) and own:
             self._from_phones = True
             add("steps", t=steps.t, length=steps.length, heading=steps.heading)
-        known = np.isfinite(steps.field).all(axis=1)
-        east, north, up = steps.field[known].T
-        add("magnetic_field", t=steps.t[known], east=east, north=north, up=up)
-        sightings = sorted(sightings)
-        signatures = [" ".join(f"{number:.2f}" for number in s.signature) or None for s in sightings]
-        add("sightings", t=[float(s.t) for s in sightings], kind=[s.kind for s in sightings], signature=signatures)
-        arrivals = [s for s in sightings if s.floors]
-        add("floor_changes", t=[s.t - _BEFORE_ARRIVAL for s in arrivals], change=[s.floors for s in arrivals])
+        rows = np.column_stack([steps.t, steps.field, steps.plain, steps.steering])
+        rows[:, 4:] = rows[:, 4:] if own else np.nan
+        rows = rows[np.isfinite(steps.field).all(axis=1)]
+        add("magnetic_field", **dict(zip(list(TABLES["magnetic_field"].dtypes)[1:], rows.T, strict=True)))
+        sightings = sorted((float(s.t), s.kind, _cell(s.signature)) for s in events if isinstance(s, Sighting))
+        if sightings:
+            add("sightings", **dict(zip(("t", "kind", "signature"), zip(*sightings, strict=True), strict=True)))
+        changes = sorted(change for change in events if isinstance(change, FloorChange) and change.floors)
+        add("floor_changes", t=[float(c.t) for c in changes], change=[int(c.floors) for c in changes])
+
+
+def _cell(signature: Sequence[float]) -> str:
+    return " ".join(f"{number:.2f}" for number in signature)
 
 
 def _has_raw(recording: Recording) -> bool:
@@ -153,4 +174,5 @@ def _has_raw(recording: Recording) -> bool:
 def _joined(name: str, given: pl.DataFrame, parts: list[dict[str, Any]]) -> pl.DataFrame:
     columns = {column: [value for part in parts for value in part[column]] for column in parts[0]}
     dtypes = TABLES[name].dtypes
-    return pl.concat([given, TABLES[name].conform(pl.DataFrame(columns, schema={c: dtypes[c] for c in columns}))])
+    table = pl.DataFrame(columns, schema={c: dtypes[c] for c in columns}).fill_nan(None)
+    return pl.concat([given, TABLES[name].conform(table.with_columns(pl.col(pl.String).replace("", None)))])

@@ -9,12 +9,13 @@ import numpy as np
 
 from dslam.errors import InputError
 from dslam.schema import SIGNATURE_SIZE
+from dslam.sensing import health
 from dslam.sensing.constants import HISTORY, LOOKAHEAD
 from dslam.sensing.motion import Motion, level
 from dslam.sensing.resampling import REACH, tick_times
 from dslam.sensing.samples import INERTIAL, Samples, no_samples
 from dslam.sensing.steps import Steps, find_steps
-from dslam.sensing.window import Detector, Scans, Sighting, Window
+from dslam.sensing.window import Detector, FloorChange, Scans, Sighting, Window
 
 LONGEST_WINDOW = 600.0  # seconds worked on at once, which bounds the memory that a long log takes
 SETTLING = 30.0  # seconds after a user's last sample by which every detector has had its say
@@ -41,16 +42,18 @@ class Walker:
             kept = self.samples[name]
             fresh = rows[:, 0] >= self.now
             if name != "wifi":
-                first = np.diff(rows[:, 0], prepend=kept[-1, 0] if len(kept) else -np.inf) != 0
+                first = np.diff(rows[:, 0], prepend=-np.inf) != 0
                 first &= rows[:, 0] != (kept[-1, 0] if len(kept) else np.nan)
                 skipped["sensor samples that came late"] += int((~fresh).sum())
                 skipped["sensor samples that repeat a time"] += int((fresh & ~first).sum())
                 fresh &= first
             self.samples[name] = np.concatenate([kept, rows[fresh]])
+            if name == "accelerometer":
+                health.watch(rows[fresh, 0], self.recall("health"))
 
     def advance(
         self, user: str, now: float, detectors: Mapping[str, Detector], floor_height: float
-    ) -> tuple[Steps, list[Sighting]]:
+    ) -> tuple[Steps, list[Sighting | FloorChange]]:
         """Move the clock on to `now`, and give what has become final: all up to `now - LOOKAHEAD`."""
         steps, sightings = Steps.empty(), []
         while self.now < now:
@@ -64,9 +67,9 @@ class Walker:
                 break
             window = self._window(user, min(now, max(self.now, min(waiting)) + LONGEST_WINDOW), floor_height)
             steps = steps.then(window.steps.since(window.start))
+            health.watch_walk(window, self.recall("health"))
             for name, detect in detectors.items():
                 sightings += [_checked(name, s, window) for s in detect(window, self.recall(f"detector {name}"))]
-        self._forget()
         return steps, sightings
 
     def _window(self, user: str, now: float, floor_height: float) -> Window:
@@ -76,7 +79,7 @@ class Walker:
             for name, rows in self.samples.items()
         }
         t = tick_times(near["accelerometer"][:, 0], self.now - REACH, now - REACH)
-        self.motion, self.steps = self.motion.since(start - HISTORY), self.steps.since(start - HISTORY)
+        self.motion, self.steps = self.motion.leading_to(start), self.steps.since(start - HISTORY)
         if len(t):
             self.motion = self.motion.then(level({name: near[name] for name in INERTIAL}, t, self.recall("motion")))
         if len(self.motion.t):
@@ -94,18 +97,24 @@ class Walker:
             floor_height=floor_height,
         )
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
         oldest = self.now - LOOKAHEAD - HISTORY
-        self.motion, self.steps = self.motion.since(oldest), self.steps.since(oldest)
+        self.motion, self.steps = self.motion.leading_to(self.now - LOOKAHEAD), self.steps.since(oldest)
         for name, rows in self.samples.items():
             # The last sample stays for as long as a detector may still be waiting for the next.
             keep = min(np.searchsorted(rows[:, 0], oldest), max(len(rows) - 1, 0))
             self.samples[name] = rows[keep:].copy()
 
 
-def _checked(name: str, sighting: Sighting, window: Window) -> Sighting:
+def _checked(name: str, sighting: Sighting | FloorChange, window: Window) -> Sighting | FloorChange:
+    if not isinstance(sighting, Sighting | FloorChange):
+        raise InputError(f"detector {name!r} gave {type(sighting).__name__}, not a Sighting or a FloorChange")
     if not window.start <= sighting.t < window.end:
         raise InputError(f"detector {name!r} gave a sighting at t = {sighting.t}, which is not due in its window")
+    if isinstance(sighting, FloorChange):
+        return sighting
+    if not (isinstance(sighting.kind, str) and sighting.kind.strip()):
+        raise InputError(f"detector {name!r} gave a sighting whose kind is not a word: {sighting.kind!r}")
     if len(sighting.signature) > SIGNATURE_SIZE or not np.isfinite(sighting.signature).all():
         raise InputError(f"detector {name!r} gave a signature that is not at most {SIGNATURE_SIZE} finite numbers")
     return sighting

@@ -1,7 +1,7 @@
 """What a detector is given, and what it gives back."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +10,20 @@ from jaxtyping import Bool, Float, Shaped
 from dslam.sensing.motion import Motion
 from dslam.sensing.steps import Steps
 
+BEAT = 0.5
+"""Seconds between the looks that a detector takes at a slow signal."""
+
 
 class Sighting(NamedTuple):
     t: float
     kind: str
     signature: tuple[float, ...] = ()
     """Up to 8 numbers, scaled so that two visits to one place differ by about 1 in each."""
-    floors: int = 0
-    """Floors gained on arriving here. The sighting is on the new floor."""
+
+
+class FloorChange(NamedTuple):
+    t: float
+    floors: int  # gained; negative going down
 
 
 class Scans(NamedTuple):
@@ -27,17 +33,6 @@ class Scans(NamedTuple):
     ap: Shaped[np.ndarray, " n"]  # a checksum of the access point's name
     rssi: Float[np.ndarray, " n"]
     age: Float[np.ndarray, " n"]
-
-
-class Climb(NamedTuple):
-    """A change of floor that the barometer saw, ending at `t`."""
-
-    t: float
-    floors: int
-    height: float  # metres gained
-    seconds: float
-    steps: int  # taken on the way
-    shaking: float  # m/s², the typical size of the fast vertical acceleration; NaN without an accelerometer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +52,6 @@ class Window:
     gps: Float[np.ndarray, "_ 4"]  # t, lat, lon, accuracy
     wifi: Scans
     floor_height: float
-    climbs: list[Climb] = field(default_factory=list)
 
     def due(self, t: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
         return (t >= self.start) & (t < self.end)
@@ -65,6 +59,15 @@ class Window:
     def steps_between(self, start: float, end: float) -> int:
         return int(np.searchsorted(self.steps.t, end, side="right") - np.searchsorted(self.steps.t, start))
 
+    def beats(self, samples: Float[np.ndarray, " n"]) -> Float[np.ndarray, " m"]:
+        """The half seconds that are due, and come at most 5 s after one of these times."""
+        t = np.unique(np.unique(np.ceil(samples / BEAT))[:, None] + np.arange(10)) * BEAT
+        return t[self.due(t)]
 
-Detector = Callable[[Window, dict[str, Any]], Iterable[Sighting]]
+    def has_barometer(self, t: float) -> bool:
+        first, last = np.searchsorted(self.barometer[:, 0], [t - 10, t + 2])
+        return bool(last > first)
+
+
+Detector = Callable[[Window, dict[str, Any]], Iterable[Sighting | FloorChange]]
 """Called with each next window of a user, and a dict that it keeps for that user: JSON values and arrays only."""

@@ -1,0 +1,37 @@
+"""Doors: ventilation keeps rooms at slightly different pressures, so the barometer steps from one level to another."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dslam.sensing.detectors.floors import pressure_height
+from dslam.sensing.resampling import mean_between
+from dslam.sensing.window import Sighting, Window
+
+LEAST_STEP, MOST_STEP = 0.15, 4.0  # metres of air, each 12 Pa
+SIGMAS = 7.0  # times the scatter before it
+FLAT_AFTER = 0.3  # share of the step by which the pressure may still change; on stairs it goes on
+LEVEL_BEFORE = 0.3  # metres of scatter; more is a climb
+REST = 15.0  # seconds before the next door
+
+
+def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting]:
+    beats = window.beats(window.barometer[:, 0])
+    if not len(beats):
+        return
+    heights = pressure_height(window.barometer)
+
+    def means(*starts: float) -> np.ndarray:
+        return np.array([mean_between(heights, beats + s, beats + s + 1, gap=0.5) for s in starts])
+
+    before, after = means(*range(-12, -3)), means(0.0, 0.95, 1.9)
+    step, scatter = np.abs(after.mean(0) - before[-3:].mean(0)), before.std(0)
+    found = (step > np.maximum(LEAST_STEP, SIGMAS * scatter)) & (step < MOST_STEP) & (scatter < LEVEL_BEFORE)
+    found &= (np.ptp(after, axis=0) < FLAT_AFTER * step) & (np.abs(after[2] - after[0]) < 0.2)
+    for t in beats[found].tolist():
+        first, last = np.searchsorted(window.motion.t, [t - 6, t])
+        stands = last > first and window.steps_between(t - 6, t) < 3
+        if not stands and t > memory.get("last", -np.inf) + REST:
+            memory["last"] = t
+            yield Sighting(t, "door")

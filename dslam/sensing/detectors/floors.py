@@ -1,0 +1,106 @@
+"""Floors from the barometer, and the stairs, lift or escalator that led there.
+
+Only changes of height count, so the weather does not. A floor is known by its height, so it keeps its number.
+The floor changes as the user passes between two, and the sighting is where they come to rest, on the new floor.
+"""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dslam.sensing.resampling import mean_between
+from dslam.sensing.window import BEAT, FloorChange, Sighting, Window
+
+SCALE_HEIGHT = 8580.0  # metres, of air at 20 °C
+LEAST_RISE = 1.9  # metres; less is a landing, a few steps or a door
+SAME_LEVEL = 1.3  # metres
+FLAT = 0.3  # metres of change over some four seconds
+FOLLOW = 15.0  # seconds in which a level's pressure follows the weather
+LIFT_SPEED = 0.4  # m/s; an escalator rises at 0.25 to 0.38
+_MOST_LEVELS = 200
+
+
+@dataclass
+class Altimeter:
+    base: float | None = None  # the pressure height of the level last rested on
+    level: float = 0.0  # its height over the first
+    floor: int = 0  # as last told
+    levels: list[list[float]] = field(default_factory=lambda: [[0.0, 0]])  # height and floor of those visited
+    gradual: bool = False
+    speeds: list[float] = field(default_factory=list)  # on each beat of this climb
+    on_foot: int = 0  # how many of those beats had steps
+
+    def floor_at(self, rise: float, floor_height: float) -> int:
+        known, floor = min(self.levels, key=lambda level: abs(level[0] - self.level - rise))
+        beyond = self.level + rise - known
+        floors = max(round(abs(beyond) / floor_height), 1) if abs(beyond) > LEAST_RISE else 0
+        return int(floor + np.sign(beyond) * floors)
+
+    def arrive(self, rise: float) -> None:
+        self.level += rise
+        near = [known for known, _ in self.levels if abs(known - self.level) < SAME_LEVEL]
+        if near:
+            self.level = near[0]
+        else:
+            self.levels = [*self.levels[-_MOST_LEVELS:], [self.level, self.floor]]
+
+    def rest(self, base: float) -> None:
+        self.base, self.gradual, self.speeds, self.on_foot = base, False, [], 0
+
+    def kind(self, has_accelerometer: bool) -> str:
+        fast = float(np.percentile(self.speeds or [0.0], 75)) > LIFT_SPEED
+        if self.on_foot > len(self.speeds) / 2:
+            return "stairs"
+        return "elevator" if fast else "escalator" if has_accelerometer else "stairs"
+
+
+def pressure_height(barometer: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
+    """Rows of time and metres."""
+    return np.column_stack([barometer[:, 0], -SCALE_HEIGHT * np.log(barometer[:, 1] / 1000)])
+
+
+def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting | FloorChange]:
+    beats = window.beats(window.barometer[:, 0])
+    if not len(beats):
+        return
+    heights, state = pressure_height(window.barometer), Altimeter(**memory)
+    before, now, after = (mean_between(heights, beats + a, beats + a + 2) for a in (-3.5, -1.0, 0.9))
+    before = np.where(np.isnan(before), now, before)
+    for t, earlier, height, later in np.column_stack([beats, before, now, after]).tolist():
+        if state.base is None:
+            state.base = height
+        rise, speed = height - state.base, (later - earlier) / 4.4
+        flat = np.ptp([earlier, height, later]) < FLAT
+        if not flat and abs(rise) > 0.5:
+            state.speeds = [*state.speeds[-1000:], abs(speed)]
+            state.on_foot += window.steps_between(t - 1.5, t) > 0
+        if abs(rise) > LEAST_RISE and not state.gradual:
+            state.gradual = _gradual(heights, t, state.base, rise)
+        if state.gradual:
+            # On the way, a floor is told once it is sure, and never taken back by noise.
+            floor = state.floor_at(rise, window.floor_height)
+            if floor != state.floor and (flat or (floor - state.floor) * speed > 0):
+                yield FloorChange(t, floor - state.floor)
+                state.floor = floor
+        if flat and abs(rise) > LEAST_RISE:
+            if state.gradual:
+                state.arrive(rise)
+                near = np.searchsorted(window.motion.t, [t - 5, t])
+                yield Sighting(t, state.kind(bool(window.motion.live[slice(*near)].any())))
+            state.rest(height)
+        elif flat and abs(rise) < 0.5:
+            state.rest(state.base + rise * BEAT / FOLLOW)
+        elif flat:  # perhaps a landing
+            state.base += rise * BEAT / FOLLOW
+    memory.update(asdict(state))
+
+
+def _gradual(heights: Float[np.ndarray, "n 2"], t: float, base: float, rise: float) -> bool:
+    """Whether the height took over two seconds to change. Behind a door, pressure may differ by a floor at once."""
+    ends = t + np.arange(-12, 3, BEAT)
+    path = (mean_between(heights, ends - BEAT, ends) - base) * np.sign(rise)
+    top = np.nanmax(path)
+    return bool(((path > 0.15 * min(top, 3)) & (path < top - 0.15 * min(top, 3))).sum() * BEAT > 2)

@@ -1,0 +1,78 @@
+"""Lifts and escalators without a barometer, for a user who stands still on them.
+
+A lift pushes one way and, some seconds later, as much the other way. An escalator carries its rider through a changing
+magnetic field. Only the lift tells how far it went, so only it changes the floor.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dslam.sensing.constants import ticks
+from dslam.sensing.detectors.floors import LEAST_RISE
+from dslam.sensing.filters import low_pass, span_mean
+from dslam.sensing.window import BEAT, FloorChange, Sighting, Window
+
+LEAST_SPEED = 0.3  # m/s that a push must give
+LONGEST_RIDE = 90.0  # seconds
+CALM = 0.35  # m/s² of shaking, and rad/s
+RESTLESS_FIELD = 1.5  # µT of change in a second
+LEAST_RIDE = 8.0  # seconds of such a field
+
+
+def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting | FloorChange]:
+    motion = window.motion
+    beats = window.beats(motion.t[motion.live])
+    beats = beats[[not window.has_barometer(t) for t in beats]] if len(window.barometer) else beats
+    if not len(beats):
+        return
+    at = np.minimum(np.searchsorted(motion.t, beats), len(motion.t) - 1)
+
+    def mean(signal: np.ndarray, start: float, end: float) -> np.ndarray:
+        return span_mean(signal, at + ticks(start), at + ticks(end))
+
+    vertical = np.linalg.norm(motion.force, axis=1)
+    slow = low_pass(vertical, 0.4)
+    calm = (mean((vertical - slow) ** 2, -1, 1) < CALM**2) & (mean(np.linalg.norm(motion.spin, axis=1), -1, 1) < CALM)
+    calm &= mean(~motion.live * 1.0, -1, 1) == 0
+    # The accelerometer's own gravity is what it feels most of the time.
+    push = mean(slow, -BEAT / 2, BEAT / 2) - np.median([mean(slow, s, s + 1) for s in np.arange(-11, 1.0)], axis=0)
+    size = np.linalg.norm(motion.field, axis=1)
+    restless = np.abs(mean(size, 0, 1) - mean(size, -1, 0)) > RESTLESS_FIELD
+    stepping = np.searchsorted(window.steps.t, beats, side="right") > np.searchsorted(window.steps.t, beats - 1.2)
+    for t, pushed, is_calm, is_restless, steps in zip(
+        beats.tolist(), push.tolist(), calm, restless, stepping, strict=True
+    ):
+        if steps:
+            still, moving = memory.get("still", 0.0), memory.get("moving", 0.0)
+            if memory.get("walked") and moving >= max(LEAST_RIDE, 0.5 * still) and not memory.get("lifted"):
+                yield Sighting(t, "escalator")
+            memory.clear()
+            memory["walked"] = True
+            continue
+        memory["still"] = memory.get("still", 0.0) + BEAT
+        memory["moving"] = memory.get("moving", 0.0) + BEAT * bool(is_calm and is_restless)
+        if rise := _lift(t, pushed if is_calm else 0.0, memory):
+            memory["lifted"] = True
+            yield FloorChange(t, int(np.sign(rise)) * max(round(abs(rise) / window.floor_height), 1))
+            yield Sighting(t, "elevator")
+
+
+def _lift(t: float, push: float, memory: dict[str, Any]) -> float:
+    """Take the vertical acceleration of one beat. Gives the metres gained if a ride has just ended, and else zero."""
+    speed, moment = memory.get("push", (0.0, 0.0))  # the latter is the sum of speed gained times seconds since
+    if abs(push) > 0.05 and push * speed >= 0:
+        memory["push"] = speed + push * BEAT, moment + speed * BEAT
+        return 0.0
+    memory["push"] = (push * BEAT if abs(push) > 0.05 else 0.0), 0.0
+    if abs(speed) < LEAST_SPEED:
+        return 0.0
+    middle = t - moment / speed
+    began, first = memory.get("ride", (-np.inf, 0.0))
+    rise = (first - speed) / 2 * (middle - began) if middle - began < LONGEST_RIDE else 0.0
+    if 0.6 < -first / speed < 1.6 and abs(rise) > LEAST_RISE:
+        del memory["ride"]
+        return rise
+    memory["ride"] = middle, speed
+    return 0.0
