@@ -93,7 +93,7 @@ def _people(axes: Axes, people: pl.DataFrame, met: pl.DataFrame) -> list[Artist]
     return [
         _lines(axes, pairs.select("x", "y", "x_right", "y_right"), "#d62728", 0.7, 0.7),
         draw_ellipses(axes, people, 0.2),
-        axes.scatter(*xy(people).T, s=28, c=colours(people), edgecolors="k", linewidths=0.6),
+        axes.scatter(people["x"], people["y"], s=28, c=colours(people), edgecolors="k", linewidths=0.6),
     ]
 
 

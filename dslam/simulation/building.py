@@ -45,7 +45,7 @@ def complex_normal(rng: Generator, *shape: int) -> Points:
 
 def _corridor_lines(side: float, rng: Generator) -> Floats:
     blocks = max(round(side / _BLOCK_SIDE), 1)
-    return side / blocks * (np.arange(blocks + 1) + np.pad(rng.uniform(-0.2, 0.2, blocks - 1), 1))
+    return (np.pad(rng.uniform(-0.2, 0.2, blocks - 1), 1) + np.arange(blocks + 1)).astype(float) * side / blocks
 
 
 def build(scenario: Scenario, params: AnchorParams, rng: Generator) -> Building:

@@ -48,7 +48,7 @@ class Scenario:
             if not (isinstance(value, Integral if whole else Real) and low <= value <= high):
                 number = "a whole number" if whole else "a number"
                 raise InputError(f"{option.name} must be {number} from {low:g} to {high:,.10g}, not {value!r}")
-            object.__setattr__(self, option.name, int(value) if whole else float(value))  # type: ignore[arg-type]
+            object.__setattr__(self, option.name, type(option.default)(value))  # type: ignore[call-arg,misc]
         for part, total in ("known_anchors", "anchors"), ("unknown_starts", "users"):
             if getattr(self, part) > getattr(self, total):
                 raise InputError(f"{part} is {getattr(self, part)}, but there are only {getattr(self, total)} {total}")
