@@ -1,6 +1,7 @@
 """The tables of a recording and of a result: their columns, types and which columns may be left out."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -22,15 +23,20 @@ class Table(NamedTuple):
         return {c: pl.String if c in _TEXT else pl.Int32 if c in _WHOLE else pl.Float64 for c in columns}
 
     def empty(self) -> pl.DataFrame:
-        return pl.DataFrame(schema=self.dtypes)
+        return _empty(self).clone()
 
     def conform(self, data: pl.DataFrame | Mapping[str, Any]) -> pl.DataFrame:
         """`data` with exactly this table's columns, in order and typed."""
         frame = data if isinstance(data, pl.DataFrame) else pl.DataFrame(dict(data))
-        if frame.schema == self.dtypes and frame.columns == list(self.dtypes):
+        if frame.columns == (model := _empty(self)).columns and frame.dtypes == model.dtypes:
             return frame
         absent = [pl.lit(None).alias(c) for c in self.optional if c not in frame.columns]
         return frame.with_columns(absent).select(pl.col(c).cast(dtype) for c, dtype in self.dtypes.items())
+
+
+@cache
+def _empty(table: Table) -> pl.DataFrame:
+    return pl.DataFrame(schema=table.dtypes)
 
 
 _VECTOR = Table(("user", "t", "x", "y", "z"))

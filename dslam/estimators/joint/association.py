@@ -19,15 +19,17 @@ from dslam.estimators.joint.gaussian import Gaussian, Index, Measurements
 from dslam.model import anchors, plane
 from dslam.model.params import AnchorParams
 
-SURE = 0.95
-"""The probability at which a link is applied for good."""
+SURE, LIKELY = 0.95, 0.85
+"""The probabilities at which the link of a new anchor, and of one that has waited long, is applied for good."""
 REVISITED = 12
 """Older anchors that are looked at again in each tick."""
 NEVER = -50.0
 """Log odds of a link that cannot be."""
 _TOLERANCE = 0.05  # metres by which linked anchors may differ
 _UNLIKELY = 1e-3
+_WAIT = 15  # later sightings, over which `SURE` gives way to `LIKELY`
 _PATIENCE = 0.05  # urgency that an anchor gains in each tick in which it is passed over
+_FOCUS = 0.5
 _COMPANIONS = 5
 _LOST = 100.0  # m² of uncertainty, past which one sighting cannot tell anchors apart
 _CHANCE = 2e-3  # 1/m²: how often a misplaced sighting falls on an anchor of its kind
@@ -43,6 +45,11 @@ def log_prior(table: AnchorTable, params: AnchorParams, child: Int[Array, "*a"],
     alike = anchors.log_same_kind(table.belief[child], table.belief[parent])
     alike += anchors.log_signature_ratio(params, table.signature[child], table.signature[parent])
     return alike - anchors.log_new_anchor(params, table.kind[child])
+
+
+def _enough(table: AnchorTable, child: Int[Array, "links"]) -> Float[Array, "links"]:
+    """The probability that a link needs. Waiting for ever fills the map with duplicates that stall each other."""
+    return LIKELY + (SURE - LIKELY) * jnp.exp((table.born[child] - table.born.max()) / _WAIT)
 
 
 def _offsets(state: Gaussian, index: Index, rows: Int[Array, "rows"]) -> tuple[Array, ...]:
@@ -103,7 +110,9 @@ def propose(
     size, count, every = index.anchors, len(new.used), jnp.arange(index.anchors)
     leaving = jnp.zeros(size, bool).at[jnp.where(settled.used, settled.child, size)].set(True, mode="drop")
     table = table._replace(used=table.used & ~leaving)
-    urgency = jnp.where(table.used & (table.born > 0), table.urgency, -jnp.inf)
+    # One user's sightings share their error, so their links bear each other out: look at them together.
+    focus = (new.used[:, None] & (table.owner[new.child, None] == table.owner)).any(0)
+    urgency = jnp.where(table.used & (table.born > 0), table.urgency + _FOCUS * focus, -jnp.inf)
     urgency = urgency.at[jnp.where(new.used, new.child, size)].set(-jnp.inf, mode="drop")
     pressing, old = jax.lax.top_k(urgency, min(REVISITED, size))
     rows, live = jnp.append(new.child, old), jnp.append(new.used, pressing > -jnp.inf)
@@ -131,11 +140,12 @@ def propose(
     rest = jnp.maximum(jnp.exp(others).sum(1) - jnp.exp(best[:, 1]), 0)
     chance = jnp.exp(best) / (1 + jnp.exp(best).sum(1) + rest)[:, None]
 
-    sure = chance[:, 0] > SURE
+    sure = chance[:, 0] > _enough(table, rows)
     sure &= ~(sure & (parents[:, :1] == rows)).any(1)  # a parent that is itself merging is gone
     merging = jnp.zeros(size, bool).at[jnp.where(sure, rows, size)].set(True, mode="drop")
     chance = jnp.where(merging[rows, None] | merging[parents], 0.0, chance)
-    likeliest, chosen = jax.lax.top_k(jnp.pad(chance.ravel(), (0, links)), links)
+    merit = chance * jnp.where(focus[rows, None], 1 + 4 * _FOCUS, 1.0)
+    likeliest, chosen = jax.lax.top_k(jnp.pad(merit.ravel(), (0, links)), links)
     chosen, used = jnp.minimum(chosen, chance.size - 1), likeliest > _UNLIKELY
     row, other = chosen // 2, chosen ^ 1
     left_out = jnp.where((used & (other[:, None] == chosen)).any(1), 0.0, jnp.exp(best.ravel()[other]))
@@ -204,7 +214,7 @@ def weigh(
     return (weight * accepts).sum(1), -(pull[:, None, None] * by_axis).sum(0).T, spread
 
 
-def settle(links: Links, probability: Float[Array, "links"], closing: Bool[Array, ""]) -> Links:
+def settle(table: AnchorTable, links: Links, probability: Float[Array, "links"], closing: Bool[Array, ""]) -> Links:
     """The links on which the particles agree. A chain of them is merged from its old end, a link a tick."""
-    agreed = links.used & (probability > jnp.where(closing, 0.5, SURE))
+    agreed = links.used & (probability > jnp.where(closing, 0.5, _enough(table, links.child)))
     return links._replace(used=agreed & ~(agreed & (links.parent[:, None] == links.child)).any(1))

@@ -1,8 +1,6 @@
 """The joint filter: one tick, and the scan over all ticks."""
 
-import math
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +11,10 @@ from dslam.estimators.joint import anchor_table, association, gaussian, sites
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
 from dslam.estimators.joint.events import Events, Ticks
 from dslam.estimators.joint.gaussian import Gaussian, Index
+from dslam.estimators.scanning import checkpointed_scan
 from dslam.model import anchors, motion, plane
 from dslam.model.params import Params
 from dslam.settings import Settings
-
-_TAPE = 100_000_000  # numbers that a gradient may keep, before ticks are checkpointed in two levels
 
 
 class State(NamedTuple):
@@ -92,7 +89,7 @@ def step(
     position, cov = joint.mean[at], gaussian.block(joint.cov, at, at)
     if seen.used.size and settled.used.size:
         probability, shift, spread = association.weigh(joint, index, table, params.anchors, proposal)
-        settled = association.settle(proposal.open, probability, tick.closing)
+        settled = association.settle(table, proposal.open, probability, tick.closing)
         position, cov = position + shift, cov + spread
     users = Users(position, cov, joint.mean[index.user(everyone, motion.GAIN)])
     return State(joint, table, settled, born, evicted, ticks + 1), users
@@ -108,17 +105,6 @@ def _moves(params: Params, events: Events) -> tuple[motion.Move, Float[Array, "t
     moves = jax.tree.map(by_tick, motion.move(params.motion, rows.steps))
     ratio = (moves.distance + 1e-6 * params.motion.stride_scale) / (by_tick(jnp.abs(rows.steps.length)) + 1e-6)
     return moves, ratio[..., None] * plane.direction(params.motion.heading_offset)
-
-
-def _scan(body: Any, state: State, inputs: Any, ticks: int) -> tuple[State, Users]:
-    """`lax.scan` whose gradient keeps a state for each tick or, where those are many and large, about √ticks."""
-    body = jax.checkpoint(body, prevent_cse=False)
-    if ticks * state.gaussian.cov.size <= _TAPE:
-        return jax.lax.scan(body, state, inputs)
-    chunks = max(n for n in range(1, math.isqrt(ticks) + 1) if ticks % n == 0)
-    chunked = jax.tree.map(lambda a: a.reshape(chunks, ticks // chunks, *a.shape[1:]), inputs)
-    state, users = jax.lax.scan(jax.checkpoint(partial(jax.lax.scan, body), prevent_cse=False), state, chunked)
-    return state, jax.tree.map(lambda a: a.reshape(ticks, *a.shape[2:]), users)
 
 
 def _anchor_map(state: State, index: Index) -> AnchorMap:
@@ -139,7 +125,7 @@ def resume(params: Params, state: State, events: Events) -> tuple[State, Estimat
         nobody = Users(*(jnp.zeros((index.users, *shape)) for shape in ((2,), (2, 2), (2,))))
         return jax.lax.cond(inputs[0].used, lambda s: step(params, index, s, *inputs), lambda s: (s, nobody), state)
 
-    state, users = _scan(body, state, (ticks, moves, correction), len(ticks.used))
+    state, users = checkpointed_scan(body, state, (ticks, moves, correction))
     (position, cov, gain), correction, joins = jax.tree.map(
         lambda a: a[rows.tick, rows.user], (users, correction, ticks.joins)
     )

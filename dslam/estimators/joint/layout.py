@@ -1,15 +1,15 @@
 """From a scene to the joint filter's padded arrays. Ticks in which nothing happens are left out."""
 
-import heapq
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dslam.estimators.joint.events import Crumbs, Events, Joins, Passages, Readings, Room, Rows, Seen, Ticks
 from dslam.events.arrays import Floats, Ints, Points, bucket, pad, ranks, run_starts, xy
-from dslam.events.encounters import TICK, Encounters, moved_since_last, tick_of
+from dslam.events.encounters import Encounters, moved_since_last, tick_of
 from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import Scene
+from dslam.events.ticks import path_at_end, row_ticks, share_slots
 from dslam.events.walks import UNKNOWN_START, Walks
 from dslam.model.radio import NO_LIMIT, SOURCES
 
@@ -71,26 +71,6 @@ class Trail(NamedTuple):
     match: Ints  # rows of the scene's matches
     match_slot: Ints
     match_offset: Points
-
-
-def share_slots(first: Ints, last: Ints) -> Ints:
-    """A slot for each span of ticks, such that spans with one slot never overlap."""
-    slots, busy, count = np.zeros(len(first), np.int64), [], 0  # type: ignore[var-annotated]
-    for i in np.argsort(first, kind="stable").tolist():
-        if busy and busy[0][0] < first[i]:
-            slots[i] = heapq.heappop(busy)[1]
-        else:
-            slots[i], count = count, count + 1
-        heapq.heappush(busy, (last[i], slots[i]))
-    return slots
-
-
-def row_ticks(walks: Walks) -> Ints:
-    return tick_of(np.maximum(walks.t, walks.joined[walks.user]))
-
-
-def path_at_end(walks: Walks, user: Ints, tick: Ints) -> Points:
-    return walks.path[walks.row(user, np.nextafter((tick + 1) * TICK, -np.inf))]
 
 
 def crumb_number(walked: Floats) -> Ints:
