@@ -8,8 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.estimate import AnchorMap
 from dslam.estimators.paper import noise
-from dslam.estimators.paper.cloud import Cloud, choose, put, take
+from dslam.estimators.paper.cloud import Cloud
 from dslam.estimators.paper.events import Seen
+from dslam.estimators.paper.trees import choose, overlay, stored, take
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors, resampling, updates
 from dslam.model.params import AnchorParams
@@ -67,28 +68,29 @@ def propose(
 
     A particle draws one of the mapped anchors. Whether the anchor is mapped at all is marginalised, not drawn.
     """
-    variance, (x, y) = anchors.sighting_variance(params, seen.kind), cloud.true_offset(seen.offset)
-    user, prior = cloud.whole.moved(x, y), cloud.beliefs
+    variance, (x, y) = anchors.sighting_variance(params, seen.kind), seen.offset
+    user, prior, variance = stored((cloud.whole.moved(x, y), cloud.beliefs, variance))
     # A lost user cannot map, and would match whatever has been mapped so far. Only a given map is taken as complete.
     alike = log_alike(params, atlas, seen)
     alike = jnp.where(cloud.is_lost & ~(atlas.given & (alike > -1)), NEVER, alike)
     overall = updates.log_correspondence(user, atlas.place, variance, alike)
-    overall, index = jax.lax.top_k(overall, min(CANDIDATES, len(overall)))
+    index = jax.lax.top_k(jax.lax.stop_gradient(overall), min(CANDIDATES, len(overall)))[1]
+    overall, near = stored(take((overall, atlas.place), index))
     log_new = jnp.where(cloud.is_lost, NEVER, anchors.log_new_anchor(params, seen.kind))
 
     # The discount weakens an anchor's pull on the particles. It must not change how likely that anchor is.
-    near = updates.discounted(take(atlas.place, index), user, USER_OVERLAP).moved(-x, -y)
+    near = stored(updates.discounted(near, user, USER_OVERLAP).moved(-x, -y))
     alike = overall - updates.log_correspondence(cloud.whole, near, variance, 0.0)  # type: ignore[arg-type]
-    each = updates.log_correspondence(prior, take(near, (slice(None), None)), variance, alike[:, None])
+    each = updates.log_correspondence(prior, take(near, (slice(None), None)), variance, stored(alike)[:, None])
     share, mapped, log_density = updates.associate(each, log_new)
 
     draw = noise.uniforms(noise.fork(stream, noise.ASSOCIATION), len(mapped))
     drawn = (jnp.cumsum(share, 0)[:-1] < draw).sum(0)
     score = resampling.score_term(jnp.log(jnp.take_along_axis(share, drawn[None], 0)[0] + 1e-20))
-    posterior, _ = updates.offset_update(prior, take(near, drawn), variance)
+    posterior, _ = stored(updates.offset_update(prior, stored(take(near, drawn)), variance))
 
     votes = (share * mapped * jax.nn.softmax(cloud.log_weights + log_density)).sum(1)
-    used = seen.used & ~(cloud.is_lost & (overall[0] < NEVER / 2))
+    used = seen.used & ~(cloud.is_lost & (overall.max() < NEVER / 2))
     finding = Finding(used, votes.sum() < 0.5, index[votes.argmax()], votes.max(), user)
     return updates.blend(prior, posterior, mapped), log_density + score, finding
 
@@ -104,21 +106,22 @@ def record(
     """The map after a round's sightings, and how many anchors were lost for want of room."""
     room, user = len(atlas.used), found.user
     again = found.used & ~lost & ~found.is_new
-    counts = atlas.sightings.at[found.anchor].add(again)
+    hits = ((jnp.arange(room)[:, None] == found.anchor) & again).sum(1)
+    counts = atlas.sightings + hits
     again = _firsts(again, found.anchor[:, None] == found.anchor)
     close = (user.x[:, None] - user.x) ** 2 + (user.y[:, None] - user.y) ** 2 < _SAME_SPOT**2
     same = close & (seen.kind[:, None] == seen.kind) & (seen.floor[:, None] == seen.floor)
     new = _firsts(found.used & ~lost & found.is_new, same)
 
     # A new anchor takes a free slot, else that of the anchor seen least.
-    kept = atlas.given.at[jnp.where(again, found.anchor, room)].set(True, mode="drop")
-    worth, free = jax.lax.top_k(-jnp.where(kept, jnp.inf, atlas.used * counts), min(len(new), room))
+    kept = atlas.given | (hits > 0)
+    free = jax.lax.top_k(-jnp.where(kept, jnp.inf, atlas.used * counts), min(len(new), room))[1]
     rank = jnp.cumsum(new) - 1
-    fits = (rank < len(free)) & jnp.isfinite(worth[rank])
+    fits = (rank < len(free)) & ~kept[free[rank]]
     evicted = (new & (~fits | atlas.used[free[rank]])).sum()
     target = jnp.where(again, found.anchor, jnp.where(new & fits, free[rank], room))
 
-    old = take(atlas._replace(sightings=counts), found.anchor)
+    old, new, target = stored((take(atlas._replace(sightings=counts), found.anchor), new, target))
     source = choose(new, user, updates.discounted(user, old.place, MAP_OVERLAP))
     place = updates.map_update(old.place, source, anchors.sighting_variance(params, seen.kind), new)
     kinds = anchors.kind_belief(params, seen.kind, atlas.kinds.shape[1])
@@ -129,4 +132,4 @@ def record(
         signature=old.signature + step * (seen.signature - old.signature),
     )
     fresh = Atlas(new, ~new, place, seen.floor, jnp.ones_like(old.sightings), kinds, seen.signature)
-    return put(atlas._replace(sightings=counts), target, choose(new, fresh, revised)), evicted
+    return overlay(atlas._replace(sightings=counts), target, choose(new, fresh, revised)), evicted

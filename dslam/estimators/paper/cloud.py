@@ -4,18 +4,16 @@ Steps are applied lazily: between observations a particle is a Gaussian over the
 only an observation draws its position. The covariance since that draw, the paper's P, is the same for all particles.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dslam.estimators.paper import noise
+from dslam.estimators.paper.trees import stored
 from dslam.model import motion, plane, resampling
 from dslam.model.params import MotionParams
 from dslam.model.updates import Belief
-
-T = TypeVar("T")
 
 LOST = 2 * 20.0**2
 """A user whose expected squared error is larger, in m², is as good as anywhere."""
@@ -46,10 +44,9 @@ class Cloud(NamedTuple):
     def is_lost(self) -> Bool[Array, "*slots"]:
         return plane.trace(self.pending) > LOST
 
-    def true_offset(self, raw: Float[Array, "*slots 2"]) -> tuple[Array, Array]:
-        """A stretch of the user's measured path, turned and stretched by their gain."""
-        a, b = self.mean[..., 2], self.mean[..., 3]
-        return a * raw[..., 0] - b * raw[..., 1], b * raw[..., 0] + a * raw[..., 1]
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")  # never TF32
 
 
 def started(params: MotionParams, position: Float[Array, "2"], sigma: Float[Array, ""], count: int) -> Cloud:
@@ -59,16 +56,16 @@ def started(params: MotionParams, position: Float[Array, "2"], sigma: Float[Arra
 
 def advance(params: MotionParams, cloud: Cloud, move: motion.Move) -> Cloud:
     """The motion update."""
-    mean, jacobian, fresh = motion.transition(params, cloud.mean, cloud.cov, move)
-    particles = mean[:, None] + plane.times(jacobian, cloud.particles - cloud.mean[:, None])
+    mean, jacobian, fresh = stored(motion.transition(params, cloud.mean, cloud.cov, move))
+    particles = mean[:, None] + _product(jacobian, cloud.particles - cloud.mean[:, None])
     pending, cov = plane.sandwich(jacobian, jnp.stack([cloud.pending, cloud.cov])) + fresh
-    return Cloud(particles, cloud.log_weights, pending, mean, cov)
+    return stored(Cloud(particles, cloud.log_weights, pending, mean, cov))
 
 
 def place(cloud: Cloud, x: Float[Array, "particles"], y: Float[Array, "particles"], left: Float[Array, "2 2"]) -> Cloud:
     """Put the particles at these positions, with the covariance `left`. The rest of their state follows."""
     before = cloud.pending[:2, :2] + _FLOOR * jnp.eye(2)
-    slope = jnp.concatenate([jnp.eye(2), plane.times(cloud.pending[2:, :2], plane.inverse(before))])
+    slope = stored(jnp.concatenate([jnp.eye(2), plane.times(cloud.pending[2:, :2], plane.inverse(before))]))
     particles = cloud.particles + slope[:, :1] * (x - cloud.particles[0]) + slope[:, 1:] * (y - cloud.particles[1])
     # Only the block of the slow errors is a difference: that of the position would cancel badly in float32.
     rest = cloud.pending[2:, 2:] - plane.times(slope[2:], cloud.pending[:2, 2:])
@@ -79,9 +76,9 @@ def place(cloud: Cloud, x: Float[Array, "particles"], y: Float[Array, "particles
 def summarise(cloud: Cloud) -> Cloud:
     """Bring the moments up to date."""
     weights = jnp.exp(cloud.log_weights)
-    mean = cloud.mean + (weights * (cloud.particles - cloud.mean[:, None])).sum(-1)
+    mean = cloud.mean + _product(cloud.particles - cloud.mean[:, None], weights)
     centred = cloud.particles - mean[:, None]
-    return cloud._replace(mean=mean, cov=cloud.pending + (weights * centred[:, None] * centred).sum(-1))
+    return cloud._replace(mean=mean, cov=cloud.pending + _product(weights * centred, centred.T))
 
 
 def position(cloud: Cloud, estimate: str) -> Belief:
@@ -98,27 +95,11 @@ def is_degenerate(cloud: Cloud) -> Bool[Array, ""]:
 
 def resample(cloud: Cloud, stream: noise.Stream) -> Cloud:
     """Resample a summarised cloud, with the kernel of Liu and West: copies drift apart, and the moments are kept."""
-    ancestors = resampling.systematic(cloud.log_weights, noise.uniform(noise.fork(stream, noise.ANCESTOR)))
+    ancestors = stored(
+        resampling.systematic(cloud.log_weights, stored(noise.uniform(noise.fork(stream, noise.ANCESTOR))))
+    )
     return cloud._replace(
         particles=SHRINKAGE * cloud.particles[:, ancestors] + (1 - SHRINKAGE) * cloud.mean[:, None],
         log_weights=resampling.reset_weights(cloud.log_weights, ancestors),
         pending=SHRINKAGE**2 * cloud.pending + (1 - SHRINKAGE**2) * cloud.cov,
     )
-
-
-def choose(condition: Array, first: T, second: T) -> T:
-    """`jnp.where` over trees whose leading axes are those of the condition."""
-
-    def pick(a: Array, b: Array) -> Array:
-        return jnp.where(condition.reshape(condition.shape + (1,) * (jnp.ndim(a) - condition.ndim)), a, b)
-
-    return jax.tree.map(pick, first, second)
-
-
-def take(tree: T, index: Array | tuple) -> T:
-    return jax.tree.map(lambda a: a[index], tree)
-
-
-def put(tree: T, index: Array | tuple, values: T) -> T:
-    """An index past the end writes nothing."""
-    return jax.tree.map(lambda a, new: a.at[index].set(new, mode="drop"), tree, values)

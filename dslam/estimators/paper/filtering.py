@@ -13,8 +13,9 @@ from dslam.estimators.paper import atlas as atlases
 from dslam.estimators.paper import cloud as clouds
 from dslam.estimators.paper import noise, people, printed
 from dslam.estimators.paper.atlas import Atlas
-from dslam.estimators.paper.cloud import Cloud, choose, put, take
+from dslam.estimators.paper.cloud import Cloud
 from dslam.estimators.paper.events import Events, Rounds, Seen
+from dslam.estimators.paper.trees import choose, overlay, stored, take
 from dslam.estimators.scanning import checkpointed_scan
 from dslam.model import motion, plane, resampling, updates
 from dslam.model.params import AnchorParams, Params
@@ -35,6 +36,7 @@ class Inputs(NamedTuple):
     round: Rounds
     move: motion.Move
     steps: Float[Array, "*rounds slots"]  # how many the move sums
+    correction: Float[Array, "*rounds slots 2"]  # the stride model and the heading offset, as a gain
     groups: people.Ranges
 
 
@@ -51,23 +53,30 @@ def observe(
     """Each user's one observation of the round: a building anchor if there is one, else a person."""
     slots, count = crowd.log_weights.shape
     proposal, log_density, nearby = people.propose(crowd, met, beta, rounds)
-    seers = take(crowd, seen.slot)
+    seers = stored(take(crowd, seen.slot))
     *by_sighting, found = jax.vmap(partial(atlases.propose, params, atlas))(seers, seen, streams[seen.slot])
     atlas, evicted = atlases.record(params, atlas, seen, found, seers.is_lost)
     target = jnp.where(found.used, seen.slot, slots)
-    sees, row = put((jnp.zeros(slots, bool), jnp.zeros(slots, int)), target, (True, jnp.arange(len(target))))
-    proposal, log_density = choose(sees, take(tuple(by_sighting), row), (proposal, log_density))
+    sees = (target == jnp.arange(slots)[:, None]).any(1)
+    proposal, log_density = overlay((proposal, log_density), target, tuple(by_sighting))
+    observed = stored(sees | met.used)
 
     def one_user(cloud: Cloud, proposal: Belief, nearby: Belief, stream: Array, is_placed: Array) -> Cloud:
-        x, y = updates.sample(proposal, *noise.normal_pairs(noise.fork(stream, noise.POSITION), count))
-        x, y = jnp.where(is_placed, nearby.x, x), jnp.where(is_placed, nearby.y, y)
+        x, y = updates.sample(proposal, *stored(noise.normal_pairs(stored(noise.fork(stream, noise.POSITION)), count)))
+        x, y = stored((jnp.where(is_placed, nearby.x, x), jnp.where(is_placed, nearby.y, y)))
         return clouds.place(cloud, x, y, jnp.where(is_placed, nearby.cov, 0.0))
 
-    crowd = choose(sees | met.used, jax.vmap(one_user)(crowd, proposal, nearby, streams, crowd.is_lost & ~sees), crowd)
+    crowd = choose(
+        observed, jax.vmap(one_user)(crowd, proposal, *stored((nearby, streams, crowd.is_lost & ~sees))), crowd
+    )
     log_weights, evidence = jax.vmap(resampling.reweigh)(crowd.log_weights, log_density)
-    observed = sees | met.used
     crowd = crowd._replace(log_weights=choose(observed, log_weights, crowd.log_weights))
     return crowd, atlas, jnp.where(observed, evidence, 0.0).sum(), evicted
+
+
+def _times(gain: plane.Vector, offset: plane.Vector) -> plane.Vector:
+    """A stretch of measured path, turned and stretched into a true one."""
+    return gain[..., :1] * offset + gain[..., 1:] * offset[..., ::-1] * jnp.array([-1.0, 1.0])
 
 
 def step(
@@ -75,11 +84,16 @@ def step(
 ) -> tuple[State, tuple[Belief, Float[Array, "slots 2"]]]:
     """One round: motion, observation, estimate and resampling. Also returns everybody's position and gain."""
     (crowd, maps, log_evidence, evicted), round_ = state, inputs.round
-    streams = noise.fork(noise.fork(seed, round_.user), round_.number)
+    streams = stored(noise.fork(noise.fork(seed, round_.user), round_.number))
     rounds = 1 if settings.sampling == "one-shot" else settings.max_iterations
     newcomers = jax.vmap(partial(clouds.started, params.motion, count=settings.particles))(round_.start, round_.sigma)
-    crowd = jax.vmap(partial(clouds.advance, params.motion))(choose(round_.joins, newcomers, crowd), inputs.move)
-    met = people.most_confident(crowd, inputs.groups)
+    crowd = jax.vmap(partial(clouds.advance, params.motion))(
+        stored(choose(round_.joins, stored(newcomers), crowd)), inputs.move
+    )
+    met, seen = people.most_confident(crowd, inputs.groups), round_.seen
+    gain = stored(_times(crowd.mean[:, motion.GAIN], inputs.correction))
+    met = met._replace(offset=_times(gain, met.offset), peer_offset=_times(gain[met.peer], met.peer_offset))
+    round_ = round_._replace(seen=seen._replace(offset=stored(_times(gain[seen.slot], seen.offset))))
 
     if isinstance(maps, Atlas):
         crowd, maps, evidence, lost = observe(params.anchors, crowd, maps, round_.seen, met, streams, beta, rounds)
@@ -88,11 +102,14 @@ def step(
         crowd, maps, evidence, lost = printed.observe(
             params.anchors, crowd, maps, round_, met, step_noise, streams, beta, rounds
         )
-    crowd = jax.vmap(clouds.summarise)(crowd)
-    report = jax.vmap(partial(clouds.position, estimate=settings.estimate))(crowd), crowd.mean[:, motion.GAIN]
+    crowd = stored(jax.vmap(clouds.summarise)(stored(crowd)))
+    report = jax.vmap(partial(clouds.position, estimate=settings.estimate))(crowd), gain
 
     if isinstance(maps, Atlas):
-        crowd = choose(jax.vmap(clouds.is_degenerate)(crowd), jax.vmap(clouds.resample)(crowd, streams), crowd)
+        due = jax.vmap(clouds.is_degenerate)(crowd)
+        crowd = jax.lax.cond(
+            due.any(), lambda c: choose(due, jax.vmap(clouds.resample)(c, streams), c), lambda c: c, crowd
+        )
     else:
         resampled = jax.vmap(printed.resample)(crowd, maps.lineage, streams)
         crowd, lineage = choose(inputs.steps > 0, resampled, (crowd, maps.lineage))
@@ -100,29 +117,17 @@ def step(
     return State(crowd, maps, log_evidence + evidence, evicted + lost), report
 
 
-def _inputs(params: Params, events: Events, settings: Settings) -> tuple[Inputs, Float[Array, "rows 2"]]:
-    """Sum each round's steps, and apply the stride model and heading offset to the offsets: also to the rows'."""
+def _inputs(params: Params, events: Events, settings: Settings) -> Inputs:
+    """Everything that needs no state, for all rounds at once."""
     rows, rounds = events.rows, events.rounds
-
-    def by_round(values: Array) -> Array:
-        return jnp.zeros(rounds.joins.shape + values.shape[1:]).at[rows.round, rows.slot].add(values)
-
-    moves, length = motion.move(params.motion, rows.steps), jnp.abs(rows.steps.length)
-    moves, measured, steps = jax.tree.map(by_round, (moves, length, length > 0))
-    ratio = (moves.distance + 1e-6 * params.motion.stride_scale) / (measured + 1e-6)
-    turn = plane.rotation(plane.direction(params.motion.heading_offset))
-
-    def corrected(offset: Array, ratio: Array) -> Array:
-        return ratio[..., None] * plane.apply(turn, offset)
-
-    seen, groups = rounds.seen, people.ranges(params, rounds.groups, settings)
-    seen = seen._replace(offset=corrected(seen.offset, jnp.take_along_axis(ratio, seen.slot, 1)))
-    groups = groups._replace(
-        offset=corrected(groups.offset, ratio[..., None]),
-        peer_offset=corrected(groups.peer_offset, jax.vmap(take)(ratio, groups.peer)),
-    )
-    inputs = Inputs(rounds._replace(seen=seen), moves, steps, groups)
-    return inputs, corrected(rows.offset, ratio[rows.round, rows.slot])
+    step, length = motion.move(params.motion, rows.steps), jnp.abs(rows.steps.length)
+    columns = jnp.column_stack([step.shift, step.noise.reshape(-1, 4), *step[2:], length, length > 0])
+    sums = jnp.zeros((*rounds.joins.shape, columns.shape[1])).at[rows.round, rows.slot].add(columns)
+    *rest, measured, steps = jnp.unstack(sums[..., 6:], axis=-1)
+    move = motion.Move(sums[..., :2], sums[..., 2:6].reshape(*steps.shape, 2, 2), *rest)
+    ratio = (move.distance + 1e-6 * params.motion.stride_scale) / (measured + 1e-6)
+    correction = ratio[..., None] * plane.direction(params.motion.heading_offset)
+    return Inputs(rounds, move, steps, correction, people.ranges(params, rounds.groups, settings))
 
 
 def run_with_evidence(
@@ -133,7 +138,7 @@ def run_with_evidence(
         raise InputError("prepare and run must be given the same setting `literal`")
     events = jax.tree.map(jnp.asarray, events)
     rows, slots = events.rows, events.rounds.joins.shape[1]
-    inputs, offset = _inputs(params, events, settings)
+    inputs = _inputs(params, events, settings)
     one_round = partial(step, params, settings, jax.random.bits(key, dtype=jnp.uint32), events.beta)
 
     def body(state: State, inputs: Inputs) -> tuple[State, tuple]:
@@ -151,7 +156,7 @@ def run_with_evidence(
     position, cov = choose(
         rows.is_start,
         (start, plane.isotropic(sigma**2 + params.motion.start_noise**2)),
-        (belief.mean + plane.apply(plane.rotation(gain), offset), belief.cov),
+        (belief.mean + _times(gain, rows.offset), belief.cov),
     )
     anchors = state.maps.as_map() if isinstance(state.maps, Atlas) else printed.as_map(state.maps, known)
     return Estimate(position, cov, anchors, state.evicted), state.log_evidence

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dslam.estimators.joint.layout import path_at_end, row_ticks, share_slots
 from dslam.estimators.paper.events import Events, Groups, Rounds, Rows, Seen
 from dslam.events.arrays import Ints, bucket, pad, ranks, run_starts, xy
 from dslam.events.encounters import moved_since_last, tick_of
 from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import Scene
+from dslam.events.ticks import path_at_end, row_ticks, share_slots
 from dslam.events.walks import UNKNOWN_START
 from dslam.model.radio import BLUETOOTH, RANGES, SOURCES
 from dslam.settings import Settings

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dslam.estimators.paper.cloud import LOST, Cloud, choose, take
+from dslam.estimators.paper.cloud import LOST, Cloud
 from dslam.estimators.paper.events import Groups
+from dslam.estimators.paper.trees import choose, stored, take
 from dslam.model import radio, updates
 from dslam.model.params import Params
 from dslam.model.updates import Belief
@@ -57,30 +58,26 @@ def most_confident(crowd: Cloud, group: Ranges) -> Ranges:
     spread = crowd.whole.spread[group.peer]
     usable = group.used & (spread < LOST)
     best = jnp.where(usable, spread + group.variance, jnp.inf).argmin(1)
-    return take(group._replace(used=usable), (jnp.arange(len(best)), best))
-
-
-def between(crowd: Cloud, met: Ranges) -> tuple[Array, Array]:
-    """What to add to each peer's position, so that the ends of the tick are as far apart as the encounter was."""
-    own, other = crowd.true_offset(met.offset), take(crowd, met.peer).true_offset(met.peer_offset)
-    return other[0] - own[0], other[1] - own[1]
+    return stored(take(group._replace(used=usable), (jnp.arange(len(best)), best)))
 
 
 def propose(
     crowd: Cloud, met: Ranges, beta: Float[Array, ""], rounds: int
 ) -> tuple[Belief, Float[Array, "slots particles"], Belief]:
     """Each particle's proposal and log likelihood; and where a lost user is, for whom a range has no direction."""
-    peer = take(crowd.whole, met.peer).moved(*between(crowd, met))
+    peer = stored(take(crowd.whole, met.peer).moved(*(met.peer_offset - met.offset).T))
     nearby, _ = updates.offset_update(crowd.whole, peer, (met.distance**2 + met.variance) / 2)
     peer = updates.discounted(peer, crowd.whole, OVERLAP)
 
     def one_user(prior: Belief, peer: Belief, met: Ranges, beta: Array) -> tuple[Belief, Array]:
-        posterior, log_density = updates.iterated_range_update(prior, peer, met.distance, met.variance, beta, rounds)
+        posterior, log_density = stored(
+            updates.iterated_range_update(prior, peer, met.distance, met.variance, beta, rounds)
+        )
         genuine, log_density = updates.either(
             log_density + jnp.log1p(-met.outliers), jnp.log(met.outliers / _OUTLIER_SPAN)
         )
         return updates.blend(prior, posterior, genuine), log_density
 
     active = met.used & ~crowd.is_lost
-    proposal, log_density = jax.vmap(one_user)(crowd.beliefs, peer, met, jnp.where(active, beta, jnp.inf))
+    proposal, log_density = jax.vmap(one_user)(*stored((crowd.beliefs, peer, met, jnp.where(active, beta, jnp.inf))))
     return proposal, choose(active, log_density, 0.0), nearby

@@ -10,8 +10,9 @@ from dslam.estimators.estimate import AnchorMap
 from dslam.estimators.paper import cloud as clouds
 from dslam.estimators.paper import noise, people
 from dslam.estimators.paper.atlas import NEVER, Atlas, log_alike
-from dslam.estimators.paper.cloud import Cloud, choose, put, take
+from dslam.estimators.paper.cloud import Cloud
 from dslam.estimators.paper.events import Rounds, Seen
+from dslam.estimators.paper.trees import T, choose, put, take
 from dslam.model import anchors, resampling, updates
 from dslam.model.params import AnchorParams
 from dslam.model.updates import Belief
@@ -28,7 +29,7 @@ class PrivateMaps(NamedTuple):
 
 
 def empty_maps(known: Atlas, users: int, slots: int, particles: int) -> PrivateMaps:
-    def repeat(tree: clouds.T, *shape: int) -> clouds.T:
+    def repeat(tree: T, *shape: int) -> T:
         return jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape), tree)
 
     own = repeat((known.place, jnp.zeros_like(known.sightings)), users, particles)
@@ -60,7 +61,7 @@ def _meet(user: Belief, peer: Belief, met: people.Ranges, stream: noise.Stream, 
 
 
 def _see(params: AnchorParams, user: Belief, own: tuple[Atlas, Belief, Array], seen: Seen, stream: Array) -> tuple:
-    """One sighting: the particles' positions, their log likelihoods, the user's maps, and whether an anchor was lost."""
+    """One sighting: the particles' positions and log likelihoods, the user's maps, and whether they overflowed."""
     columns, place, sightings = own
     variance, point = anchors.sighting_variance(params, seen.kind), user.scaled(0.0)
     kinds = anchors.kind_belief(params, seen.kind, columns.kinds.shape[1])
@@ -96,11 +97,11 @@ def observe(
     x, y = jax.vmap(_draw, (0, 0, None))(crowd.beliefs, streams, 0)
     crowd = jax.vmap(clouds.place, (0, 0, 0, None))(crowd, x, y, jnp.zeros((2, 2)))
     users = Belief.of(jnp.zeros((slots, 1, 2)), step_noise[:, None])._replace(x=x, y=y)
-    peers = take(users, met.peer).moved(*take(people.between(crowd, met), (..., None)))
+    peers = take(users, met.peer).moved(*(met.peer_offset - met.offset).T[..., None])
     after = jax.vmap(_meet, (0, 0, 0, 0, None, None))(users, peers, met, streams, beta, rounds)
 
     lineage = choose(round_.joins, jnp.broadcast_to(jnp.arange(count), (slots, count)), maps.lineage)
-    who, (dx, dy) = round_.user[seen.slot], take(take(crowd, seen.slot).true_offset(seen.offset), (..., None))
+    who, (dx, dy) = round_.user[seen.slot], seen.offset.T[..., None]
     own = take(maps.columns, who), *take((maps.place, maps.sightings), (who[:, None], lineage[seen.slot]))
     x, y, log_density, own, evicted = jax.vmap(_see, (None, 0, 0, 0, 0))(
         params, take(users, seen.slot).moved(dx, dy), own, seen, streams[seen.slot]
