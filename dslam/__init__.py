@@ -16,6 +16,7 @@ _HOMES = {
     "Result": "dslam.result",
     "Settings": "dslam.settings",
     "convert": "dslam.sensing",
+    "fit": "dslam.learning.pipeline",
     "load": "dslam.files.loading",
     "score": "dslam.evaluation.scoring",
     "simulate": "dslam.simulation.scenes",

@@ -18,6 +18,7 @@ from dslam.errors import InputError
 COMMANDS = {
     "demo": "compare all methods on a simulated crowd; needs no data",
     "track": "estimate everybody's track and the anchor map",
+    "fit": "learn the parameters from labelled recordings",
     "score": "measure a result against labels",
     "convert": "turn phone logs into a recording with steps and sightings",
     "simulate": "make a labelled recording of a simulated crowd",

@@ -13,10 +13,8 @@ from dslam.progress import progress
 from dslam.settings import Settings
 
 
-def fit_directly(
-    start: Params, examples: list[Example], settings: Settings, frozen: Collection[str] = ()
-) -> tuple[Params, set[str]]:
-    """The parameters, and the names of those that the training labels said something of."""
+def fit_directly(start: Params, examples: list[Example], settings: Settings, frozen: Collection[str] = ()) -> Params:
+    """What is frozen, or what the training labels say nothing of, keeps its starting value."""
     examples = [example for example in examples if not example.held.all()]
     # Motion comes first: the others need it to place users between their labels.
     components: list[Callable[[Params], dict[str, np.ndarray]]] = [
@@ -24,9 +22,7 @@ def fit_directly(
         lambda params: fit_anchors(params, examples, frozen),
         lambda params: fit_radio(params, examples, settings, frozen),
     ]
-    params, informed = start, set()
+    params = start
     for component in progress(components, "Direct fits"):
-        values = {name: value for name, value in component(params).items() if name not in frozen}
-        params = params.replace(values)
-        informed |= set(values)
-    return params, informed
+        params = params.replace({name: value for name, value in component(params).items() if name not in frozen})
+    return params

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from dslam import estimators
 from dslam.errors import InputError
-from dslam.events.scene import Scene, build_scene
+from dslam.events.scene import Scene
 from dslam.learning.labels import Labels, build_labels
 from dslam.progress import progress
 from dslam.recording import Recording
@@ -27,13 +28,18 @@ _ONE_IN = 4  # of the recordings, users or labels is held out
 @dataclass(frozen=True)
 class Example:
     recording: Recording  # with steps, and with its labels
-    scene: Scene  # all that any method may use
+    scene: Scene  # as `joint` and `smooth` see it
     labels: Labels
     held: np.ndarray  # by label
 
     @property
     def training(self) -> Labels:
         return self.labels.take(~self.held)
+
+    def scene_for(self, method: str, settings: Settings) -> Scene:
+        if method in ("joint", "smooth"):
+            return self.scene
+        return estimators.get(method).scene(self.recording.without_labels(), settings)
 
 
 def _started(recording: Recording) -> Recording:
@@ -47,7 +53,7 @@ def _example(recording: Recording, settings: Settings) -> Example:
     steps = with_steps(recording.without_labels())
     raw = {name: TABLES[name].empty() for name in RAW_SENSORS}
     recording = _started(steps.replace(truth=recording.truth, true_anchors=recording.true_anchors, **raw))
-    scene = build_scene(recording.without_labels(), settings, matches=True)
+    scene = estimators.get("joint").scene(recording.without_labels(), settings)
     labels = build_labels(recording.truth, scene.walks)
     if not len(labels.t):
         cause = "no label belongs to a user with steps and comes after their start: check the ids and the clock"

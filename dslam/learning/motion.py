@@ -17,8 +17,8 @@ from dslam.learning.space import values_of
 from dslam.model import motion, plane
 from dslam.model.params import Params
 
-MOST_LEGS = 16_000
-"""About nine hours of walking. More users than fit in this add nothing but time."""
+MOST_LEGS = 12_000
+"""About seven hours of walking. More users than fit in this add nothing but time."""
 _LEGS_PER_WALK = 256
 _STRIDE = {"stride_scale": 1.0, "stride_exponent": 0.5, "cadence_exponent": 0.5, "heading_offset": 1.0}
 # The search comes down from these: in the log of a noise that is far too small, the likelihood is flat.
@@ -30,30 +30,34 @@ _EARLY = 40.0  # metres of a walk in which a drifting heading is still near its 
 
 
 class Legs(NamedTuple):
-    """Stretches of a tick or less, some of which end at a label. Walks lie end to end in parallel lanes."""
+    """Stretches of about a tick, some of which end at a label. Walks lie end to end in parallel lanes."""
 
-    row: Int[Array, "legs lanes"]  # the leg ends this share of a step after this row
-    share: Float[Array, "legs lanes"]
     is_start: Bool[Array, "legs lanes"]
     is_label: Bool[Array, "legs lanes"]
     position: Float[Array, "legs lanes 2"]
     sigma: Float[Array, "legs lanes"]
 
 
+class Parts(NamedTuple):
+    """The steps, cut in two where a leg ends within one."""
+
+    steps: motion.Steps
+    share: Float[Array, "parts"]
+    leg: Int[Array, "parts"]  # index into the flattened legs
+
+
 def label_noise(extra: Array | Floats) -> Array:
     return _LABEL_NOISE * jnp.exp(extra[0]) + 1e-3
 
 
-def _loss(params: Params, extra: Float[Array, "2"], data: tuple[motion.Steps, Legs]) -> Float[Array, ""]:
+def _loss(params: Params, extra: Float[Array, "2"], data: tuple[Parts, Legs]) -> Float[Array, ""]:
     """The nuisance variables are the labels' own noise and the share of blunders."""
-    steps, legs = data
+    parts, legs = data
     noise, blunders = plane.isotropic(label_noise(extra) ** 2), 0.05 * jax.nn.sigmoid(extra[1] - 2)
 
     def by_leg(values: Array) -> Array:
-        share = legs.share.reshape(legs.share.shape + (1,) * (values.ndim - 1))
-        reached = jnp.cumsum(values, 0)[legs.row] + share * values[legs.row + 1]
-        moving = (~legs.is_start & (legs.row >= 0)).reshape(share.shape)
-        return jnp.where(moving, reached - jnp.roll(reached, 1, 0), 0.0)
+        sums = jax.ops.segment_sum((parts.share * values.T).T, parts.leg, legs.sigma.size)
+        return sums.reshape(legs.sigma.shape + values.shape[1:])
 
     def walk(state: tuple[Array, Array], move: motion.Move, leg: Legs) -> tuple[tuple[Array, Array], Array]:
         mean, cov = motion.predict(params.motion, *state, move)
@@ -67,10 +71,11 @@ def _loss(params: Params, extra: Float[Array, "2"], data: tuple[motion.Steps, Le
         state = jnp.where(leg.is_start, fresh[0], mean), jnp.where(leg.is_start, fresh[1], (cov + cov.T) / 2)
         return state, leg.is_label * jnp.logaddexp(ordinary, blunder)
 
-    lanes = legs.row.shape[1]
+    lanes = legs.sigma.shape[1]
     first = jnp.zeros((lanes, motion.SIZE)), jnp.tile(jnp.eye(motion.SIZE), (lanes, 1, 1))
-    moves = jax.tree.map(by_leg, motion.move(params.motion, steps))
-    log_density = jax.lax.scan(lambda state, inputs: jax.vmap(walk)(state, *inputs), first, (moves, legs))[1]
+    moves = jax.tree.map(by_leg, motion.move(params.motion, parts.steps))
+    body = jax.checkpoint(lambda state, inputs: jax.vmap(walk)(state, *inputs), prevent_cse=False)
+    log_density = jax.lax.scan(body, first, (moves, legs))[1]
     return ((extra / 2) ** 2).sum() / 2 - log_density.sum()
 
 
@@ -109,7 +114,7 @@ def _walks(labelled: list[Labels], most: int) -> list[_Walk]:
     return [found[i] for i in np.linspace(0, len(found) - 1, int(kept)).astype(int)]
 
 
-def _in_lanes(walks: list[_Walk]) -> tuple[motion.Steps, Legs]:
+def _in_lanes(walks: list[_Walk]) -> tuple[Parts, Legs]:
     walks = sorted(walks, key=lambda walk: -len(walk.place))
     length, filled, spots = bucket(len(walks[0].place), 32), np.zeros(len(walks), int), []
     for walk in walks:
@@ -117,15 +122,17 @@ def _in_lanes(walks: list[_Walk]) -> tuple[motion.Steps, Legs]:
         spots.append((slice(filled[lane], filled[lane] + len(walk.place)), lane))
         filled[lane] += len(walk.place)
     shape = length, bucket(np.count_nonzero(filled), 8)
-    place, position, sigma = np.full(shape, -1.0), np.zeros(shape, complex), np.zeros(shape)
-    is_start, is_label, rows = np.ones(shape, bool), np.zeros(shape, bool), 0
+    position, sigma, number = np.zeros(shape, complex), np.zeros(shape), np.arange(np.prod(shape)).reshape(shape)
+    is_start, is_label, parts = np.ones(shape, bool), np.zeros(shape, bool), []
     for walk, spot in zip(walks, spots, strict=True):
-        place[spot], position[spot], sigma[spot] = rows + walk.place, walk.position, walk.sigma
+        position[spot], sigma[spot] = walk.position, walk.sigma
         is_start[spot], is_label[spot] = np.arange(len(walk.place)) == 0, walk.is_label
-        rows += walk.steps.shape[1]
-    steps = pad(np.concatenate([walk.steps for walk in walks], 1).T, bucket(rows + 1, 1024)).T
-    legs = np.floor(place).astype(int), place % 1, is_start, is_label, xy(position), sigma
-    return motion.Steps(*steps), Legs(*legs)  # type: ignore[arg-type]
+        cuts = np.union1d(walk.place, np.arange(walk.place[-1]))
+        row, leg = np.ceil(cuts[1:]).astype(int), np.searchsorted(walk.place, cuts[1:])
+        parts.append((*walk.steps[:, row], np.diff(cuts), number[spot][leg]))
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    *steps, share, leg = (pad(column, bucket(len(column), 1024)) for column in columns)
+    return Parts(motion.Steps(*steps), share, leg), Legs(is_start, is_label, xy(position), sigma)  # type: ignore[arg-type]
 
 
 def _early_gains(labels: Labels) -> np.ndarray:

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import minimize
 
-from dslam.events.arrays import Floats
+from dslam.compilation import jit
+from dslam.events.arrays import Floats, Ints
 from dslam.learning.space import in_precision, shifted, values_of
 from dslam.model.params import Params
 
@@ -50,13 +51,33 @@ def loss_at(loss: Loss, names: tuple[str, ...], point: Array, base: Params, data
     return loss(*unpack(base, names, point), data)
 
 
-loss_and_slope = jax.jit(jax.value_and_grad(loss_at, 2), static_argnums=(0, 1))
+loss_and_slope = jit(jax.value_and_grad(loss_at, 2), static_argnums=(0, 1))
 
 
 def by_shift(problem: Problem, base: Params, values: Mapping[str, Any]) -> np.ndarray:
     """A value for each parameter, or else zero, repeated for each of its shifts."""
     shapes = values_of(base)
     return np.concatenate([np.full(shapes[name].size, values.get(name, 0)) for name in problem.widths])
+
+
+def _with(point: Floats, index: int, value: float) -> Floats:
+    return np.where(np.arange(len(point)) == index, value, point)
+
+
+def _minimum(function: Callable[[Floats], tuple[float, Floats]], first: Floats, reach: Floats, scaled: Ints) -> Floats:
+    """L-BFGS within ±`reach`. The `scaled` variables are measured by their curvature, which differs a millionfold."""
+    unit, slope = np.ones(len(first)), function(first)[1]
+    for i in scaled:
+        curvature = abs(function(_with(first, i, first[i] + 1e-4))[1][i] - slope[i]) / 1e-4
+        unit[i] = min(10 / np.sqrt(curvature + 1e-9), reach[i] / _REACH)
+
+    def in_units(point: Floats) -> tuple[float, Floats]:
+        value, slope = function(point * unit)
+        return value, slope * unit
+
+    options = {"maxcor": 50, "maxiter": 300, "ftol": 1e-8, "gtol": 0.05}
+    bounds = np.stack([-reach, reach], 1) / unit[:, None]
+    return unit * minimize(in_units, first / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
 
 def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> Mode:
@@ -76,15 +97,12 @@ def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> M
             return value + (precision * point**2).sum() / 2, slope + precision * point
 
         first = np.clip(np.append(by_shift(problem, base, problem.guess), problem.extra), -reach, reach)
-        options = {"maxcor": 50, "maxiter": 300, "ftol": 1e-9, "gtol": 1e-2}
-        bounds = np.stack([-reach, reach], 1)
-        point = minimize(posterior, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-
-        informed = np.zeros(len(width), bool)
+        point = _minimum(posterior, first, reach, np.flatnonzero(free))
+        least, informed = likelihood(point)[0], np.zeros(len(width), bool)
         for i in np.flatnonzero(free):
-            trials = (np.where(np.arange(len(point)) == i, at, point) for at in (point[i], -width[i] / 2, width[i] / 2))
-            informed[i] = np.ptp([likelihood(trial)[0] for trial in trials]) > _EVIDENCE
-            point[i] *= informed[i]
+            trials = (_with(point, i, side * width[i] / 2) for side in (1, -1))
+            informed[i] = any(abs(likelihood(trial)[0] - least) > _EVIDENCE for trial in trials)
+        point[: len(width)] *= informed
         found = values_of(unpack(base, names, point)[0])
     spoken = set(np.repeat(names, [found[name].size for name in names])[informed])
     return Mode({name: found[name] for name in names if name in spoken}, point, informed)

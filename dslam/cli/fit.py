@@ -1,0 +1,116 @@
+"""Learn the model's parameters from labelled recordings.
+
+Each component is fitted directly, and then all are tuned by gradient through the whole method. A quarter of the
+labels is held out, and the result is never worse there than the parameters that the fit started from.
+The loss curve is drawn beside the parameter file. Ctrl-C keeps the best parameters so far.
+"""
+
+import argparse
+import signal
+import textwrap
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dslam.cli import options, report
+from dslam.settings import METHODS
+
+EXAMPLES = """\
+  dslam fit floor1 floor2 -o mine.json             each input is a recording of its own
+  dslam track logs -o result --params mine.json    use what was learned
+  dslam fit walks -o mine.json --steps 0           the direct fits only: quick
+  dslam fit walks -o mine.json --freeze bluetooth --bayes"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    labelled = "a recording with truth.csv, a folder of logs with waypoints, or an archive of either"
+    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help=labelled)
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="PARAMS.json", help="the parameter file")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier parameter file and its picture")
+    parser.add_argument("--method", choices=METHODS, default="joint", help="the method to fit for (default: joint)")
+    options.add_params(parser, "start from phones for phone logs, and else from testbed")
+    frozen = "keep a parameter (anchors.p0), a group (motion) or a pattern ('*.noise') as it starts; may be repeated"
+    parser.add_argument("--freeze", action="append", default=[], metavar="NAME", help=frozen)
+    steps = "most gradient steps; 0 gives the direct fits only (default: 20)"
+    parser.add_argument("--steps", type=int, metavar="N", help=steps)
+    parser.add_argument("--no-direct", action="store_true", help="skip the direct fits, and learn by gradient alone")
+    parser.add_argument("--bayes", action="store_true", help="also sample posteriors, and give 90%% intervals")
+    options.add_seed(parser)
+    options.add_settings(parser)
+
+
+@contextmanager
+def _terminating_like_ctrl_c() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def run(args: argparse.Namespace) -> int:
+    from dslam.files.loading import load_each
+    from dslam.files.params import check_target
+    from dslam.learning.pipeline import STEPS, fit
+    from dslam.plots.learning import draw_fit
+
+    settings, picture = options.settings_of(args), args.output.with_name(args.output.stem + "-loss.png")
+    for path in args.output, picture:
+        check_target(path, overwrite=args.overwrite)
+    with _terminating_like_ctrl_c():
+        params = fit(
+            load_each(*args.inputs),
+            args.method,
+            params=args.params,
+            freeze=[name for names in args.freeze for name in names.split(",")],
+            steps=STEPS if args.steps is None else args.steps,
+            direct=not args.no_direct,
+            bayes=args.bayes,
+            seed=args.seed,
+            on_best=lambda best: best.save(args.output, overwrite=True),
+            settings=settings,
+        )
+    params.save(args.output, overwrite=True)
+    draw_fit(params.provenance, picture)
+    _summarise(params.provenance)
+    report.line("Wrote", f"{args.output}, {picture}")
+    if params.provenance.get("interrupted"):
+        print(end="", flush=True)
+        raise KeyboardInterrupt
+    report.suggest("track", args.inputs[0], "-o", "result", "--method", args.method, "--params", args.output)
+    return 0
+
+
+def _names(label: str, names: list[str]) -> None:
+    if names:
+        report.line(label, textwrap.fill(", ".join(names), 110, subsequent_indent=" " * 10))
+
+
+def _summarise(story: dict[str, Any]) -> None:
+    totals = {name: sum(each[name] for each in story["data"]) for name in ("users", "labels")}
+    report.line("Data", report.counts({"recording(s)": len(story["data"]), **totals}))
+    if held := story.get("held_out"):
+        report.line("Held out", held["labels"])
+        forms = {"median": "{:.2f}", "mean": "{:.2f}", "coverage95": "{:.1%}", "score": "{:.3f}"}
+        stages = {"before": held["before"], **held["candidates"], "after": held["after"]}
+        rows = [
+            [stage, *("-" if figures[name] is None else form.format(figures[name]) for name, form in forms.items())]
+            for stage, figures in stages.items()
+        ]
+        report.table([[f"{story['method']}, held out", "median m", "mean m", "in 95% ellipse", "score"], *rows])
+    report.line("Kept", story["kept"])
+    _names("Frozen", story["frozen"])
+    _names("Default", story["left_at_default"])
+    if posterior := story.get("posterior"):
+        rows = [
+            [name, *(f"{row[column]:.4g}" for column in ("median", "q05", "q95")), f"{row['r_hat']:.2f}", f"{row['ess']:.0f}"]
+            for name, row in posterior["parameters"].items()
+        ]
+        report.table([["posterior", "median", "5%", "95%", "R-hat", "effective samples"], *rows])
+        if devices := posterior["device_rss_offsets"]:
+            report.line("Devices", f"the RSS offsets of {len(devices)} phones are in the parameter file")

@@ -1,0 +1,102 @@
+"""Recordings cut into pieces of bounded cost and padded to one shape, so that one compiled gradient serves them all."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dslam import estimators
+from dslam.estimators.joint.filtering import index_of
+from dslam.events.arrays import bucket, xy
+from dslam.events.scene import Scene
+from dslam.learning.examples import Example
+from dslam.learning.labels import Labels, build_labels, places
+from dslam.recording import Recording
+from dslam.settings import Settings
+
+_MOST_ROWS = 12_288
+_MOST_WORK = 6e7
+"""Ticks times the size of the joint filter's covariance: about the paper's testbed, twice."""
+_PADDED_WITH_MINUS_ONE = (".known.kind", ".rounds.number")
+
+
+class Targets(NamedTuple):
+    """Labels, each this share of the way from a row of the estimate to the next. Padding is in neither set."""
+
+    row: Int[Array, "labels"]
+    share: Float[Array, "labels"]
+    position: Float[Array, "labels 2"]
+    user: Int[Array, "labels"]
+    trains: Bool[Array, "labels"]
+    held: Bool[Array, "labels"]
+
+
+class Piece(NamedTuple):
+    events: Any  # as the method's `prepare` gives them
+    targets: Targets
+
+
+def targets_of(labels: Labels, held: np.ndarray) -> Targets:
+    place = places(labels.walks, labels.user, labels.t)
+    return Targets(place.astype(int), place % 1, xy(labels.position), labels.user, ~held, held)  # type: ignore[arg-type]
+
+
+def _events(method: str, scene: Scene, recording: Recording, settings: Settings) -> tuple[Any, bool]:
+    """The events, and whether their gradient is affordable."""
+    prepare, small = estimators.get(method).prepare, len(scene.walks.t) <= _MOST_ROWS
+    if method != "joint":
+        return prepare(scene, settings), small or method == "dead-reckoning"
+    # Most of what a phone sights is seen only once, so its map needs room for all of it.
+    room = len(scene.sightings.t) + len(scene.known.kind) if recording.from_phones else None
+    events = prepare(scene, settings, room)
+    return events, small and len(events.ticks.used) * index_of(events).size ** 2 <= _MOST_WORK
+
+
+def _halves(recording: Recording, scene: Scene) -> list[Recording]:
+    """The users on either side of the floor, who meet and follow each other most; of one user, the first half."""
+    walks = scene.walks
+    if len(walks.names) == 1:
+        return [recording.between(-np.inf, np.median(walks.t))]
+    middle = np.zeros(len(walks.names), complex)
+    np.add.at(middle, walks.user, walks.path)
+    middle = walks.start + middle / np.bincount(walks.user)
+    order = np.argsort(middle.real if middle.real.std() > middle.imag.std() else middle.imag, kind="stable")
+    steps = np.cumsum(np.bincount(walks.user)[order])
+    cut = np.clip(np.searchsorted(steps, steps[-1] / 2), 1, len(order) - 1)
+    return [recording.of_users([walks.names[user] for user in half]) for half in np.split(order, [cut])]
+
+
+def _cut(example: Example, recording: Recording, scene: Scene, method: str, settings: Settings) -> Iterator[Piece]:
+    labels = build_labels(recording.truth, scene.walks)
+    if not len(labels.t):
+        return
+    events, affordable = _events(method, scene, recording, settings)
+    if affordable or len(scene.walks.t) < 64:
+        whole, number = example.labels, {name: i for i, name in enumerate(example.labels.walks.names)}
+        user = np.array([number[name] for name in scene.walks.names])[labels.user]
+        held = example.held[np.searchsorted(whole.user + 1j * whole.t, user + 1j * labels.t)]
+        yield Piece(events, targets_of(labels, held))
+        return
+    for half in _halves(recording, scene):
+        if half.truth.height and half.steps.height:
+            yield from _cut(example, half, estimators.get(method).scene(half.without_labels(), settings), method, settings)
+
+
+def _padded(path: Any, *arrays: Any) -> list[np.ndarray]:
+    name, shape = jax.tree_util.keystr(path), np.max([np.shape(array) for array in arrays], 0)
+    if not np.size(shape):
+        return list(arrays)
+    if name.startswith(".targets"):
+        shape[0] = bucket(shape[0], 256)
+    fill = -1 if name.endswith(_PADDED_WITH_MINUS_ONE) else 0
+    return [np.pad(array, [(0, n) for n in shape - array.shape], constant_values=fill) for array in arrays]
+
+
+def build_pieces(examples: list[Example], method: str, settings: Settings) -> list[Piece]:
+    pieces = [p for e in examples for p in _cut(e, e.recording, e.scene_for(method, settings), method, settings)]
+    if not pieces:
+        return []
+    padded = jax.tree.map_with_path(_padded, *pieces)
+    return jax.tree.transpose(jax.tree.structure(pieces[0]), None, padded)
