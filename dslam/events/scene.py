@@ -27,6 +27,7 @@ class Scene:
     encounters: Encounters
     matches: Matches
     skipped: Counter[str]
+    from_phones: bool = False
 
     @property
     def kind_slots(self) -> int:
@@ -57,4 +58,5 @@ def build_scene(
         find_encounters(recording, walks, settings, skipped, paper=paper),
         TrailMatcher.empty().feed(recording, walks, settings)[1] if matches else no_matches(),
         skipped,
+        recording.from_phones,
     )

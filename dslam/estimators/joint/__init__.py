@@ -26,7 +26,8 @@ def scene(recording: Recording, settings: Settings) -> Scene:
 def _likely_room(scene: Scene) -> int:
     """Room for the anchors that a scene is likely to hold. The cost of a tick grows with its square."""
     sightings = len(scene.sightings.t)
-    return min(sightings, 20 + sightings // 6) + len(scene.known.kind)
+    repeats = 1 if scene.from_phones else 6  # what real detectors find is seldom found again
+    return min(sightings, 20 + sightings // repeats) + len(scene.known.kind)
 
 
 def _events(scene: Scene, settings: Settings, room: int, *, roomy: bool) -> Events:
