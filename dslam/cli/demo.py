@@ -8,12 +8,22 @@ demo replaces an earlier demo in its folder, and nothing else.
 import argparse
 import json
 import logging
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+import dslam
 from dslam.cli import options, report
+
+if TYPE_CHECKING:
+    from dslam.evaluation.scoring import Score
+    from dslam.recording import Recording
+    from dslam.result import Result
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +32,7 @@ EXAMPLES = """\
   dslam demo -o another --seed 1 --animate"""
 
 _METHODS = ("dead-reckoning", "semanticslam", "dynamicslam", "joint", "smooth")
-_SLOWEST_FIRST = ("joint", "dynamicslam", "smooth", "semanticslam", "dead-reckoning")
+_BESIDE = ("semanticslam", "dynamicslam", "smooth")  # about half of the work; the first two share a compilation
 _MARK = {"format_version": 1, "command": "demo"}
 
 
@@ -37,43 +47,35 @@ def run(args: argparse.Namespace) -> int:
 
     again = _is_demo(args.output / OTHER_MARKER)
     check_output(args.output, overwrite=args.overwrite or again)
-    log.info("Simulating the paper's testbed" + f", in place of the earlier demo in {args.output}" * again)
+    log.info("Simulating the paper's testbed, and tracking it with five methods. The first run also compiles them.")
+    if again:
+        log.info("This replaces the earlier demo in %s", args.output)
 
-    import polars as pl
+    with _second_process(args.seed) as wait, atomic_folder(args.output, overwrite=args.overwrite or again) as staged:
+        import polars as pl
 
-    import dslam
-    from dslam.compilation import use_disk_cache
-    from dslam.files.tables import write_table
-    from dslam.tracking import seed_key
-
-    seed_key(args.seed)
-    use_disk_cache()
-    recording = dslam.simulate(args.seed)
-    params = dslam.Params.load("testbed")
-    log.info("Tracking with five methods; the first run also compiles them")
-    with _workers() as pool:
-        runs = {pool.submit(dslam.track, recording, params, method, args.seed): method for method in _SLOWEST_FIRST}
-        from dslam.plots.errors import draw_errors  # matplotlib loads while the methods compile
+        from dslam.files.tables import write_table
+        from dslam.plots.errors import draw_errors
         from dslam.plots.tracks import draw_tracks
 
-        results = {}
-        for done in as_completed(runs):
-            results[runs[done]] = done.result()
-            log.info("  %s is done", runs[done])
-    scores = {method: dslam.score(results[method], recording) for method in _METHODS}
-
-    columns = (*report.SCORE_COLUMNS, "coverage95")
-    rows = [{"method": method} | {c: getattr(score, c) for c in columns} for method, score in scores.items()]
-    with atomic_folder(args.output, overwrite=args.overwrite or again) as staged:
-        (staged / OTHER_MARKER).write_text(json_text(_MARK | {"seed": args.seed}))
-        write_table(pl.DataFrame(rows), staged / "scores.csv")
+        recording = _scene(args.seed)
+        results = {name: dslam.track(recording, None, name, args.seed) for name in _METHODS if name not in _BESIDE}
         recording.save(staged / "recording")
         draw_tracks(results["joint"], staged / "tracks.png")
-        draw_errors(scores, staged, "Simulated testbed")
         if args.animate:
             from dslam.plots.animation import draw_animation
 
             draw_animation(results["joint"], staged / "tracks.gif")
+        scores = {name: _score(result, recording) for name, result in results.items()}
+        log.info("Finishing %s", ", ".join(_BESIDE))
+        scores |= wait()
+        scores = {name: scores[name] for name in _METHODS}
+
+        draw_errors(scores, staged, "Simulated testbed")
+        columns = (*report.SCORE_COLUMNS, "coverage95")
+        rows = [{"method": name} | {c: round(getattr(score, c), 4) for c in columns} for name, score in scores.items()]
+        write_table(pl.DataFrame(rows), staged / "scores.csv")
+        (staged / OTHER_MARKER).write_text(json_text(_MARK | {"seed": args.seed}))
 
     print(f"Simulated testbed: {recording.starts.height} users, {recording.true_anchors.height} anchors\n")
     report.score_table("error (m)", scores)
@@ -89,14 +91,46 @@ def _is_demo(marker: Path) -> bool:
     return False
 
 
+def _scene(seed: int) -> "Recording":
+    from dslam.compilation import use_disk_cache
+
+    use_disk_cache()
+    return dslam.simulate(seed)
+
+
+def _score(result: "Result", recording: "Recording") -> "Score":
+    """Without the map's score, which the table lacks and whose solver is slow to import."""
+    return dslam.score(result, recording.replace(true_anchors=recording.true_anchors.clear()))
+
+
+def _scores_beside(seed: int) -> dict[str, "Score"]:
+    recording = _scene(seed)
+    return {name: _score(dslam.track(recording, None, name, seed), recording) for name in _BESIDE}
+
+
 @contextmanager
-def _workers() -> Iterator[ThreadPoolExecutor]:
-    """Threads for the methods: XLA compiles outside Python's lock. Ctrl-C does not wait for them."""
-    each = logging.getLogger("dslam.tracking")
-    level, pool = each.level, ThreadPoolExecutor(3)
-    each.setLevel(logging.WARNING)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        each.setLevel(level)
+def _second_process(seed: int) -> Iterator[Callable[[], dict[str, "Score"]]]:
+    """Run the methods `_BESIDE`, and yield a call that waits for their scores.
+
+    A thread would not do: with the cache, most of the time goes into tracing, which holds Python's lock.
+    """
+    command = [sys.executable, "-P", "-m", __name__, str(seed)]
+    same_modules = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    with subprocess.Popen(command, env=same_modules, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+
+        def wait() -> dict[str, "Score"]:
+            try:
+                return pickle.load(process.stdout)  # type: ignore[arg-type]
+            except (EOFError, pickle.UnpicklingError):
+                log.warning("The second process stopped early, so its methods run here")
+                return _scores_beside(seed)
+
+        try:
+            yield wait
+        finally:
+            process.kill()
+
+
+if __name__ == "__main__":  # the second process
+    pickle.dump(_scores_beside(int(sys.argv[1])), sys.stdout.buffer)
+    sys.stdout.flush()

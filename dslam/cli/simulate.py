@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s -o DIR [--seed N] [--set NAME=X] [options]"
     options.add_output(parser, "the folder for the recording")
     options.add_seed(parser)
-    options.add_params(parser, "the model's round starting values")
+    options.add_params(parser, "round values near testbed")
     meaning = "change one true parameter, such as motion.length_noise or anchors.noise; may be repeated"
     parser.add_argument("--set", type=_assignment, action="append", default=[], metavar="NAME=X", help=meaning)
     options.add_fields(parser, "the scene", Scenario)
@@ -40,9 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import dslam
     from dslam.files.atomic import RECORDING_MARKER, check_output
+    from dslam.simulation.scenes import default_truth
 
     check_output(args.output, overwrite=args.overwrite, marker=RECORDING_MARKER)
-    params = dslam.Params() if args.params is None else dslam.Params.load(args.params)
+    params = default_truth() if args.params is None else dslam.Params.load(args.params)
     recording = dslam.simulate(args.seed, params.replace(dict(args.set)), **options.given_fields(args, Scenario))
     recording.save(args.output, overwrite=args.overwrite)
     report.contents("Made", recording)

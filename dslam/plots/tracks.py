@@ -60,7 +60,9 @@ def tracks_figure(result: Result) -> Figure:
     handles = [Line2D([], [], **style) for style in legend.values()]
     corner = 1 - 2.1 / figure.get_figwidth(), 1 - 0.5 / figure.get_figheight()
     figure.legend(handles, list(legend), loc="upper left", bbox_to_anchor=corner, frameon=False, fontsize=8)
-    counts = ", ".join(f"{n} {word}{'s' * (n != 1)}" for n, word in ((len(users), "user"), (result.anchors.height, "anchor")))
+    counts = ", ".join(
+        f"{n} {word}{'s' * (n != 1)}" for n, word in ((len(users), "user"), (result.anchors.height, "anchor"))
+    )
     title = ", ".join(plain(part, 40) for part in (recording.name, result.run.get("method")) if part)
     figure.text(0.02, 1 - 0.3 / figure.get_figheight(), f"{title}: {counts}" if title else counts, fontsize=12)
     return figure
@@ -95,7 +97,9 @@ def _draw_walks(axes: Axes, tracks: pl.DataFrame, floor: int, size: float) -> Le
     lines.set(linewidth=size, alpha=0.9, capstyle="round")
     axes.add_collection(lines, autolim=False)
     starts = tracks.filter(pl.col("user").is_first_distinct(), pl.col("floor") == floor)
-    axes.scatter(starts["x"], starts["y"], s=22 * size**2, c=colours(starts), edgecolors="white", linewidths=0.5, zorder=4)
+    axes.scatter(
+        starts["x"], starts["y"], s=22 * size**2, c=colours(starts), edgecolors="white", linewidths=0.5, zorder=4
+    )
 
     # An ellipse at the end of each stay, and more along the way where there is room.
     each = max(_ELLIPSES // len(stays), 1)

@@ -21,7 +21,16 @@ from dslam.simulation.building import build, complex_normal
 from dslam.simulation.scenario import Scenario
 from dslam.simulation.walking import Crowd, walk
 
-_round_values = cache(Params)
+_MOTION = {"length_noise": 0.03, "heading_noise": 0.055, "start_noise": 0.05, "heading_bias": 0.06, "stride_bias": 0.05}
+_MOTION |= {"heading_drift": 0.015, "turn_drift": 0.018, "heading_reversion": 0.005}
+_BLUETOOTH = {"level": -50.5, "slope": 34.0, "near": 0.5, "noise": 2.7, "outliers": 0.005, "offset_noise": 1.0}
+
+
+@cache
+def default_truth() -> Params:
+    """The simulator's true parameters: round values near the shipped set `testbed`. No refit moves them."""
+    values = {f"motion.{name}": value for name, value in _MOTION.items()} | {"anchors.noise": 0.4}
+    return Params().replace(values | {f"bluetooth.{name}": value for name, value in _BLUETOOTH.items()})
 
 
 def simulate(
@@ -30,7 +39,7 @@ def simulate(
     """A labelled recording of a crowd in a building: by default the paper's testbed.
 
     `params` are the true parameters, and so set every noise: a `Params`, a file, the name of a shipped set, or
-    changes to `Params()` such as `{"bluetooth.noise": 8}`. `options` are fields of `Scenario`, as in `users=5`.
+    changes to `default_truth()` such as `{"bluetooth.noise": 8}`. `options` are fields of `Scenario`, as in `users=5`.
     """
     names = [option.name for option in fields(Scenario)]
     if unknown := sorted(set(options) - set(names)):
@@ -68,8 +77,8 @@ def simulate(
 
 def _true_parameters(params: Params | Mapping[str, Any] | str | PathLike[str] | None) -> Params:
     if params is None:
-        return _round_values()
-    return resolve_params(_round_values().replace(params) if isinstance(params, Mapping) else params, Recording())
+        return default_truth()
+    return resolve_params(default_truth().replace(params) if isinstance(params, Mapping) else params, Recording())
 
 
 def _names(prefix: str, index: Ints) -> pl.Series:

@@ -106,7 +106,7 @@ def _heading_bias(params: MotionParams, distance: Floats, period: Floats, drift:
 def walk(scenario: Scenario, params: MotionParams, building: Building, rng: Generator) -> Crowd:
     t, set_off = _timing(scenario, rng)
     period = np.diff(t)
-    spread = rng.normal(0, 0.06, (scenario.users, 1)) + rng.normal(0, 0.05, period.shape)
+    spread = rng.normal(0, 0.03, (scenario.users, 1)) + rng.normal(0, 0.05, period.shape)
     length = scenario.step_length * np.exp(spread)
     distance, along, across, _ = _move_scales(params, length, period, 0 * length)
     noisy = rng.normal(distance, along) + 1j * rng.normal(0, across)

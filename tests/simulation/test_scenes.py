@@ -12,7 +12,7 @@ from dslam.model.params import KINDS
 QUIET = {"bluetooth_period": 0, "aps": 0}
 SLOW_ERRORS = ("heading_bias", "stride_bias", "gyro_bias", "shared_heading_bias", "shared_stride_bias")
 SLOW_ERRORS += ("heading_drift", "time_drift", "turn_drift", "stride_drift")
-NO_SLOW_ERRORS = {f"motion.{name}": 1e-9 for name in SLOW_ERRORS}
+NO_SLOW_ERRORS = {f"motion.{name}": 1e-9 for name in (*SLOW_ERRORS, "heading_reversion")}
 NO_ERRORS = NO_SLOW_ERRORS | {"motion.length_noise": 1e-9, "motion.heading_noise": 1e-9}
 
 
