@@ -10,9 +10,11 @@ from dslam.sensing.resampling import mean_between
 from dslam.sensing.window import Sighting, Window
 
 LEAST_STEP, MOST_STEP = 0.15, 4.0  # metres of air, each 12 Pa
-SIGMAS = 7.0  # times the scatter before it
+SIGMAS = 6.0  # times the scatter before it
 FLAT_AFTER = 0.3  # share of the step by which the pressure may still change; on stairs it goes on
 LEVEL_BEFORE = 0.3  # metres of scatter; more is a climb
+USUAL = 3.0  # times the size of the steps that this barometer has shown of late
+USUAL_KEPT = 0.995  # by beat
 REST = 15.0  # seconds before the next door
 
 
@@ -29,7 +31,12 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting]:
     step, scatter = np.abs(after.mean(0) - before[-3:].mean(0)), before.std(0)
     found = (step > np.maximum(LEAST_STEP, SIGMAS * scatter)) & (step < MOST_STEP) & (scatter < LEVEL_BEFORE)
     found &= (np.ptp(after, axis=0) < FLAT_AFTER * step) & (np.abs(after[2] - after[0]) < 0.2)
-    for t in beats[found].tolist():
+    known = np.isfinite(step)
+    for t, size, is_found in zip(beats[known].tolist(), step[known].tolist(), found[known], strict=True):
+        total, weight = memory.get("usual", (0.0, 1.0))
+        memory["usual"] = USUAL_KEPT * total + min(size, 0.5), USUAL_KEPT * weight + 1
+        if not is_found or size < USUAL * total / weight:
+            continue
         first, last = np.searchsorted(window.motion.t, [t - 6, t])
         stands = last > first and window.steps_between(t - 6, t) < 3
         if not stands and t > memory.get("last", -np.inf) + REST:

@@ -10,7 +10,7 @@ from dslam.sensing.window import Sighting, Window
 OUTDOORS = 35.0  # metres of stated accuracy
 SETTLED = 4  # such fixes in a row, before the user counts as outdoors
 WORSE = 4.0  # times the usual accuracy of late
-BAD = (20.0, 60.0)  # metres: what counts as bad is kept between these
+BAD = (20.0, 45.0)  # metres: what counts as bad is kept between these
 SILENCE = 8.0  # seconds
 _DELAY = 2.9  # seconds by which the sighting is dated back: a receiver is slow to admit that it is lost
 

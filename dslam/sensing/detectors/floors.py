@@ -19,7 +19,8 @@ LEAST_RISE = 1.9  # metres; less is a landing, a few steps or a door
 SAME_LEVEL = 1.3  # metres
 FLAT = 0.3  # metres of change over some four seconds
 FOLLOW = 15.0  # seconds in which a level's pressure follows the weather
-LIFT_SPEED = 0.4  # m/s; an escalator rises at 0.25 to 0.38
+LIFT_SPEED = 0.45  # m/s; an escalator rises at 0.25 to 0.38
+SLOW_LIFT_SPEED = 0.33  # enough for a user who was standing before the ride began
 _MOST_LEVELS = 200
 
 
@@ -32,6 +33,7 @@ class Altimeter:
     gradual: bool = False
     speeds: list[float] = field(default_factory=list)  # on each beat of this climb
     on_foot: int = 0  # how many of those beats had steps
+    walked_on: bool = False  # whether steps led right up to the climb
 
     def floor_at(self, rise: float, floor_height: float) -> int:
         known, floor = min(self.levels, key=lambda level: abs(level[0] - self.level - rise))
@@ -51,7 +53,7 @@ class Altimeter:
         self.base, self.gradual, self.speeds, self.on_foot = base, False, [], 0
 
     def kind(self, has_accelerometer: bool) -> str:
-        fast = float(np.percentile(self.speeds or [0.0], 75)) > LIFT_SPEED
+        fast = np.percentile(self.speeds or [0.0], 75) > (LIFT_SPEED if self.walked_on else SLOW_LIFT_SPEED)
         if self.on_foot > len(self.speeds) / 2:
             return "stairs"
         return "elevator" if fast else "escalator" if has_accelerometer else "stairs"
@@ -75,6 +77,8 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting | FloorC
         rise, speed = height - state.base, (later - earlier) / 4.4
         flat = np.ptp([earlier, height, later]) < FLAT
         if not flat and abs(rise) > 0.5:
+            if not state.speeds:
+                state.walked_on = window.steps_between(t - 4, t) > 1
             state.speeds = [*state.speeds[-1000:], abs(speed)]
             state.on_foot += window.steps_between(t - 1.5, t) > 0
         if abs(rise) > LEAST_RISE and not state.gradual:
