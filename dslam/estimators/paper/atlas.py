@@ -22,7 +22,7 @@ USER_OVERLAP, MAP_OVERLAP = 4.0, 1.0
 """See `updates.discounted`: for a user who learns from an anchor, and for an anchor that learns from a user."""
 NEVER = -1e9
 """The log likelihood of what cannot be. Unlike minus infinity, it leaves gradients finite."""
-_SAME_SPOT = 3.0  # metres within which two anchors of one kind that are found in one round are one
+SAME_SPOT = 3.0  # metres within which two anchors of one kind that are found in one round are one
 
 
 class Atlas(NamedTuple):
@@ -109,7 +109,7 @@ def record(
     hits = ((jnp.arange(room)[:, None] == found.anchor) & again).sum(1)
     counts = atlas.sightings + hits
     again = _firsts(again, found.anchor[:, None] == found.anchor)
-    close = (user.x[:, None] - user.x) ** 2 + (user.y[:, None] - user.y) ** 2 < _SAME_SPOT**2
+    close = (user.x[:, None] - user.x) ** 2 + (user.y[:, None] - user.y) ** 2 < SAME_SPOT**2
     same = close & (seen.kind[:, None] == seen.kind) & (seen.floor[:, None] == seen.floor)
     new = _firsts(found.used & ~lost & found.is_new, same)
 

@@ -19,7 +19,7 @@ LOST = 2 * 20.0**2
 """A user whose expected squared error is larger, in m², is as good as anywhere."""
 SHRINKAGE = 0.75
 """Resampled particles keep this share of their distance from the mean. The rest of their spread goes into P."""
-_FLOOR = 1e-6  # m² that stay in P, which keeps it invertible
+FLOOR = 1e-6  # m² that stay in P, which keeps it invertible
 
 
 class Cloud(NamedTuple):
@@ -64,12 +64,12 @@ def advance(params: MotionParams, cloud: Cloud, move: motion.Move) -> Cloud:
 
 def place(cloud: Cloud, x: Float[Array, "particles"], y: Float[Array, "particles"], left: Float[Array, "2 2"]) -> Cloud:
     """Put the particles at these positions, with the covariance `left`. The rest of their state follows."""
-    before = cloud.pending[:2, :2] + _FLOOR * jnp.eye(2)
+    before = cloud.pending[:2, :2] + FLOOR * jnp.eye(2)
     slope = stored(jnp.concatenate([jnp.eye(2), plane.times(cloud.pending[2:, :2], plane.inverse(before))]))
     particles = cloud.particles + slope[:, :1] * (x - cloud.particles[0]) + slope[:, 1:] * (y - cloud.particles[1])
     # Only the block of the slow errors is a difference: that of the position would cancel badly in float32.
     rest = cloud.pending[2:, 2:] - plane.times(slope[2:], cloud.pending[:2, 2:])
-    pending = jnp.pad((rest + rest.T) / 2, (2, 0)) + plane.sandwich(slope, left + _FLOOR * jnp.eye(2))
+    pending = jnp.pad((rest + rest.T) / 2, (2, 0)) + plane.sandwich(slope, left + FLOOR * jnp.eye(2))
     return cloud._replace(particles=particles, pending=pending)
 
 

@@ -16,7 +16,7 @@ from dslam.settings import Settings
 
 OVERLAP = 8.0
 """See `updates.discounted`. It is large, because a peer's error is the same at each tick of a meeting."""
-_OUTLIER_SPAN = 30.0  # metres over which a false distance is spread
+OUTLIER_SPAN = 30.0  # metres over which a false distance is spread
 _NO_NEWS = 1e-3
 
 
@@ -74,7 +74,7 @@ def propose(
             updates.iterated_range_update(prior, peer, met.distance, met.variance, beta, rounds)
         )
         genuine, log_density = updates.either(
-            log_density + jnp.log1p(-met.outliers), jnp.log(met.outliers / _OUTLIER_SPAN)
+            log_density + jnp.log1p(-met.outliers), jnp.log(met.outliers / OUTLIER_SPAN)
         )
         return updates.blend(prior, posterior, genuine), log_density
 

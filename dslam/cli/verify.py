@@ -1,0 +1,43 @@
+"""Check the paper's convergence claims on dslam's own update code.
+
+Lemma 1, Lemma 2 and the theorem are compared with their closed forms, by Monte
+Carlo and by autodiff. So are four cases in which the claims stop holding. The
+exit status is 1 if a check fails.
+"""
+
+import argparse
+from pathlib import Path
+
+from dslam.cli import options, report
+
+EXAMPLES = """\
+  dslam verify
+  dslam verify -o checks --trials 20000"""
+
+FAILED = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="a folder for the figures and the plots")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier output in that folder")
+    options.add_seed(parser)
+    parser.add_argument("--trials", type=int, default=2000, metavar="N", help="Monte Carlo trials (default: 2000)")
+
+
+def run(args: argparse.Namespace) -> int:
+    from dslam.files.atomic import check_output
+    from dslam.verification import verify
+
+    if args.output:
+        check_output(args.output, overwrite=args.overwrite)
+    found = verify(args.seed, args.trials)
+    for heading, is_limit in ("What the paper claims", False), ("Where that stops holding", True):
+        print(heading)
+        for check in (check for check in found.checks if check.is_limit == is_limit):
+            print(f"  {'ok' if check.passed else 'FAILED':<7}{check.name}: {check.claim}")
+            print(f"{'':9}expected {check.expected:.4f}, measured {check.measured:.4f} ± {check.margin:.4f}")
+    report.line("Passed", f"{sum(check.passed for check in found.checks)} of {len(found.checks)} checks")
+    if args.output:
+        found.save(args.output, overwrite=args.overwrite)
+        report.wrote(args.output)
+    return 0 if found.passed else FAILED

@@ -1,0 +1,39 @@
+"""The picture of a verification."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dslam.plots.canvas import USER_COLOURS, new_figure, save_figure
+from dslam.verification.report import Curve
+
+_USERS = ("user 1, who passes the anchor", "user 2", "user 3", "user 4")
+_EXPECTED = "length of the expected error (m)"
+# Title, the labels of the axes, the scale of x, and the legend.
+_PANELS = {
+    "theorem": ("One known anchor, one particle", "round", _EXPECTED, "linear", _USERS),
+    "no anchor": ("No known anchor: the error stays", "round", _EXPECTED, "linear", ()),
+    "noise floor": ("The real error keeps a floor", "round", "root mean squared error (m)", "linear", ()),
+    "contraction": ("Contraction rate, by autodiff", "scale of P", "eigenvalue of I - K", "log", ("fast", "slow")),
+    "matrix gain": ("A matrix gain: errors of 1 m grow", "elongation of P", _EXPECTED, "log", ()),
+    "range only": ("Ranges to one point stop short", "update", "error (m)", "linear", ()),
+}
+
+
+def draw(curves: dict[str, Curve], path: Path) -> None:
+    figure = new_figure(12, 6.6, dpi=90)
+    figure.suptitle("Lines: closed forms. Dots and bands: the product's update, with Monte Carlo intervals (simulated)")
+    for axes, (name, (title, across, up, scale, legend)) in zip(
+        figure.subplots(2, 3).flat, _PANELS.items(), strict=True
+    ):
+        x, *columns = curves[name]
+        for i, (expected, measured, margin) in enumerate(zip(*(np.atleast_2d(c.T) for c in columns), strict=True)):
+            colour = USER_COLOURS[i]
+            axes.plot(x, expected, color=colour, linewidth=1, label=legend[i] if legend else None)
+            axes.plot(x, measured, ".", color=colour, markersize=4)
+            axes.fill_between(x, measured - margin, measured + margin, color=colour, alpha=0.2, linewidth=0)
+        axes.set(title=title, xlabel=across, ylabel=up, xscale=scale, ylim=(0, None))
+        axes.grid(alpha=0.3)
+        if legend:
+            axes.legend()
+    save_figure(figure, path)
