@@ -15,12 +15,14 @@ _HOMES = {
     "Recording": "dslam.recording",
     "Result": "dslam.result",
     "Settings": "dslam.settings",
+    "calibrate": "dslam.learning.calibration",
     "convert": "dslam.sensing",
     "fit": "dslam.learning.pipeline",
     "load": "dslam.files.loading",
     "score": "dslam.evaluation.scoring",
     "simulate": "dslam.simulation.scenes",
     "track": "dslam.tracking",
+    "verify": "dslam.verification",
 }
 
 __all__ = ["__version__", *_HOMES]

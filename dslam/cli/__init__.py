@@ -19,9 +19,11 @@ COMMANDS = {
     "demo": "compare all methods on a simulated crowd; needs no data",
     "track": "estimate everybody's track and the anchor map",
     "fit": "learn the parameters from labelled recordings",
+    "calibrate": "compare and fit models of distance from Bluetooth or WiFi",
     "score": "measure a result against labels",
     "convert": "turn phone logs into a recording with steps and sightings",
     "simulate": "make a labelled recording of a simulated crowd",
+    "verify": "check the paper's convergence claims numerically",
 }
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
