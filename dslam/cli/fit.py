@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_params(parser, "start from phones for phone logs, and else from testbed")
     frozen = "keep a parameter (anchors.p0), a group (motion) or a pattern ('*.noise') as it starts; may be repeated"
     parser.add_argument("--freeze", action="append", default=[], metavar="NAME", help=frozen)
-    steps = "most gradient steps; 0 gives the direct fits only (default: 20)"
+    steps = "most gradient steps; 0 gives the direct fits only (default: 12)"
     parser.add_argument("--steps", type=int, metavar="N", help=steps)
     parser.add_argument("--no-direct", action="store_true", help="skip the direct fits, and learn by gradient alone")
     parser.add_argument("--bayes", action="store_true", help="also sample posteriors, and give 90%% intervals")
@@ -94,7 +94,7 @@ def _names(label: str, names: list[str]) -> None:
 def _summarise(story: dict[str, Any]) -> None:
     totals = {name: sum(each[name] for each in story["data"]) for name in ("users", "labels")}
     report.line("Data", report.counts({"recording(s)": len(story["data"]), **totals}))
-    if held := story.get("held_out"):
+    if "before" in (held := story["held_out"]):
         report.line("Held out", held["labels"])
         forms = {"median": "{:.2f}", "mean": "{:.2f}", "coverage95": "{:.1%}", "score": "{:.3f}"}
         stages = {"before": held["before"], **held["candidates"], "after": held["after"]}
@@ -108,7 +108,12 @@ def _summarise(story: dict[str, Any]) -> None:
     _names("Default", story["left_at_default"])
     if posterior := story.get("posterior"):
         rows = [
-            [name, *(f"{row[column]:.4g}" for column in ("median", "q05", "q95")), f"{row['r_hat']:.2f}", f"{row['ess']:.0f}"]
+            [
+                name,
+                *(f"{row[column]:.4g}" for column in ("median", "q05", "q95")),
+                f"{row['r_hat']:.2f}",
+                f"{row['ess']:.0f}",
+            ]
             for name, row in posterior["parameters"].items()
         ]
         report.table([["posterior", "median", "5%", "95%", "R-hat", "effective samples"], *rows])

@@ -77,7 +77,11 @@ def _seen(params: Params, example: Example, number: int) -> tuple[Seen, Floats, 
     true_point = xy(table["x"].to_numpy() + 1j * table["y"].to_numpy() - labels.walks.centre)
     true_floor = table["floor"].fill_null(int(np.median(floor)) if len(floor) else 0).to_numpy()
     true_kind = codes(table["kind"], list(KINDS)) % (len(KINDS) + 1)
-    return Seen(lifted(point, floor), variance[rows], *labelled, area, crowding), lifted(true_point, true_floor), true_kind
+    return (
+        Seen(lifted(point, floor), variance[rows], *labelled, area, crowding),
+        lifted(true_point, true_floor),
+        true_kind,
+    )
 
 
 def _mixture(

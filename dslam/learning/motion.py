@@ -179,7 +179,7 @@ def _shared_errors(values: dict[str, np.ndarray], params: Params, labelled: list
     for name, part in ("heading_bias", np.imag), ("stride_bias", np.real):
         if len(groups) > 1 and (total := values.get(f"motion.{name}")) is not None:
             between = np.var([np.median(part(group)) for group in groups], ddof=1)
-            shared = max(between - np.mean([np.var(part(group)) / len(group) for group in groups]), 0)
+            shared = max(between - np.pi / 2 * np.mean([np.var(part(group)) / len(group) for group in groups]), 0)
             # A new recording also differs by what the fitted mean got wrong.
             split[f"motion.shared_{name}"] = np.sqrt(shared + between / len(groups) + 1e-6)
             split[f"motion.{name}"] = np.sqrt(max(total**2 - shared * (1 - 1 / len(groups)), total**2 / 4))
@@ -191,5 +191,5 @@ def fit_motion(params: Params, labelled: list[Labels], frozen: Collection[str]) 
     mode = find_mode(motion_problem(params, labelled), params, frozen)
     values = mode.values | _shared_errors(mode.values, params, labelled)
     if "motion.start_noise" in values:  # tracks are judged by labels, so their noise is an error like the start's
-        values["motion.start_noise"] = np.hypot(values["motion.start_noise"], label_noise(mode.point[-2:]))
+        values["motion.start_noise"] = np.hypot(values["motion.start_noise"], label_noise(mode.peak[-2:]))
     return values

@@ -23,14 +23,12 @@ _PADDED_WITH_MINUS_ONE = (".known.kind", ".rounds.number")
 
 
 class Targets(NamedTuple):
-    """Labels, each this share of the way from a row of the estimate to the next. Padding is in neither set."""
+    """Labels, each this share of the way from a row of the estimate to the next."""
 
     row: Int[Array, "labels"]
     share: Float[Array, "labels"]
     position: Float[Array, "labels 2"]
-    user: Int[Array, "labels"]
-    trains: Bool[Array, "labels"]
-    held: Bool[Array, "labels"]
+    trains: Bool[Array, "labels"]  # unset where it is held out, and on padding
 
 
 class Piece(NamedTuple):
@@ -38,19 +36,16 @@ class Piece(NamedTuple):
     targets: Targets
 
 
-def targets_of(labels: Labels, held: np.ndarray) -> Targets:
+def targets_of(labels: Labels, trains: np.ndarray) -> Targets:
     place = places(labels.walks, labels.user, labels.t)
-    return Targets(place.astype(int), place % 1, xy(labels.position), labels.user, ~held, held)  # type: ignore[arg-type]
+    return Targets(place.astype(int), place % 1, xy(labels.position), trains)  # type: ignore[arg-type]
 
 
-def _events(method: str, scene: Scene, recording: Recording, settings: Settings) -> tuple[Any, bool]:
+def _events(method: str, scene: Scene, settings: Settings) -> tuple[Any, bool]:
     """The events, and whether their gradient is affordable."""
-    prepare, small = estimators.get(method).prepare, len(scene.walks.t) <= _MOST_ROWS
+    events, small = estimators.get(method).prepare(scene, settings), len(scene.walks.t) <= _MOST_ROWS
     if method != "joint":
-        return prepare(scene, settings), small or method == "dead-reckoning"
-    # Most of what a phone sights is seen only once, so its map needs room for all of it.
-    room = len(scene.sightings.t) + len(scene.known.kind) if recording.from_phones else None
-    events = prepare(scene, settings, room)
+        return events, small or method == "dead-reckoning"
     return events, small and len(events.ticks.used) * index_of(events).size ** 2 <= _MOST_WORK
 
 
@@ -72,16 +67,19 @@ def _cut(example: Example, recording: Recording, scene: Scene, method: str, sett
     labels = build_labels(recording.truth, scene.walks)
     if not len(labels.t):
         return
-    events, affordable = _events(method, scene, recording, settings)
+    events, affordable = _events(method, scene, settings)
     if affordable or len(scene.walks.t) < 64:
         whole, number = example.labels, {name: i for i, name in enumerate(example.labels.walks.names)}
         user = np.array([number[name] for name in scene.walks.names])[labels.user]
         held = example.held[np.searchsorted(whole.user + 1j * whole.t, user + 1j * labels.t)]
-        yield Piece(events, targets_of(labels, held))
+        if not held.all():
+            yield Piece(events, targets_of(labels, ~held))
         return
     for half in _halves(recording, scene):
         if half.truth.height and half.steps.height:
-            yield from _cut(example, half, estimators.get(method).scene(half.without_labels(), settings), method, settings)
+            yield from _cut(
+                example, half, estimators.get(method).scene(half.without_labels(), settings), method, settings
+            )
 
 
 def _padded(path: Any, *arrays: Any) -> list[np.ndarray]:
@@ -95,6 +93,7 @@ def _padded(path: Any, *arrays: Any) -> list[np.ndarray]:
 
 
 def build_pieces(examples: list[Example], method: str, settings: Settings) -> list[Piece]:
+    examples = [example for example in examples if not example.held.all()]
     pieces = [p for e in examples for p in _cut(e, e.recording, e.scene_for(method, settings), method, settings)]
     if not pieces:
         return []

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from copy import deepcopy
 from dataclasses import asdict, replace
 from numbers import Integral
 from os import PathLike
@@ -14,54 +15,95 @@ from dslam._version import __version__
 from dslam.compilation import use_disk_cache
 from dslam.errors import InputError
 from dslam.files.params import resolve_params
+from dslam.learning.contest import DIRECT, END_TO_END, START, Contest, Judge, Verdict, rounded
 from dslam.learning.descent import Descent
 from dslam.learning.direct import fit_directly
 from dslam.learning.examples import Example, build_examples, hold_out
-from dslam.learning.objective import Verdict, judge
 from dslam.learning.pieces import build_pieces
-from dslam.learning.space import STRIDE_MODEL, matching, values_of
+from dslam.learning.space import matching, values_of
 from dslam.model.params import Params, Provenance
+from dslam.progress import progress
 from dslam.recording import Recording
 from dslam.settings import Settings
 from dslam.tracking import seed_key, with_options
 
 log = logging.getLogger(__name__)
 
-STEPS = 20
+Listener = Callable[[Params], None]
+STEPS = 12
 _MOST_STEPS = 100_000
-
-
-class _Contest:
-    """Candidates are judged at the held-out labels. The best so far leads, and it is never worse than the start."""
-
-    def __init__(self, start: Params, verdict_of: Callable[[Params], Verdict]) -> None:
-        self.verdict_of = verdict_of
-        self.verdicts = {"start": verdict_of(start)}
-        self.name, self.params = "start", start
-
-    def enter(self, name: str, params: Params) -> bool:
-        verdict = self.verdicts[name] = self.verdict_of(params)
-        log.info("Held out, %s: median error %.2f m, score %.3f", name, verdict.median, verdict.score)
-        wins = verdict.no_worse_than(self.verdicts["start"]) and verdict.score < self.verdicts[self.name].score
-        if wins:
-            self.name, self.params = name, params
-        return wins
-
-    def enter_in_part(self, name: str, params: Params, start: Params) -> None:
-        """Where the whole lost, its stride model or the rest of it may still be a gain."""
-        for label, rest, stride in (f"{name}, stride model only", start, params), (f"{name}, but for the stride model", params, start):
-            self.enter(label, rest.replace({key: values_of(stride)[key] for key in STRIDE_MODEL}))
-
-
-def _figures(verdict: Verdict) -> dict[str, float | None]:
-    return {name: round(value, 4) if np.isfinite(value) else None for name, value in verdict._asdict().items()}
+_JUDGED_EVERY = 3  # steps
+_PATIENCE = 3  # judgements without a better score, after which the descent stops
 
 
 def _data(examples: list[Example]) -> list[dict[str, Any]]:
     return [
-        {"name": e.recording.name, "users": len(e.scene.walks.names), "labels": len(e.held), "held_out": int(e.held.sum())}
+        {
+            "name": e.recording.name,
+            "users": len(e.scene.walks.names),
+            "labels": len(e.held),
+            "held_out": int(e.held.sum()),
+        }
         for e in examples
     ]
+
+
+class _Fit:
+    """A fit under way. `best` can be asked at any time, so an interruption loses nothing."""
+
+    def __init__(self, start: Params, frozen: frozenset[str], story: dict[str, Any], on_best: Listener | None) -> None:
+        self.start, self.frozen, self.story, self.on_best = start, frozen, story, on_best
+        self.direct: Params | None = None
+        self.contest: Contest | None = None
+        self.curve: dict[str, list] = {"training": [], "held_out_steps": [], "held_out": []}
+
+    def best(self, **more: Any) -> Params:
+        contest, story = self.contest, dict(self.story)
+        leader = contest.params if contest else self.direct or self.start
+        story["kept"] = contest.name if contest else f"{DIRECT}, not yet judged"
+        if contest:
+            figures = {name: verdict.figures() for name, verdict in contest.verdicts.items()}
+            story["held_out"] = story["held_out"] | {"before": figures[START], "after": figures[contest.name]}
+            story["held_out"]["candidates"] = {name: each for name, each in figures.items() if name != START}
+        before, after = values_of(self.start), values_of(leader)
+        unchanged = [name for name in before if name not in self.frozen and np.array_equal(before[name], after[name])]
+        story |= {"loss_curve": deepcopy(self.curve), "frozen": sorted(self.frozen), "left_at_default": unchanged}
+        return replace(leader, provenance=Provenance(story | more))
+
+    def report(self) -> None:
+        if self.on_best:
+            self.on_best(self.best(interrupted=True))  # which is what it will have been, if nothing follows
+
+    def _note(self, step: int, verdict: Verdict) -> None:
+        log.info("Held out after %d steps: median error %.2f m, score %.3f", step, verdict.median, verdict.score)
+        self.curve["held_out_steps"].append(step)
+        self.curve["held_out"].append(rounded(verdict.score))
+        self.report()
+
+    def begin(self, direct: Params, judge: Judge) -> None:
+        self.direct = direct
+        self.report()
+        contest = Contest(self.start, judge)
+        verdict = contest.verdicts[START] if direct is self.start else contest.enter(DIRECT, direct)
+        self.contest = contest
+        if contest.name == START and direct is not self.start:
+            contest.enter_in_parts(DIRECT, direct)
+        self._note(0, verdict)
+
+    def descend(self, descent: Descent, steps: int) -> None:
+        assert self.direct and self.contest
+        log.info("Taking up to %d gradient steps; a new size of input compiles first", steps)
+        for step, (loss, params) in enumerate(
+            progress(descent.steps(self.direct, steps, self.frozen), "End to end", steps), 1
+        ):
+            self.curve["training"].append(rounded(loss))
+            if step % _JUDGED_EVERY == 0 or step == steps:
+                self._note(step, self.contest.enter(END_TO_END, params))
+                scores = [np.inf if score is None else score for score in self.curve["held_out"]]
+                if len(scores) - 1 - np.argmin(scores) >= _PATIENCE:
+                    break
+        if None in self.curve["training"]:
+            log.warning("In %d of the steps the gradient was not finite", self.curve["training"].count(None))
 
 
 def fit(
@@ -74,7 +116,7 @@ def fit(
     direct: bool = True,
     bayes: bool = False,
     seed: int = 0,
-    on_best: Callable[[Params], None] | None = None,
+    on_best: Listener | None = None,
     settings: Settings | None = None,
     **options: Any,
 ) -> Params:
@@ -104,52 +146,24 @@ def fit(
     descent = Descent(start, pieces, through, key, settings) if pieces else None
     story: dict[str, Any] = {"dslam_version": __version__, "data": _data(examples), "method": method, "seed": int(seed)}
     story["settings"] = {name: value for name, value in asdict(settings).items() if value != getattr(Settings, name)}
-    contest, fitted = None, None
-
-    def best(**more: Any) -> Params:
-        leader = contest.params if contest else fitted or start
-        before, after = values_of(start), values_of(leader)
-        kept = [name for name in before if name not in frozen and np.array_equal(before[name], after[name])]
-        outcome: dict[str, Any] = {"kept": contest.name if contest else "direct fits, not yet judged"}
-        if contest:
-            figures = {name: _figures(verdict) for name, verdict in contest.verdicts.items()}
-            outcome["held_out"] = {"labels": held, "before": figures.pop("start")}
-            outcome["held_out"] |= {"after": _figures(contest.verdicts[contest.name]), "candidates": figures}
-        outcome["loss_curve"] = descent.curve if descent else {"training": [], "held_out": []}
-        outcome |= {"frozen": sorted(frozen), "left_at_default": kept}
-        return replace(leader, provenance=Provenance(story | outcome | more))
-
-    def report() -> None:
-        if on_best:
-            on_best(best(interrupted=True))  # which is what it will have been, if nothing follows
-
-    more: dict[str, Any] = {}
+    work, more = _Fit(start, frozen, story | {"held_out": {"labels": held}}, on_best), dict[str, Any]()
     try:
         fitted = fit_directly(start, examples, settings, frozen) if direct else start
-        report()
-        judged = _Contest(start, lambda params: judge(params, examples, method, key, settings))
-        if direct and not judged.enter("direct fits", fitted):
-            judged.enter_in_part("direct fits", fitted, start)
-        contest = judged
-        report()
+        work.begin(fitted, Judge(examples, method, key, settings))
         if descent:
-            try:
-                descent.run(fitted, int(steps), frozen)
-            finally:
-                if descent.best and contest.enter("end to end", descent.best):
-                    report()
+            work.descend(descent, int(steps))
         if bayes:
             from dslam.learning.bayes import posterior  # numpyro is slow to import
 
             more["posterior"] = posterior(start, examples, key, frozen)
     except KeyboardInterrupt:
-        if fitted is None:
+        if work.direct is None:
             raise
         log.warning("The fit was interrupted, and keeps the best parameters so far")
         more["interrupted"] = True
     finally:
         if descent:
             descent.close()
-    if contest and contest.name == "start":
+    if work.contest and work.contest.name == START:
         log.warning("Nothing did better than the starting parameters on the held-out labels, so those are kept")
-    return best(**more)
+    return work.best(**more)

@@ -35,7 +35,7 @@ class Problem:
 
 class Mode(NamedTuple):
     values: dict[str, np.ndarray]  # only of the parameters that the data speaks of
-    point: Floats  # the shifts, then the nuisance variables
+    peak: Floats  # the shifts, then the nuisance variables
     informed: np.ndarray  # by shift
 
 
@@ -102,7 +102,6 @@ def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> M
         for i in np.flatnonzero(free):
             trials = (_with(point, i, side * width[i] / 2) for side in (1, -1))
             informed[i] = any(abs(likelihood(trial)[0] - least) > _EVIDENCE for trial in trials)
-        point[: len(width)] *= informed
-        found = values_of(unpack(base, names, point)[0])
+        found = values_of(unpack(base, names, point[: len(width)] * informed)[0])
     spoken = set(np.repeat(names, [found[name].size for name in names])[informed])
     return Mode({name: found[name] for name in names if name in spoken}, point, informed)

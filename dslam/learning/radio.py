@@ -21,6 +21,8 @@ from dslam.settings import Settings
 
 FEWEST_READINGS = 20
 MOST_READINGS = 30_000
+FEWEST_OUTLIERS = 0.02
+"""Clean labelled data must not teach a tracker to trust every reading."""
 _CURVE = {"level": 30.0, "slope": 1.0, "near": 1.0, "noise": 1.5, "outliers": 1.5}
 _WIDTHS = {
     BLUETOOTH: _CURVE | {"offset_noise": 1.5},
@@ -43,6 +45,9 @@ class Readings(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Readings":
         return Readings(*(column[rows] for column in self))
+
+    def thinned(self, most: int) -> "Readings":
+        return self.take(np.arange(0, len(self.reading), -(-len(self.reading) // most)))
 
 
 def labelled_readings(params: Params, examples: list[Example], encounters: list[Encounters], source: int) -> Readings:
@@ -82,7 +87,7 @@ def _joint_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Re
 
 def radio_problem(params: Params, readings: Readings, source: int, *, marginal: bool = True) -> tuple[Problem, Ints]:
     """The likelihood, and the devices whose RSS offsets are its nuisance variables. Only Bluetooth has them."""
-    readings = readings.take(np.arange(0, len(readings.reading), -(-len(readings.reading) // MOST_READINGS)))
+    readings = readings.thinned(MOST_READINGS)
     devices, index = np.unique([readings.user, readings.peer], return_inverse=True)
     readings = readings._replace(user=index.reshape(2, -1)[0], peer=index.reshape(2, -1)[1])
     curve, name = radio.curves(params, jnp.asarray(source)), SOURCES[source]
@@ -118,13 +123,14 @@ def fit_likelihood(params: Params, readings: Readings, source: int, frozen: Coll
     problem, devices = radio_problem(params, readings, source)
     mode = find_mode(problem, params, frozen)
     offset = np.zeros(max(readings.user.max(), readings.peer.max()) + 1)
-    offset[devices] = mode.point[len(mode.informed) :][: len(devices)]
+    offset[devices] = mode.peak[len(mode.informed) :][: len(devices)]
     curve = radio.curves(params.replace(mode.values), jnp.asarray(source))
     expected = np.asarray(radio.expected(curve, jnp.asarray(readings.distance)))
     expected = expected + offset[readings.user] + offset[readings.peer]
     clear = expected > readings.limit + float(curve.noise)  # near the cut-off, selection mimics correlation
     length = decorrelation((readings.reading - expected)[clear], readings.take(clear))
-    return mode.values | ({} if length is None else {f"{SOURCES[source]}.decorrelation": length})
+    values = mode.values | ({} if length is None else {f"{SOURCES[source]}.decorrelation": length})
+    return {name: np.maximum(v, FEWEST_OUTLIERS) if name.endswith(".outliers") else v for name, v in values.items()}
 
 
 def paper_encounters(example: Example, settings: Settings) -> Encounters:
@@ -132,7 +138,7 @@ def paper_encounters(example: Example, settings: Settings) -> Encounters:
     return find_encounters(example.recording, example.scene.walks, only_wifi, Counter(), paper=True)
 
 
-def _enough(readings: Readings) -> bool:
+def enough(readings: Readings) -> bool:
     return len(readings.reading) >= FEWEST_READINGS and np.ptp(readings.reading) > 0
 
 
@@ -142,10 +148,10 @@ def fit_radio(
     values: dict[str, np.ndarray] = {}
     ours = [example.scene.encounters for example in examples]
     for source in range(len(SOURCES)):
-        if _enough(readings := labelled_readings(params, examples, ours, source)):
+        if enough(readings := labelled_readings(params, examples, ours, source)):
             values |= fit_likelihood(params, readings, source, frozen)
     papers = [paper_encounters(example, settings) for example in examples]
     for source, found, model in (BLUETOOTH, ours, settings.bluetooth_model), (WIFI, papers, settings.wifi_model):
-        if _enough(readings := labelled_readings(params, examples, found, source)):
+        if enough(readings := labelled_readings(params, examples, found, source)):
             values |= curve_values(source, readings.reading, readings.distance, model)
     return values

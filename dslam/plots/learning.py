@@ -19,8 +19,8 @@ def _curve(axes: Axes, curve: Mapping[str, list[float]]) -> None:
         axes.text(0.5, 0.5, "no gradient steps were taken", ha="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
         return
-    axes.plot(curve["training"], ".-", color=_KEPT, label="training")
-    axes.plot(curve["held_out"], ".-", color=_HELD, label="held out")
+    axes.plot(curve["training"], ".-", color=_KEPT, label="training batch")
+    axes.plot(curve["held_out_steps"], curve["held_out"], ".-", color=_HELD, label="held out")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False)
 
@@ -51,7 +51,7 @@ def draw_fit(provenance: Mapping[str, Any], path: str | PathLike[str]) -> None:
     figure = new_figure(14 if intervals else 9, 4.2 if intervals else 3.4)
     panels = figure.subplots(1, 3 if intervals else 2)
     _curve(panels[0], provenance["loss_curve"])
-    if "held_out" in provenance:
+    if "before" in provenance["held_out"]:
         _stages(panels[1], provenance["held_out"], provenance["kept"])
     else:
         panels[1].set_axis_off()

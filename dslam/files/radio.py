@@ -1,0 +1,128 @@
+"""Tables for radio calibration: RSS at known distances, or WiFi scans at known positions."""
+
+import gzip
+import re
+import tempfile
+import zlib
+from collections import Counter
+from pathlib import Path
+
+import polars as pl
+
+from dslam.errors import InputError
+from dslam.files import limits, values
+from dslam.files.bounds import NO_RSS, bound
+from dslam.files.cells import LINE, Cells, header_names, read_cells
+from dslam.files.text import read_head
+
+UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
+NEEDED = "the columns rssi and distance; or x, y, ap and rssi; or x, y and a column for each AP"
+_RSS = r"rssi?([ _]?[(\[]?dbm[)\]]?)?"
+_DISTANCE = r"(?:distance|dist|range)(?:[ _]?[(\[]?(m|cm|mm|ft)[)\]]?)?"
+_X, _Y, _AP, _FLOOR = r"x( ?[(\[]m[)\]])?", r"y( ?[(\[]m[)\]])?", "ap|bssid|mac", "floor|z"
+_DEVICE, _RECORDING, _SCAN = "device|phone|user|rx_model", "recording|file|log|session", "scan|t|time"
+_NOT_HEARD = 100
+_FAR = 50.0  # metres: phones that are mostly further apart do not hear each other
+
+
+def _find(names: list[str], pattern: str) -> str | None:
+    """The name that matches, preferring the earlier of the pattern's plain alternatives."""
+    found = [name for name in names if re.fullmatch(pattern, name)]
+    return min(found, key=lambda name: (name not in pattern, pattern.find(name)), default=None)
+
+
+def _needed(path: Path) -> list[str] | None:
+    """The header's own names for the columns that make it a calibration table."""
+    for names in header_names(read_head(path)):
+        for patterns in (_X, _Y, _AP, _RSS), (_RSS, _DISTANCE), (_X, _Y):
+            found = [_find(names, pattern) for pattern in patterns]
+            if all(found) and (patterns != (_X, _Y) or len(names) > 7):
+                return found  # type: ignore[return-value]
+    return None
+
+
+def _cells(path: Path) -> tuple[Cells, list[str]] | None:
+    if path.suffix.lower() != ".gz":
+        return (read_cells(path, needed), needed) if (needed := _needed(path)) else None
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            with gzip.open(path) as packed:
+                size = (plain := Path(folder, "table.csv")).write_bytes(packed.read(limits.FILE_BYTES + 1))
+            limits.check_bytes(size, limits.FILE_BYTES, "the unpacked file", path)
+            found = _cells(plain)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"cannot be unpacked: {error}", path) from error
+        except InputError as error:
+            raise InputError(error.cause, path, error.line) from None
+    return found and (Cells(found[0].frame, path, found[0].separator), found[1])
+
+
+def _numbers(cells: Cells, columns: list[str]) -> list[pl.Series]:
+    found = values.numbers(cells, columns).get_columns()
+    for column in found:
+        cells.refuse(~column.is_finite().fill_null(False), column.name, ", which is not a finite number")
+    return found
+
+
+def _heard(cells: Cells, rssi: pl.Series) -> pl.Series:
+    low, high, unit = bound("bluetooth", "rssi")
+    heard = ~rssi.is_in([127.0, float(_NOT_HEARD)])
+    cells.refuse(
+        heard & ~rssi.is_between(low, high), rssi.name, f", outside what is possible: {low:g} to {high:g} {unit}"
+    )
+    return heard
+
+
+def _text(cells: Cells, column: str | None) -> pl.Series:
+    return cells.frame[column].fill_null("") if column else pl.repeat("", cells.frame.height, eager=True)
+
+
+def _metres(cells: Cells, distance: pl.Series, unit: str | None) -> pl.Series:
+    cells.refuse(distance < 0, distance.name, ", and a distance cannot be negative")
+    unit = re.fullmatch(_DISTANCE, distance.name)[1] or unit  # type: ignore[index]
+    if unit is None and (middle := distance.median() or 0) > _FAR:  # type: ignore[operator]
+        cause = f"half of the values of {distance.name} are {middle!s} or more, which does not look like metres"
+        raise InputError(f"{cause}: name the unit with --unit ({', '.join(UNITS)})", cells.path)
+    return distance * UNITS[unit or "m"]
+
+
+def _wide_scans(cells: Cells, labels: pl.DataFrame, taken: list[str | None]) -> pl.DataFrame:
+    """A column is an AP's if all its numbers are RSS values, or 100 for not heard."""
+    numbers = values.numbers(cells, [name for name in cells.frame.columns if name not in (LINE, *taken)])
+    is_ap = numbers.select((pl.all().is_between(-130, -1) | (pl.all() == _NOT_HEARD)).all() & (pl.all() < 0).any())
+    if not (aps := [name for name, yes in is_ap.row(0, named=True).items() if yes]):
+        raise InputError(f"has no column of RSS values in dBm: a calibration table needs {NEEDED}", cells.path)
+    rows = numbers.select(aps).with_row_index(LINE).unpivot(index=LINE, variable_name="ap", value_name="rssi")
+    rows = rows.filter(pl.col("rssi") < 0)
+    return labels[rows[LINE]].with_columns(rows["ap"], rows["rssi"], scan=rows[LINE].cast(pl.String))
+
+
+def read_radio_table(path: Path, by: str | None, unit: str | None, skipped: Counter[str]) -> pl.DataFrame | None:
+    """Rows of `rssi` and `distance`, or of `scan, x, y, floor, ap, rssi`; None for a file that is no such table.
+
+    Both also have `device` and `group`, which is the column `by` or else names the recording. Absent ones are "".
+    """
+    if (found := _cells(path)) is None:
+        return None
+    cells, needed = found
+    names = cells.frame.columns
+    if by not in (None, "file", "device") and by not in names:
+        raise InputError(f"has no column {by!r} to hold out by; it has: {', '.join(names[1:])[:200]}", path)
+    device = _find(names, _DEVICE)
+    group = by if by in names else device if by == "device" else None if by else _find(names, _RECORDING)
+    labels = pl.DataFrame({"device": _text(cells, device), "group": _text(cells, group)})
+    if not re.fullmatch(_X, needed[0]):
+        rssi, distance = _numbers(cells, needed)
+        table = labels.with_columns(rssi=rssi, distance=_metres(cells, distance, unit))
+    else:
+        x, y, *rest = _numbers(cells, needed[:2] + needed[3:])
+        scale, floor = UNITS[unit or "m"], _find(names, _FLOOR)
+        labels = labels.with_columns(x=x * scale, y=y * scale, floor=_text(cells, floor))
+        if not rest:
+            return _wide_scans(cells, labels, [*needed, floor, device, group])
+        cells.refuse(cells.frame[needed[2]].is_null(), needed[2], "")
+        rssi = rest[0]
+        table = labels.with_columns(ap=cells.frame[needed[2]], rssi=rssi, scan=_text(cells, _find(names, _SCAN)))
+    heard = _heard(cells, rssi)
+    skipped[NO_RSS] += int((~heard).sum())
+    return table.filter(heard)

@@ -1,0 +1,147 @@
+"""Posteriors by NUTS, for the motion noise, p0 and the radio curves with each phone's own RSS offset.
+
+The likelihoods and priors are those of the direct fits. The components share no parameter, so each is sampled alone.
+"""
+
+import logging
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro import diagnostics, distributions
+from numpyro.infer import MCMC, NUTS
+
+from dslam.compilation import jit
+from dslam.events.arrays import Floats
+from dslam.learning import anchors, motion, radio
+from dslam.learning.examples import Example
+from dslam.learning.problem import Loss, Problem, by_shift, find_mode, loss_and_slope, loss_at, unpack
+from dslam.learning.space import in_precision, values_of
+from dslam.model.params import KINDS, Params
+from dslam.model.radio import SOURCES
+from dslam.progress import progress
+
+log = logging.getLogger(__name__)
+
+CHAINS, WARM_UP, DRAWS = 2, 60, 300
+MOST_LEGS, MOST_READINGS = 2000, 8000
+"""More data is thinned, which saves time and leaves the intervals valid, if wider."""
+_FLAT = 100.0  # prior width of the nuisance variables, whose own prior is in the likelihood
+Row = dict[str, float]
+
+
+def _model(loss: Loss, names: tuple[str, ...], base: Params, data: Any, width: Float[Array, "size"]) -> None:
+    point = numpyro.sample("point", distributions.Normal(0.0, width).to_event(1))
+    numpyro.factor("likelihood", -loss_at(loss, names, point, base, data))
+
+
+@partial(jit, static_argnums=(0, 1, 2))
+def _chain(
+    loss: Loss, names: tuple[str, ...], draws: int, key: PRNGKeyArray, first: Array, cov: Array, *inputs: Any
+) -> tuple[Float[Array, "draws size"], Array]:
+    """The curvature at the mode is the mass matrix, so the warm-up only has to find a step size."""
+    model = partial(_model, loss, names)
+    options = {"dense_mass": True, "adapt_mass_matrix": False, "max_tree_depth": 6, "target_accept_prob": 0.85}
+    sampler = NUTS(model, step_size=0.3, inverse_mass_matrix=cov, **options)
+    chain = MCMC(sampler, num_warmup=WARM_UP, num_samples=draws, progress_bar=False)
+    chain.run(key, *inputs, init_params={"point": first})
+    return chain.get_samples()["point"], chain.get_extra_fields()["diverging"].sum()
+
+
+def sample(problem: Problem, base: Params, mode: Floats, key: PRNGKeyArray, draws: int = DRAWS) -> tuple[Floats, int]:
+    """Points [chains, draws, size], and how many transitions diverged."""
+    names = tuple(problem.widths)
+    width = np.append(by_shift(problem, base, problem.widths), np.full(len(problem.extra), _FLAT))
+    with jax.enable_x64():
+        base, data = in_precision(base), jax.device_put(problem.data)
+        nudged = mode + 1e-5 * np.eye(len(mode) + 1, len(mode))
+        slopes = np.stack([loss_and_slope(problem.loss, names, point, base, data)[1] for point in nudged])
+        curvature = (slopes[:-1] - slopes[-1]) / 1e-5
+        size, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+        cov = np.linalg.inv(axes * np.abs(size) @ axes.T + np.diag(width**-2.0))
+        chains = []
+        for own in jax.random.split(key, CHAINS):
+            first = mode + np.linalg.cholesky(cov) @ np.asarray(
+                jax.random.normal(jax.random.fold_in(own, 1), mode.shape)
+            )
+            chains.append(jax.device_get(_chain(problem.loss, names, draws, own, first, cov, base, data, width)))
+    return np.stack([points for points, _ in chains]), int(sum(diverged for _, diverged in chains))
+
+
+def summary(draws: Float[np.ndarray, "chains draws"]) -> Row:
+    """R-hat and the effective sample size are taken on ranks, so that a skewed posterior does not upset them."""
+    ranks = draws.ravel().argsort(kind="stable").argsort().reshape(draws.shape) / draws.size
+    stuck = not np.isfinite(draws).all() or (np.ptp(draws, axis=1) == 0).any()
+    checks = (99.0, 0.0) if stuck else (diagnostics.split_gelman_rubin(ranks), diagnostics.effective_sample_size(ranks))
+    figures = *np.quantile(np.nan_to_num(draws), [0.5, 0.05, 0.95]), checks[0], np.clip(checks[1], 0, draws.size)
+    return {name: float(f"{x:.5g}") for name, x in zip(("median", "q05", "q95", "r_hat", "ess"), figures, strict=True)}
+
+
+def troubles(component: str, rows: dict[str, Row], diverged: int, draws: int) -> list[str]:
+    found = [f"{diverged} of {draws} transitions diverged"] * (diverged > draws / 50)
+    found += [f"{name} has an R-hat of {row['r_hat']:.2f}" for name, row in rows.items() if row["r_hat"] > 1.05]
+    found += [f"{name} has {row['ess']:.0f} effective samples" for name, row in rows.items() if row["ess"] < 50]
+    return [f"sampling of {component} failed, so do not trust its intervals: {'; '.join(found[:3])}"] * bool(found)
+
+
+def _free(problem: Problem, frozen: Collection[str]) -> Problem:
+    return replace(problem, widths={name: width for name, width in problem.widths.items() if name not in frozen})
+
+
+def _components(start: Params, examples: list[Example], frozen: Collection[str]) -> list[tuple]:
+    """(name, base, problem, the problem whose mode is the place to begin, names of the nuisance variables)"""
+    labelled = [example.labels for example in examples]
+    base = motion.aligned(start, labelled, frozen)
+    walking = motion.motion_problem(base, labelled, MOST_LEGS)
+    found, fitted = [("motion", base, walking, walking, [])], base.replace(find_mode(walking, base, frozen).values)
+    if len((visits := anchors.find_visits(fitted, examples)).anchor):
+        found.append(("p0", start, p0 := anchors.p0_problem(visits), p0, []))
+    phones = [f"{e.recording.name}/{name}" for e in examples for name in e.scene.walks.names]
+    for source, name in enumerate(SOURCES):
+        readings = radio.labelled_readings(fitted, examples, [e.scene.encounters for e in examples], source)
+        if radio.enough(readings):
+            readings = readings.thinned(MOST_READINGS)
+            joint, devices = radio.radio_problem(start, readings, source, marginal=False)
+            marginal = radio.radio_problem(start, readings, source)[0]
+            found.append((name, start, joint, marginal, [phones[device] for device in devices]))
+    return [(name, base, _free(a, frozen), _free(b, frozen), extra) for name, base, a, b, extra in found]
+
+
+def _reported(values: dict[str, Floats], names: Collection[str], kinds: np.ndarray) -> dict[str, Floats]:
+    """The draws of what is worth reading. Only its product with a kind's factor is p0 for that kind."""
+    rows = {name: values[name] for name in names if values[name].ndim == 2}
+    if "anchors.p0_factor" in names:
+        by_kind = values["anchors.p0"][..., None] * values["anchors.p0_factor"]
+        rows |= {f"anchors.p0 of {(*KINDS, 'other kinds')[kind]}": by_kind[..., kind] for kind in kinds}
+    return rows
+
+
+def posterior(
+    start: Params, examples: list[Example], key: PRNGKeyArray, frozen: Collection[str] = (), draws: int = DRAWS
+) -> dict[str, Any]:
+    """Medians, 90% intervals and diagnostics from all labels, under weak priors around `start`."""
+    examples = [replace(example, held=np.zeros_like(example.held)) for example in examples]
+    result: dict[str, Any] = {"chains": CHAINS, "draws": draws, "parameters": {}, "device_rss_offsets": {}}
+    result |= {"divergences": {}, "warnings": []}
+    components = [component for component in _components(start, examples, frozen) if component[2].widths]
+    for name, base, problem, marginal, extra in progress(components, "Sampling"):
+        names, mode = tuple(problem.widths), find_mode(marginal, base)
+        size = len(mode.informed)
+        points, diverged = sample(problem, base, mode.peak[: size + len(problem.extra)], key, draws)
+        values = values_of(jax.vmap(jax.vmap(lambda p: unpack(base, names, p)[0]))(jnp.asarray(points)))  # noqa: B023
+        kinds = np.unique(problem.data[2][problem.data[0]]) if name == "p0" else np.zeros(0, int)
+        rows = {key: summary(each) for key, each in _reported(values, names, kinds).items()}
+        devices = {device: summary(points[..., size + i]) for i, device in enumerate(extra)}
+        result["parameters"] |= rows
+        result["device_rss_offsets"] |= devices
+        result["divergences"][name] = diverged
+        result["warnings"] += troubles(name, rows, diverged, CHAINS * draws)
+    for warning in result["warnings"]:
+        log.warning("The %s", warning)
+    return result
