@@ -10,7 +10,7 @@ METHODS = ("dead-reckoning", "semanticslam", "dynamicslam", "joint", "smooth")
 _CURVES = ("linear", "quadratic", "logarithmic")
 CHOICES = {
     "encounters": ("all", "bluetooth", "wifi", "ranges", "none"),
-    "trails": ("auto", "all", "magnetic", "wifi", "beacons", "none"),
+    "trails": ("auto", "all", "magnetic", "wifi", "beacons", "corridors", "none"),
     "sampling": ("iterative", "one-shot"),
     "estimate": ("mean", "best"),
     "bluetooth_model": _CURVES,

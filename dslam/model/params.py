@@ -105,12 +105,16 @@ class RangeParams(eqx.Module):
 class TrailParams(eqx.Module):
     """Matches with earlier passages. Entries by source follow `TRAIL_SOURCES`; see `dslam.model.trails`."""
 
-    along_noise: Float[Array, "3"] = _field([1.5, 5.0, 5.0], "m, by source")
-    across_noise: Float[Array, "3"] = _field([1.5, 5.0, 5.0], "m, by source")
+    along_noise: Float[Array, "3"] = _field([1.3, 4.0, 5.0], "m, by source")
+    across_noise: Float[Array, "3"] = _field([0.9, 3.0, 5.0], "m, by source")
     noise_slope: Float[Array, "3"] = _field([0.0, 0.0, 0.0], "log ratio per unit of score, by source", "real")
-    odds: Float[Array, "3"] = _field([300.0, 1000.0, 1000.0], "m², by source")
-    odds_slope: Float[Array, "3"] = _field([0.0, 0.0, 0.0], "log ratio per unit of score, by source", "real")
-    weight: Float[Array, "3"] = _field([0.7, 0.3, 0.3], "share of a match that is news, by source", "probability")
+    odds: Float[Array, "3"] = _field([100.0, 2000.0, 500.0], "m², by source")
+    odds_slope: Float[Array, "3"] = _field([4.0, 1.0, 1.0], "log ratio per unit of score, by source", "real")
+    weight: Float[Array, "3"] = _field([0.7, 0.5, 0.5], "share of a match that is news, by source", "probability")
+    # How closely the straight legs of walks follow the building's axes.
+    corridor_noise: Scalar = _field(0.04, "rad")
+    corridor_sway: Scalar = _field(0.4, "m")
+    corridor_share: Scalar = _field(0.8, "share of legs", "probability")
 
 
 class Provenance(dict[str, Any]):

@@ -1,4 +1,4 @@
-"""What a match with an earlier passage says of the offset between the two places."""
+"""What other passages say of a walk: a match ties two places, and a straight leg follows the building's axes."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -20,3 +20,15 @@ def match_likelihood(
     along, across = scale * params.along_noise[source], scale * params.across_noise[source]
     log_odds = jnp.log(params.odds[source]) + params.odds_slope[source] * score
     return plane.along_across(plane.direction(heading), along**2, across**2), log_odds, params.weight[source]
+
+
+def leg_likelihood(params: TrailParams, angle: Number, length: Number, doubt: Number) -> tuple[Number, Number, Number]:
+    """(angle off the nearest axis, its variance if the leg follows that axis, the log odds that it does).
+
+    `angle` is a straight leg's direction less that of one axis, and `doubt` the variance with which it is known. The
+    axes are at right angles, and a leg that follows neither may point anywhere.
+    """
+    off = (angle + jnp.pi / 4) % (jnp.pi / 2) - jnp.pi / 4
+    variance = params.corridor_noise**2 + (params.corridor_sway / length) ** 2 + doubt
+    log_ratio = -(off**2 / variance + jnp.log(2 * jnp.pi * variance)) / 2 + jnp.log(jnp.pi / 2)
+    return off, variance, jnp.log(params.corridor_share) - jnp.log1p(-params.corridor_share) + log_ratio

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dslam.estimators.smooth import kernels
-from dslam.estimators.smooth.chains import SCALE, Chains, Linear, whitened
-from dslam.estimators.smooth.linear import Rows
+from dslam.estimators.smooth.chains import Chains
+from dslam.estimators.smooth.linear import Rows, gaussian_rows
+from dslam.estimators.smooth.points import SCALE, Linear, whitened
 from dslam.events.arrays import Floats, xy
 from dslam.events.encounters import Encounters, moved_since_last
 from dslam.events.matches import Matches
@@ -44,7 +45,7 @@ class Pairs:
 
     def __init__(self, chains: Chains, found: Encounters | Matches) -> None:
         self.own, self.other = chains.moments(found.user, found.t), chains.moments(found.peer, found.peer_t)
-        self.slack = np.full(len(found.t), np.inf)
+        self.users, self.slack = np.stack([found.user, found.peer]), np.full(len(found.t), np.inf)
 
     def offsets(self, state: Floats, rows: np.ndarray) -> Linear:
         return self.own.take(rows).place(state).minus(self.other.take(rows).place(state))
@@ -74,7 +75,9 @@ class Readings(Pairs):
     def __init__(self, chains: Chains, found: Encounters, params: Params) -> None:
         super().__init__(chains, found)
         self.found, self._params, self._moved = found, params, moved_since_last(found, chains.walks)
-        self._phones = chains.users_at + 1 + 2 * np.stack([found.user, found.peer], 1)
+        offsets = chains.reserve(len(chains.first), 1)
+        chains.priors.append(gaussian_rows(float(params.bluetooth.offset_noise) ** 2, (offsets, 1)))
+        self._phones = offsets[np.stack([found.user, found.peer], 1)]
 
     def linearise(self, state: Floats, *, steady: bool = True) -> list[Rows]:
         """`steady` adds the curvature across the line of sight, which calms the search but is no information."""

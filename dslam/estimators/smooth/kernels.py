@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dslam.compilation import jit
 from dslam.events.arrays import pad
 from dslam.model import anchors, motion, plane, radio, trails
 from dslam.model.params import AnchorParams, MotionParams, Params, TrailParams
@@ -18,7 +19,7 @@ def _in_pieces(size: int) -> Callable[[Callable[..., tuple]], Callable[..., tupl
     """Wrap `function(params, *columns)`, which treats each row alone and gives a tuple of columns."""
 
     def wrap(function: Callable[..., tuple]) -> Callable[..., tuple]:
-        compiled = jax.jit(function)
+        compiled = jit(function)
 
         @wraps(function)
         def call(params: Any, *columns: np.ndarray) -> tuple:
@@ -66,11 +67,6 @@ def readings(
 
 
 @_in_pieces(2048)
-def implied_distances(params: Params, source: Array, reading: Array) -> tuple:
-    return (radio.implied_distance(radio.curves(params, source), reading),)
-
-
-@_in_pieces(2048)
 def ties(_: None, offset: Array, cov: Array, log_odds: Array) -> tuple:
     """The probability that two points are one place, and a square root of the information if they are."""
     return jax.nn.sigmoid(log_odds + plane.log_normal(offset, cov)), plane.cholesky(plane.inverse(cov))
@@ -81,12 +77,17 @@ def matches(params: TrailParams, source: Array, score: Array, heading: Array) ->
     return trails.match_likelihood(params, source, score, heading)
 
 
+@_in_pieces(512)
+def legs(params: TrailParams, angle: Array, length: Array, doubt: Array) -> tuple:
+    return trails.leg_likelihood(params, angle, length, doubt)
+
+
 @_in_pieces(32)
 def signatures(params: AnchorParams, a: Array, b: Array) -> tuple:
     return (anchors.log_signature_ratio(params, a, b),)
 
 
-@jax.jit
+@jit
 def kinds(params: AnchorParams, kind: Array) -> tuple:
     """For `kind = arange(kinds)`: variance, log p0, belief, and the log chance that two detected kinds are one."""
     belief = anchors.kind_belief(params, kind, len(kind))

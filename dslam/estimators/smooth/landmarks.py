@@ -4,9 +4,10 @@ import numpy as np
 
 from dslam.estimators.estimate import AnchorMap
 from dslam.estimators.smooth import kernels
-from dslam.estimators.smooth.chains import Chains, Linear, point_variables, whitened
+from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.factors import Ties, tie_rows
 from dslam.estimators.smooth.linear import Rows
+from dslam.estimators.smooth.points import Linear, point_variables, spread, whitened
 from dslam.events.arrays import Floats, Ints, Points, xy
 from dslam.events.scene import Scene
 from dslam.model.params import Params
@@ -44,11 +45,6 @@ class _Groups:
             self.signature[group] += times * change / np.maximum(self.signed[group], 1)
 
 
-def spread(errors: Points) -> Floats:
-    """The variance per axis of [..., draws] errors."""
-    return (errors.real**2 + errors.imag**2).mean(-1) / 2
-
-
 class Landmarks:
     """The anchors of a scene. Known ones come first, in the state as here."""
 
@@ -61,7 +57,7 @@ class Landmarks:
         self.anchor: Ints = np.full(len(self.seen.t), -1)
         """For each sighting; -1 while it is undecided."""
         self.slack, self._log_odds = np.zeros((2, len(self.seen.t)))
-        self._groups = self._known_groups(np.zeros((len(self.known.kind), 1), complex), self.known.position @ [1, 1j])
+        self.groups = self._known_groups(np.zeros((len(self.known.kind), 1), complex), self.known.position @ [1, 1j])
 
     def _known_groups(self, errors: Points, position: Points) -> _Groups:
         known = self.known
@@ -70,6 +66,11 @@ class Landmarks:
             groups.add(i, position[i], errors[i], 1e-4, doubt)
             groups.describe(i, known.kind[i], known.floor[i], known.signature[i], _SURE_OF_KNOWN)
         return groups
+
+    @property
+    def decided(self) -> float:
+        """The share of sightings that have an anchor."""
+        return (self.anchor >= 0).sum() / max(len(self.anchor), 1)
 
     def places(self, state: Floats, anchors: Ints) -> Linear:
         return point_variables(state, self._first + 2 * anchors)
@@ -107,7 +108,7 @@ class Landmarks:
             )
             groups.add(group, points.value[i], errors[i], noise, doubt[i])
             groups.describe(group, seen.kind[i], seen.floor[i], seen.signature[i])
-        self._groups = groups
+        self.groups = groups
         return np.append(state[: self._first], xy(groups.position[: groups.count]))
 
     def linearise(self, state: Floats) -> list[Rows]:
@@ -125,7 +126,7 @@ class Landmarks:
         ]
 
     def anchor_map(self, state: Floats, cov: Floats) -> AnchorMap:
-        groups, given = self._groups, len(self.known.kind)
+        groups, given = self.groups, len(self.known.kind)
         count = groups.count
         sightings = np.bincount(self.anchor[self.anchor >= 0], minlength=count)
         sightings[:given] += self.known.sightings

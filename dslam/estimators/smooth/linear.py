@@ -11,6 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from dslam.events.arrays import Floats, Ints
 
+_LEAST_VARIANCE = 1e-10
 _PANEL = 96  # columns that the selected inverse handles at once
 
 
@@ -20,6 +21,13 @@ class Rows(NamedTuple):
     at: Ints  # [rows, terms]
     slope: Floats  # [rows, terms]
     residual: Floats
+
+
+def gaussian_rows(variance: Floats | float, *terms: tuple, mean: Floats | float = 0.0) -> Rows:
+    """The sums of `slope * state[at]` over the (at, slope) `terms` are Gaussian: their residuals at a state of zero."""
+    at = np.stack(np.broadcast_arrays(*(at for at, _ in terms)), 1)
+    root = np.broadcast_to(np.maximum(variance, _LEAST_VARIANCE) ** -0.5, len(at))
+    return Rows(at, np.stack([root * slope for _, slope in terms], 1), -root * mean)
 
 
 def _jacobian(parts: list[Rows], size: int) -> sparse.csr_array:

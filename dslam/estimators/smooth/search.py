@@ -8,36 +8,51 @@ then fades (graduated non-convexity). So the solved region grows outwards from t
 import numpy as np
 
 from dslam.estimators.estimate import Estimate
-from dslam.estimators.smooth.chains import ANGLE, SCALE, Chains
+from dslam.estimators.smooth.chains import Chains
+from dslam.estimators.smooth.compass import Compass
+from dslam.estimators.smooth.corridors import Corridors
 from dslam.estimators.smooth.factors import Passages, Readings
-from dslam.estimators.smooth.landmarks import Landmarks, spread
+from dslam.estimators.smooth.landmarks import Landmarks
 from dslam.estimators.smooth.linear import Rows, System
+from dslam.estimators.smooth.placing import Placer
+from dslam.estimators.smooth.points import ANGLE, SCALE, spread
+from dslam.estimators.smooth.whole import WholeScene
 from dslam.events.arrays import Floats, xy
-from dslam.events.scene import Scene
+from dslam.events.trails.hindsight import match_all
+from dslam.events.trails.pairing import Guess
+from dslam.events.trails.prints import Prints
 from dslam.model.params import Params
+from dslam.progress import progress
 
 DRAWS = 24
 GATE = 36.0
 """Variance per axis, in m², up to which an offset is known well enough for its factor to join."""
 FADE = 0.3
 """The share of the added noise that is left after a round."""
-SETTLED = 0.15
-"""Added variance, in m², at which the search ends."""
+SETTLED = 0.3
+"""Added variance, in m², below which the search may end."""
 MOST_ROUNDS = 40
+_FIRST_SLACK = 2.0  # m² added to the noise of sightings
 _LARGEST_TURN = 0.6  # rad, or log ratio, by which one step may change a gain
 
 
 class Search:
-    def __init__(self, scene: Scene, params: Params, random: np.random.Generator) -> None:
-        self.chains = Chains(scene, params)
-        self.readings = Readings(self.chains, scene.encounters, params)
-        self.passages = Passages(self.chains, scene.matches, params)
-        self.landmarks = Landmarks(self.chains, scene, params)
-        self.state, self._random = np.append(self.chains.dead_reckoning(), scene.known.position), random
-        self.system = System(self.linearise(), self.chains.nodes(len(self.state)))
+    def __init__(self, scene: WholeScene, params: Params, random: np.random.Generator) -> None:
+        self._scene, self._params, self._random = scene, params, random
+        chains = self.chains = Chains(scene, scene.gyroscope, params)
+        self.readings = Readings(chains, scene.encounters, params)
+        self.passages = Passages(chains, scene.matches, params)
+        self.corridors = Corridors(chains, params) if scene.corridors else None
+        self.compass = Compass(chains, scene.gyroscope) if scene.gyroscope.used.any() else None
+        self.placer, self.landmarks = Placer(chains), Landmarks(chains, scene, params)
+        self.state = np.append(chains.dead_reckoning(), scene.known.position)
+        if self.compass:
+            self.compass.start(self.state)
+        self.descend(4, 0.1)
 
     def linearise(self, *, steady: bool = True) -> list[Rows]:
-        parts = self.chains.linearise(self.state) + self.landmarks.linearise(self.state)
+        groups = self.chains, self.landmarks, self.placer, self.corridors, self.compass
+        parts = [rows for group in groups if group for rows in group.linearise(self.state)]
         if len(self.readings.slack):
             parts += self.readings.linearise(self.state, steady=steady)
         if len(self.passages.slack):
@@ -46,50 +61,66 @@ class Search:
 
     def descend(self, steps: int, tolerance: float) -> None:
         """Factorise and step, until the keyframes move by less than `tolerance` metres, root mean square."""
-        nodes, keys = self.chains.nodes(len(self.state)), self.chains.users_at
-        for i in range(steps):
-            self.system = System(self.linearise(), nodes, self.system if i else None)
-            step = self.system.step()
-            by_key = step[:keys].reshape(-1, 4)
+        nodes, system = self.chains.nodes(len(self.state)), None
+        for _ in range(steps):
+            self.system = system = System(self.linearise(), nodes, system)
+            step = system.step()
+            by_key = self.chains.keyframes(step)
             self.state = self.state + step / max(1.0, np.abs(by_key[:, [SCALE, ANGLE]]).max() / _LARGEST_TURN)
             if np.sqrt(2 * np.mean(by_key[:, :2] ** 2)) < tolerance:
                 break
 
-    def _admit(self, draws: Floats, rounds_left: int) -> tuple[float, float]:
-        """Set each factor's slack. Returns the gate, and how much of the added noise is still to fade."""
-        groups = self.readings, self.passages
-        doubts = [spread(g.offsets(self.state, np.arange(len(g.slack))).errors(draws)) for g in groups]
-        waiting = np.concatenate([doubt[np.isinf(g.slack)] for g, doubt in zip(groups, doubts, strict=True)])
-        gate = max(GATE, np.quantile(waiting, min(1.0, 4 / rounds_left))) if len(waiting) else GATE
+    def _admit(self, draws: Floats, rounds_left: int) -> float:
+        """Set the slack of readings and matches. Returns how much of it is still to fade."""
         excess = []
-        for group, doubt in zip(groups, doubts, strict=True):
-            joining = np.where(doubt <= gate, doubt, np.inf)
-            group.slack = np.where(np.isinf(group.slack), joining, np.maximum(doubt, FADE * group.slack))
-            excess.append(group.slack - doubt)
-        return gate, float(np.concatenate(excess).max(initial=0))
+        for group in self.readings, self.passages:
+            doubt = spread(group.offsets(self.state, np.arange(len(group.slack))).errors(draws))
+            waiting = np.isinf(group.slack) & (~self.placer.lost[group.users].any(0) | np.equal(*group.users))
+            # Where drift outruns the gate, it opens far enough for all to be in before the rounds run out.
+            gate = max(GATE, np.quantile(doubt[waiting], min(1.0, 8 / rounds_left))) if waiting.any() else GATE
+            group.slack = np.where(waiting & (doubt <= gate), doubt, np.maximum(doubt, FADE * group.slack))
+            # What has only just joined has all its slack to lose. The draws' own scatter is none.
+            excess += [doubt[waiting], (group.slack - 1.5 * doubt)[np.isfinite(group.slack)]]
+        return float(np.concatenate(excess).max(initial=0))
+
+    def _match_again(self, draws: Floats) -> None:
+        def guess(prints: Prints) -> Guess:
+            places = self.chains.moments(prints.user, prints.t).place(self.state)
+            return Guess(places.value, 2 * spread(places.errors(draws)))
+
+        self.passages = Passages(self.chains, match_all(self._scene.prints, guess), self._params)
 
     def run(self) -> None:
-        slack, quiet = 2.0, 0
-        for done in range(MOST_ROUNDS):
+        slack, quiet, matched_again, moving = _FIRST_SLACK, 0, not self._scene.prints, True
+        for done in progress(range(MOST_ROUNDS), "Smoothing"):
+            evidence = self.readings, self.passages, self.landmarks
+            if moving := self.placer.place(self.state, *evidence, force=not moving):
+                self.descend(1, 0.0)
             draws = self.system.draws(self._random, DRAWS)
-            gate, excess = self._admit(draws, MOST_ROUNDS - done)
-            before = (self.landmarks.anchor >= 0).sum()
-            self.state = self.landmarks.regroup(self.state, draws, slack, GATE / 2, 0.9 if not quiet else 0.5)
+            if quiet and not matched_again:
+                self._match_again(draws)
+                matched_again = True
+            excess = self._admit(draws, MOST_ROUNDS - done)
+            if self.corridors:
+                self.corridors.admit(self.state, draws)
+            decided = self.landmarks.decided
+            self.state = self.landmarks.regroup(self.state, draws, slack, GATE / 2, 0.5 if quiet else 0.9)
             self.descend(3, 0.5)
             slack *= FADE
-            grown = (self.landmarks.anchor >= 0).sum() > before + 0.02 * len(self.landmarks.anchor)
-            quiet = quiet + 1 if max(excess, slack) < SETTLED and not grown and done > 2 else 0
+            moving |= done == 0
+            growing = self.landmarks.decided > decided + 0.05 and not quiet
+            quiet = 0 if max(excess, slack) > SETTLED or growing or self.placer.holding else quiet + 1
             if quiet == 2:
                 break
         self.landmarks.slack[:] = 0
-        self.descend(6, 0.01)
+        self.descend(6, 0.02)
 
     def estimate(self) -> Estimate:
         """Every row of the walks and every anchor, with its marginal covariance."""
         system = System(self.linearise(steady=False), self.chains.nodes(len(self.state)), self.system)
         moments = self.chains.every_row()
         rows = moments.place(self.state)
-        anchors = self.landmarks.places(self.state, np.arange((len(self.state) - self.chains.size) // 2))
+        anchors = self.landmarks.places(self.state, np.arange(self.landmarks.groups.count))
         blocks = system.covariance(np.vstack([rows.at, np.tile(anchors.at, 3)]))
         cov = rows.covariance(blocks[: len(rows.at)]) + moments.variance[:, None, None] * np.eye(2)
         found = self.landmarks.anchor_map(self.state, blocks[len(rows.at) :, :2, :2])

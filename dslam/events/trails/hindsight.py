@@ -12,6 +12,8 @@ from dslam.events.walks import Walks
 from dslam.recording import Recording
 from dslam.settings import Settings
 
+_BOTH_SIDES = 0.7  # keeps scores on the scale of the causal ones, whose support comes from one side only
+
 
 def all_prints(recording: Recording, walks: Walks, settings: Settings) -> dict[int, Prints]:
     """By index into `TRAIL_SOURCES`."""
@@ -27,7 +29,7 @@ def match_all(sources: dict[int, Prints], guess: Callable[[Prints], pairing.Gues
     for index, prints in sources.items():
         source = pairing.SOURCES[index]
         found = pairing.find_candidates(source, prints, guess(prints), np.flatnonzero(prints.asks), None)
-        vouched = pairing.support(pairing.links_of(prints, found), look_ahead=True) * 0.7
+        vouched = pairing.support(pairing.links_of(prints, found), look_ahead=True) * _BOTH_SIDES
         at_once = prints._replace(ready=prints.t, ready_path=prints.path)
         parts.append(pairing.to_matches(index, at_once, found, vouched, source.keep))
     found = in_order(parts)

@@ -18,6 +18,7 @@ SIZE = 5 * SAMPLES
 _ROW_SPACING = 0.4  # metres; a user who shuffles or stands adds nothing
 _LONGEST_GAP = 2.5  # metres without a reading
 _LONGEST_TIME = 300.0  # seconds
+_EVEN = 2.7  # what the terms of a score add up to where a match is as likely false as true
 _MOST_TURN = 0.6  # rad between two passages that may be one
 
 
@@ -91,41 +92,33 @@ def _centred(values: NDArray) -> NDArray:
     return values - values.mean(1, keepdims=True)
 
 
-def features(a: Prints, b: Prints, allowed: NDArray[np.bool_]) -> tuple[Ints, Ints, Floats]:
-    (up_a, level_a, shape_a), (up_b, level_b, shape_b) = _parts(a), _parts(b)
-    overlap = shape_a @ shape_b.conj().T / SAMPLES
-    unlike = _power(shape_a)[:, None] + _power(shape_b) - 2 * np.abs(overlap)
-    i, j = np.nonzero(allowed & (unlike < 0.5) & (overlap.real > np.cos(_MOST_TURN) * np.abs(overlap)))
-
-    def steady(level: Points, shape: Points) -> tuple[Points, Floats]:
-        """The level field less what a bias that turns with the phone could explain; and how much the path bends."""
-        turning, level = _centred(np.gradient(shape, LENGTH / (SAMPLES - 1), axis=1)), _centred(level)
-        bias = (level * turning.conj()).mean(1) / (_power(turning) + 0.05)
-        return level - bias[:, None] * turning, _power(turning)
-
-    def misfit(x: NDArray, y: NDArray, floor: float) -> list:
-        total = _power(x)[i] + _power(y)[j]
-        return [np.log(total - 2 * (x @ y.conj().T).real[i, j] / SAMPLES + floor), np.log(total + floor)]
-
-    (flat_a, bend_a), (flat_b, bend_b) = steady(level_a, shape_a), steady(level_b, shape_b)
-    terms = [*misfit(_centred(up_a), _centred(up_b), 0.2), *misfit(flat_a, flat_b, 0.5)]
-    terms += [
-        np.log((up_a.mean(1)[i] - up_b.mean(1)[j]) ** 2 + 4),
-        np.log(np.abs(level_a.mean(1)[i] - level_b.mean(1)[j]) ** 2 + 9),
-    ]
-    terms += [
-        np.log(unlike[i, j] + 0.03),
-        np.log(bend_a[i] + bend_b[j] + 0.1),
-        np.angle(overlap[i, j]) ** 2,
-        np.ones(len(i)),
-    ]
-    return i, j, np.stack(terms, 1)
-
-
-W = np.array([-1, 0.9, -1, 0.9, -0.4, -0.3, -0.7, 0.7, -2, -1.5])
+def _steady(level: Points, shape: Points) -> tuple[Points, Floats]:
+    """The level field's changes, less what a bias that turns with the phone could explain; and how the path bends."""
+    turning, level = _centred(np.gradient(shape, LENGTH / (SAMPLES - 1), axis=1)), _centred(level)
+    bias = (level * turning.conj()).mean(1) / (_power(turning) + 0.05)
+    return level - bias[:, None] * turning, _power(turning)
 
 
 def compare(a: Prints, b: Prints, allowed: NDArray[np.bool_]) -> tuple[Ints, Ints, Floats]:
-    """(print of `a`, print of `b`, score) for the allowed pairs whose paths have one shape."""
-    i, j, f = features(a, b, allowed)
-    return i, j, f @ W
+    """(print of `a`, print of `b`, score) for the allowed pairs whose paths have one shape.
+
+    The score is roughly the log odds of a true match. Each term compares a squared difference with what unrelated
+    prints would give, so a featureless stretch matches nothing. The small constants are the noise, squared.
+    """
+    (up_a, level_a, shape_a), (up_b, level_b, shape_b) = _parts(a), _parts(b)
+    overlap = shape_a @ shape_b.conj().T / SAMPLES
+    unlike = _power(shape_a)[:, None] + _power(shape_b) - 2 * np.abs(overlap)  # m², once turned to fit
+    i, j = np.nonzero(allowed & (unlike < 0.5) & (overlap.real > np.cos(_MOST_TURN) * np.abs(overlap)))
+
+    def likeness(x: NDArray, y: NDArray, noise: float) -> Floats:
+        unrelated = _power(x)[i] + _power(y)[j] + noise
+        return 0.9 * np.log(unrelated) - np.log(unrelated - 2 * (x @ y.conj().T).real[i, j] / SAMPLES)
+
+    def offset(x: NDArray, y: NDArray, bias: float) -> Floats:
+        return np.log1p(np.abs(x.mean(1)[i] - y.mean(1)[j]) ** 2 / bias**2)
+
+    (flat_a, bend_a), (flat_b, bend_b) = _steady(level_a, shape_a), _steady(level_b, shape_b)
+    changes = likeness(_centred(up_a), _centred(up_b), 0.2) + likeness(flat_a, flat_b, 0.5)
+    means = 0.4 * offset(up_a, up_b, 2.0) + 0.3 * offset(level_a, level_b, 3.0)  # phones' biases make these weak
+    shapes = 0.7 * np.log((bend_a[i] + bend_b[j] + 0.1) / (unlike[i, j] + 0.03)) - 2 * np.angle(overlap[i, j]) ** 2
+    return i, j, changes - means + shapes - _EVEN

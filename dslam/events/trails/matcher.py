@@ -27,11 +27,16 @@ class Memory(NamedTuple):
     links: pairing.Links
 
 
+def trail_choice(recording: Recording, settings: Settings) -> str:
+    """`settings.trails`, with `auto` settled. Phones are also known by their magnetic field."""
+    if settings.trails != "auto":
+        return settings.trails
+    return "all" if recording.from_phones or recording.magnetic_field.height else "none"
+
+
 def wanted_sources(recording: Recording, settings: Settings) -> list[int]:
-    """Indices into `TRAIL_SOURCES`. Only phones record a magnetic field, so one that was converted is known by it."""
-    choice = settings.trails
-    if choice == "auto":
-        choice = "all" if recording.from_phones or recording.magnetic_field.height else "none"
+    """Indices into `TRAIL_SOURCES`."""
+    choice = trail_choice(recording, settings)
     return [
         i for i, name in enumerate(TRAIL_SOURCES) if choice in ("all", name) and getattr(recording, _TABLES[i]).height
     ]

@@ -1,0 +1,57 @@
+"""The compass done again with hindsight, inside the same least squares as everything else.
+
+The mean level field on a stretch is the Earth's, plus a disturbance, plus a bias that turns with the phone. The
+gyroscope's heading is far smoother than a compass's, so all that fixes one stretch's heading helps the whole walk.
+"""
+
+import numpy as np
+
+from dslam.estimators.smooth.chains import Chains
+from dslam.estimators.smooth.linear import Rows, gaussian_rows
+from dslam.estimators.smooth.points import ANGLE, Linear, point_variables
+from dslam.estimators.smooth.whole import Gyroscope
+from dslam.events.arrays import Floats, Points
+
+BIAS = 3.0
+"""µT for each axis, of a magnetometer that the phone has calibrated."""
+DISTURBANCE, DISTURBANCE_LENGTH = 5.0, 5.0
+"""µT for each axis, and the metres over which it stays the same."""
+SLANT = 0.03
+"""Radians between the direction that was found for a user's steps and the one in which they walk."""
+_FREEDOM = 4  # of the Student-t disturbance
+
+
+class Compass:
+    def __init__(self, chains: Chains, gyroscope: Gyroscope) -> None:
+        weight = np.where(np.isfinite(gyroscope.field), gyroscope.length, 0)
+        length = np.bincount(chains.stretch, weight)
+        keys = np.flatnonzero(length > 0.1)
+
+        def mean(values: Points) -> Points:
+            real, imaginary = (np.bincount(chains.stretch, weight * part) for part in (values.real, values.imag))
+            return (real + 1j * imaginary)[keys] / length[keys]
+
+        self._field, self._facing = mean(np.nan_to_num(gyroscope.field)), mean(np.exp(1j * gyroscope.heading))
+        self._variance = DISTURBANCE**2 * DISTURBANCE_LENGTH / length[keys]
+        phones, strength = chains.reserve(len(chains.first), 3), chains.reserve(1, 1)
+        chains.priors += [gaussian_rows(sd**2, (phones + i, 1)) for i, sd in enumerate((BIAS, BIAS, SLANT))]
+        chains.priors.append(gaussian_rows(10.0**2, (strength, 1), mean=float(np.median(np.abs(self._field)))))
+        self._phone, self._strength = phones[chains.user[keys]], np.repeat(strength, len(keys))
+        # Magnetic north is off the map's by the heading bias that all users share.
+        self._angles = np.stack([4 * keys + ANGLE, np.full(len(keys), chains.shared + 1), self._phone + 2], 1)
+
+    def start(self, state: Floats) -> None:
+        state[self._strength] = np.median(np.abs(self._field))
+
+    def linearise(self, state: Floats) -> list[Rows]:
+        signs, bias = np.array([1, -1, -1]), point_variables(state, self._phone)
+        # Turning north to the phone, and not the noisy field to the map, keeps the noise out of the derivatives.
+        north = 1j * np.exp(-1j * state[self._angles] @ signs)
+        earth = state[self._strength] * north
+        off = Linear(
+            earth + bias.value * self._facing - self._field,
+            np.column_stack([self._angles, bias.at, self._strength]),
+            np.column_stack([-1j * earth[:, None] * signs, self._facing[:, None] * bias.slope, north]),
+        )
+        root = np.sqrt((_FREEDOM + 2) / (_FREEDOM + np.abs(off.value / DISTURBANCE) ** 2) / self._variance)
+        return [off.along(root + 0j), off.along(1j * root)]

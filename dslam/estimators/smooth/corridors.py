@@ -1,0 +1,77 @@
+"""Straight legs as anchors for the heading: most corridors of a building run along two axes at right angles."""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from dslam.estimators.smooth import kernels
+from dslam.estimators.smooth.chains import Chains
+from dslam.estimators.smooth.linear import Rows
+from dslam.estimators.smooth.points import Linear
+from dslam.events.arrays import Floats, Ints
+from dslam.events.walks import Walks
+from dslam.model.params import Params
+
+STRAIGHT, SHORTEST = 0.5, 3.0
+"""Metres that a leg may stray from its chord, and that it must be long."""
+_GATE = 0.3**2  # rad²; a direction known less well could be given to the wrong axis
+_PRIOR_LEGS = 4  # legs that `corridor_share` counts for, against those of the recording
+_FADE = 0.5
+
+
+def straight_legs(walks: Walks) -> Ints:
+    """[2, legs] first and last rows of the straight parts of the walks, by Douglas and Peucker's splitting."""
+    heads = np.flatnonzero(walks.is_head)
+    spans, legs = list(zip(heads.tolist(), (np.append(heads[1:], len(walks.t)) - 1).tolist(), strict=True)), []
+    while spans:
+        a, b = spans.pop()
+        if walks.walked[b] - walks.walked[a] < SHORTEST:
+            continue
+        path = walks.path[a : b + 1] - walks.path[a]
+        along = np.clip((path * path[-1].conj()).real / (abs(path[-1]) ** 2 + 1e-9), 0, 1)
+        off = np.abs(path - along * path[-1])
+        if off.max() > STRAIGHT:
+            spans += [(a, a + int(off.argmax())), (a + int(off.argmax()), b)]
+        elif abs(path[-1]) >= SHORTEST:
+            legs.append((a, b))
+    return np.array(legs, np.int64).reshape(-1, 2).T
+
+
+class Corridors:
+    """The direction of the axes is a variable. The share of legs that follow them is estimated too, so that a
+    building without such axes is left alone."""
+
+    def __init__(self, chains: Chains, params: Params) -> None:
+        rows, self._params, self._axis = chains.every_row(), params.trails, int(chains.reserve(1, 1)[0])
+        self._first, self._last = (rows.take(ends) for ends in straight_legs(chains.walks))
+        self._slack, self._more_odds = np.full(len(self._first.key), np.inf), 0.0
+
+    def _logarithms(self, state: Floats) -> Linear:
+        leg = self._last.place(state).minus(self._first.place(state))
+        return Linear(np.log(leg.value + 1e-9), leg.at, leg.slope / (leg.value[:, None] + 1e-9))
+
+    def _weigh(self, state: Floats) -> tuple[Linear, Floats, Floats, Floats]:
+        rows = np.flatnonzero(np.isfinite(self._slack))
+        legs = self._logarithms(state).take(rows)
+        angle, length = legs.value.imag - state[self._axis], np.exp(legs.value.real)
+        return legs, *kernels.legs(self._params, angle, length, self._slack[rows])
+
+    def admit(self, state: Floats, draws: Floats) -> int:
+        """Let in the legs whose direction is known well enough, and count them. The first set the axis, in place."""
+        legs, waiting = self._logarithms(state), np.isinf(self._slack)
+        doubt = (legs.errors(draws).imag ** 2).mean(1)
+        joining = waiting & (doubt < _GATE)
+        if waiting.all():
+            state[self._axis] = np.angle(np.exp(legs.value.real + 4j * legs.value.imag)[joining].sum()) / 4
+        self._slack = np.where(joining, doubt, np.maximum(doubt, _FADE * self._slack))
+        log_odds, usual = self._weigh(state)[-1], float(np.clip(self._params.corridor_share, 1e-6, 1 - 1e-6))
+        for _ in range(50):
+            share = (expit(log_odds + self._more_odds).sum() + _PRIOR_LEGS * usual) / (len(log_odds) + _PRIOR_LEGS)
+            self._more_odds = min(logit(share) - logit(usual), 0.0)
+        return int(joining.sum())
+
+    def linearise(self, state: Floats) -> list[Rows]:
+        legs, off, variance, log_odds = self._weigh(state)
+        root = np.sqrt(expit(log_odds + self._more_odds) / variance)
+        at = np.column_stack([legs.at, np.full(len(off), self._axis)])
+        stays = Rows(np.array([[self._axis]]), np.ones((1, 1)), np.zeros(1))  # where no leg speaks
+        return [stays, Rows(at, root[:, None] * np.column_stack([legs.slope.imag, -np.ones(len(off))]), root * off)]
