@@ -67,7 +67,8 @@ def main() -> None:
         examples += segments("another", windows(recording), [Span("walk", 10, 185)])
     outcomes: Counter[str] = Counter()
     for person, shown, spans in walks:
-        weights, memory = train([segment for segment in examples if segment.person != person]), {}
+        weights = train([segment for segment in examples if segment.person != person])
+        memory: dict[str, float] = {}
         changes = [e for window in shown for e in detect(window, memory, weights) if isinstance(e, FloorChange)]
         for label, start, end in spans:
             floors = [change.floors for change in changes if start < change.t < end]

@@ -16,10 +16,10 @@ def span_mean(
     signal: Inexact[np.ndarray, "n ..."], first: Int[np.ndarray, " m"], last: Int[np.ndarray, " m"]
 ) -> Inexact[np.ndarray, "m ..."]:
     """The mean of `signal[first:last]` for each pair, cut off at the ends of the signal."""
-    first = np.clip(first, 0, len(signal) - 1)
-    last = np.clip(last, first + 1, len(signal))
     if not len(first):
         return signal[:0]
+    first = np.minimum(np.maximum(first, 0), len(signal) - 1)
+    last = np.minimum(np.maximum(last, first + 1), len(signal))
     # Unlike differences of a running sum, this rounds the same wherever the buffer happens to begin.
     sums = np.add.reduceat(np.concatenate([signal, signal[-1:]]), np.column_stack([first, last]).ravel())[::2]
     return sums / (last - first).reshape(-1, *[1] * (signal.ndim - 1))
@@ -36,7 +36,3 @@ def hold(
 ) -> Shaped[np.ndarray, "n ..."]:
     """Put `values` on the ticks where `known`, and repeat the latest on the others."""
     return np.concatenate([before[None], values])[np.cumsum(known)]
-
-
-def wrap(angle: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
-    return (angle + np.pi) % (2 * np.pi) - np.pi

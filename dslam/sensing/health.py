@@ -28,9 +28,10 @@ _MESSAGES = {
 }
 
 
-def watch(t: Float[np.ndarray, " n"], memory: dict[str, Any]) -> None:
-    """Take note of the next times of the accelerometer."""
-    if not len(t):
+def watch(table: str, t: Float[np.ndarray, " n"], memory: dict[str, Any]) -> None:
+    """Take note of the next times of a sensor."""
+    memory["has sensors"] = memory.get("has sensors", False) or table != "wifi"
+    if table != "accelerometer" or not len(t):
         return
     intervals = np.diff(np.r_[memory.get("latest", []), t])
     memory["latest"], seen = float(t[-1]), memory.get("intervals", np.empty(0))
@@ -53,7 +54,6 @@ def watch_walk(window: Window, memory: dict[str, Any]) -> None:
     lacks = {"no gyroscope": compass & ~gyroscope, "no compass": gyroscope & ~compass}
     lacks["no heading"] = ~(gyroscope | compass)
     memory["steps"] = memory.get("steps", 0) + len(steps.t)
-    memory["other sensors"] = memory.get("other sensors", False) or bool(len(window.barometer) + len(window.gps))
     for name, without in lacks.items():
         memory[name] = memory.get(name, 0) + int(without.sum())
         _note(memory, name, memory[name] >= _STEPS)
@@ -66,7 +66,7 @@ def report(memories: Mapping[str, dict[str, Any]], have_steps: Collection[str], 
         if user in have_steps:
             continue
         if last:
-            _note(memory, "no accelerometer", "latest" not in memory and memory.get("other sensors", False))
+            _note(memory, "no accelerometer", "latest" not in memory and memory.get("has sensors", False))
             _note(memory, "no steps", "latest" in memory and not memory.get("steps"))
         for name, said in memory.get("faults", {}).items():
             if not said:

@@ -15,6 +15,7 @@ from dslam.sensing.motion import Motion, horizontal
 
 COMPASS_AHEAD = 2.6  # seconds; a step takes its bearing from this far ahead, when the compass has said more
 MOST_CATCH_UP = 0.1  # share of a step that may go to mending the steps before it
+PAID = 0.2  # share of what is owed, at most; paid at once, the compass's jitter would shake the headings
 PATH_KEPT = 0.99  # by step: the bearing of long ago owes nothing to what the compass says now
 _CADENCES = (0.42, 0.7)  # seconds a step, over which the stride model was fitted
 
@@ -121,7 +122,7 @@ def _catch_up(
     for move, turn in zip(moves.tolist(), np.exp(1j * changes).tolist(), strict=True):
         owed += path * (turn - 1)
         path = PATH_KEPT * path * turn + move
-        paid = owed * min(1.0, MOST_CATCH_UP * abs(move) / (abs(owed) + 1e-12))
+        paid = owed * min(PAID, MOST_CATCH_UP * abs(move) / (abs(owed) + 1e-12))
         owed -= paid
         mended.append(move + paid)
     memory.update(path=np.array([[path.real, path.imag], [owed.real, owed.imag]]), revision=float(revision[-1]))

@@ -48,8 +48,7 @@ class Walker:
                 skipped["sensor samples that repeat a time"] += int((fresh & ~first).sum())
                 fresh &= first
             self.samples[name] = np.concatenate([kept, rows[fresh]])
-            if name == "accelerometer":
-                health.watch(rows[fresh, 0], self.recall("health"))
+            health.watch(name, rows[fresh, 0], self.recall("health"))
 
     def advance(
         self, user: str, now: float, detectors: Mapping[str, Detector], floor_height: float

@@ -15,6 +15,7 @@ FLAT_AFTER = 0.3  # share of the step by which the pressure may still change; on
 LEVEL_BEFORE = 0.3  # metres of scatter; more is a climb
 USUAL = 3.0  # times the size of the steps that this barometer has shown of late
 USUAL_KEPT = 0.995  # by beat
+GENTLE = 0.45  # metres; a larger step must be abrupt, or it is a flight of stairs
 REST = 15.0  # seconds before the next door
 
 
@@ -31,6 +32,7 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting]:
     step, scatter = np.abs(after.mean(0) - before[-3:].mean(0)), before.std(0)
     found = (step > np.maximum(LEAST_STEP, SIGMAS * scatter)) & (step < MOST_STEP) & (scatter < LEVEL_BEFORE)
     found &= (np.ptp(after, axis=0) < FLAT_AFTER * step) & (np.abs(after[2] - after[0]) < 0.2)
+    found &= (step < GENTLE) | (np.abs(after[0] - means(-2.5)[0]) > 0.7 * step)
     known = np.isfinite(step)
     for t, size, is_found in zip(beats[known].tolist(), step[known].tolist(), found[known], strict=True):
         total, weight = memory.get("usual", (0.0, 1.0))

@@ -36,8 +36,9 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting | FloorC
     slow = low_pass(vertical, 0.4)
     calm = (mean((vertical - slow) ** 2, -1, 1) < CALM**2) & (mean(np.linalg.norm(motion.spin, axis=1), -1, 1) < CALM)
     calm &= mean(~motion.live * 1.0, -1, 1) == 0
-    # The accelerometer's own gravity is what it feels most of the time.
-    push = mean(slow, -BEAT / 2, BEAT / 2) - np.median([mean(slow, s, s + 1) for s in np.arange(-11, 1.0)], axis=0)
+    push = np.zeros(len(at))
+    if calm.any():  # the accelerometer's own gravity is what it feels most of the time
+        push = mean(slow, -BEAT / 2, BEAT / 2) - np.median([mean(slow, s, s + 1) for s in range(-11, 1)], axis=0)
     size = np.linalg.norm(motion.field, axis=1)
     restless = np.abs(mean(size, 0, 1) - mean(size, -1, 0)) > RESTLESS_FIELD
     stepping = np.searchsorted(window.steps.t, beats, side="right") > np.searchsorted(window.steps.t, beats - 1.2)
