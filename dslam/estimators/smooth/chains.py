@@ -17,6 +17,8 @@ from dslam.model.params import Params
 
 SPACING = 5.0
 """Metres between keyframes."""
+CROWD = 100
+"""Users who meet others, from which on keyframes stand twice as far apart: a crowd's factorisation fills in."""
 _DRIFT_SPACING = 0.1**2  # rad² of drift that also calls for one
 BARE_GYROSCOPE = {
     "heading_bias": 1.0,
@@ -45,7 +47,8 @@ class Chains:
         self._reckoned = np.cumsum(shift @ [1, 1j] * np.exp(1j * gyroscope.revision))
 
         head = np.flatnonzero(walks.is_head)
-        progress = self._walked / SPACING + drifted / _DRIFT_SPACING
+        spacing = SPACING * (1 + (len(np.unique(scene.encounters.user)) >= CROWD))
+        progress = self._walked / spacing + drifted / _DRIFT_SPACING
         is_key = walks.is_head | np.roll(run_starts(walks.user, np.floor(progress - progress[head][walks.user])), -1)
         self.rows, self._key_of_row = np.flatnonzero(is_key), np.cumsum(is_key) - 1
         self.user, self.first = walks.user[self.rows], self._key_of_row[head]

@@ -3,17 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dslam.estimators.smooth import kernels
 from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.linear import Rows, gaussian_rows
 from dslam.estimators.smooth.points import SCALE, Linear, whitened
-from dslam.events.arrays import Floats, xy
+from dslam.events.arrays import Floats, Ints, ranks, xy
 from dslam.events.encounters import Encounters, moved_since_last
 from dslam.events.matches import Matches
+from dslam.events.trails.prints import take
 from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH
 
+FEW_LINKS = 8000
+"""Pairs of keyframes with readings between them, up to which none is thinned out."""
+_LINKS_KEPT = 2
 _UNLIKELY = 1e-3
 
 
@@ -79,8 +84,11 @@ class Readings(Pairs):
         chains.priors.append(gaussian_rows(float(params.bluetooth.offset_noise) ** 2, (offsets, 1)))
         self._phones = offsets[np.stack([found.user, found.peer], 1)]
 
-    def linearise(self, state: Floats, *, steady: bool = True) -> list[Rows]:
-        """`steady` adds the curvature across the line of sight, which calms the search but is no information."""
+    def linearise(self, state: Floats, *, steady: bool, thin: bool) -> list[Rows]:
+        """`steady` adds the curvature across the line of sight, which calms the search but is no information.
+
+        `thin` leaves out the weak links of a dense crowd, which would fill in a factorisation.
+        """
         rows, offset, slack = self._active(state)
         found, phones = self.found.take(rows), self._phones[rows]
         heard = (found.source == BLUETOOTH)[:, None] * np.ones(2)
@@ -90,11 +98,20 @@ class Readings(Pairs):
         columns = found.source, found.reading - loudness, found.limit - loudness, self._moved[rows], distance, slack
         pull, weight, steepness = kernels.readings(self._params, *columns)
         root, outward = np.sqrt(weight + 1e-12), offset.value / distance
+        kept = self._strongest(rows, weight * steepness**2) if thin else np.ones(len(rows), bool)
         radial = offset.along(root * steepness * outward)
-        parts = [Rows(np.hstack([radial.at, phones]), np.hstack([radial.slope, root[:, None] * heard]), -pull / root)]
-        if steady:
-            bent = np.flatnonzero(pull * steepness < 0)
-            stiffness = np.sqrt(-(pull * steepness / distance)[bent])
-            across = offset.take(bent).along(1j * stiffness * np.exp(1j * np.angle(outward[bent])))
-            parts.append(across._replace(residual=np.zeros(len(bent))))
-        return parts
+        radial = Rows(np.hstack([radial.at, phones]), np.hstack([radial.slope, root[:, None] * heard]), -pull / root)
+        bent = np.flatnonzero(kept & (pull * steepness < 0) & steady)
+        stiffness = np.sqrt(-(pull * steepness / distance)[bent])
+        across = offset.take(bent).along(1j * stiffness * np.exp(1j * np.angle(outward[bent])))
+        return [take(radial, kept), across._replace(residual=np.zeros(len(bent)))]
+
+    def _strongest(self, rows: Ints, information: Floats) -> NDArray[np.bool_]:
+        """Whether each reading lies on one of the few best links of a keyframe."""
+        ends = np.sort([self.own.key[rows], self.other.key[rows]], 0)
+        links, link = np.unique(ends[0] << 32 | ends[1], return_inverse=True)
+        if len(links) <= FEW_LINKS:
+            return np.ones(len(rows), bool)
+        keys = np.append(links >> 32, links & 0xFFFFFFFF)
+        order = np.lexsort((np.tile(-np.bincount(link, information), 2), keys))
+        return np.isin(link, order[ranks(keys[order]) < _LINKS_KEPT] % len(links))

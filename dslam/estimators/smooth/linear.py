@@ -12,6 +12,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from dslam.events.arrays import Floats, Ints
 
 _LEAST_VARIANCE = 1e-10
+_MOST_ITERATIONS, _PRECISION = 20, 0.05
 _PANEL = 96  # columns that the selected inverse handles at once
 
 
@@ -64,28 +65,38 @@ def _elimination_order(jacobian: sparse.csr_array, node: Ints) -> Ints:
 class System:
     """The normal equations of some rows, factorised. Variables with one `node` number are eliminated together."""
 
-    def __init__(self, parts: list[Rows], node: Ints, like: "System | None" = None) -> None:
-        """`like` is an earlier system with nearly the same pattern, whose order of elimination is kept."""
-        jacobian = _jacobian(parts, len(node))
-        self._place: Ints = like._place if like else np.argsort(_elimination_order(jacobian, node))
-        self._jacobian = sparse.csr_array(
-            (jacobian.data, self._place[jacobian.indices], jacobian.indptr), jacobian.shape
-        )
-        self._residual = np.concatenate([part.residual for part in parts])
-        self._factor = _factorise(self._jacobian.T @ self._jacobian, "NATURAL")
+    def __init__(self, parts: list[Rows], node: Ints) -> None:
+        self._jacobian = _jacobian(parts, len(node))
+        self._order = _elimination_order(self._jacobian, node)
+        self._place = np.argsort(self._order)
+        ordered = self._jacobian.copy()
+        ordered.indices = self._place[ordered.indices].astype(ordered.indices.dtype)
+        self._factor = _factorise(ordered.T @ ordered, "NATURAL")
 
-    def step(self, parts: list[Rows] | None = None) -> Floats:
-        """The Gauss-Newton step. For `parts`, the same rows linearised elsewhere, it reuses this factorisation."""
-        if parts is None:
-            return -self._factor.solve(self._jacobian.T @ self._residual)[self._place]
-        gradient = np.empty(len(self._place))
-        gradient[self._place] = _jacobian(parts, len(gradient)).T @ np.concatenate([part.residual for part in parts])
-        return -self._factor.solve(gradient)[self._place]
+    def _solve(self, right: Floats) -> Floats:
+        return self._factor.solve(right[self._order])[self._place]
+
+    def step(self, parts: list[Rows]) -> Floats:
+        """The Gauss-Newton step for rows much like this system's, by conjugate gradients that it preconditions."""
+        jacobian, step = _jacobian(parts, len(self._order)), np.zeros(len(self._order))
+        remainder = -(jacobian.T @ np.concatenate([part.residual for part in parts]))
+        direction = self._solve(remainder)
+        size = first = remainder @ direction
+        for _ in range(_MOST_ITERATIONS):
+            if size <= _PRECISION**2 * first:
+                break
+            change = jacobian @ direction
+            length = size / (change @ change)
+            step, remainder = step + length * direction, remainder - length * (jacobian.T @ change)
+            towards, before = self._solve(remainder), size
+            size = remainder @ towards
+            direction = towards + size / before * direction
+        return step
 
     def draws(self, random: np.random.Generator, count: int) -> Floats:
         """[variables, count] errors with the posterior's covariance, by solving for random residuals."""
-        signs = 2.0 * random.integers(0, 2, (len(self._residual), count), np.int8) - 1
-        return np.ascontiguousarray(self._factor.solve(self._jacobian.T @ signs)[self._place])
+        signs = 2.0 * random.integers(0, 2, (self._jacobian.shape[0], count), np.int8) - 1
+        return np.ascontiguousarray(self._solve(self._jacobian.T @ signs))
 
     def covariance(self, at: Ints) -> Floats:
         """The posterior covariance [sets, terms, terms] of each set of variables in `at` [sets, terms]."""

@@ -33,6 +33,7 @@ SETTLED = 0.3
 """Added variance, in m², below which the search may end."""
 MOST_ROUNDS = 40
 _FIRST_SLACK = 2.0  # m² added to the noise of sightings
+_STALE = 0.4  # rad, or log ratio, of change in a gain after which a factorisation is a poor guide
 _LARGEST_TURN = 0.6  # rad, or log ratio, by which one step may change a gain
 
 
@@ -50,23 +51,29 @@ class Search:
             self.compass.start(self.state)
         self.descend(4, 0.1)
 
-    def linearise(self, *, steady: bool = True) -> list[Rows]:
+    def linearise(self, *, steady: bool = True, thin: bool = False) -> list[Rows]:
         groups = self.chains, self.landmarks, self.placer, self.corridors, self.compass
         parts = [rows for group in groups if group for rows in group.linearise(self.state)]
         if len(self.readings.slack):
-            parts += self.readings.linearise(self.state, steady=steady)
+            parts += self.readings.linearise(self.state, steady=steady, thin=thin)
         if len(self.passages.slack):
             parts += self.passages.linearise(self.state)
         return parts
 
+    def factorise(self, *, steady: bool = True) -> None:
+        self.system = System(self.linearise(steady=steady, thin=True), self.chains.nodes(len(self.state)))
+
     def descend(self, steps: int, tolerance: float) -> None:
-        """Factorise and step, until the keyframes move by less than `tolerance` metres, root mean square."""
-        nodes, system = self.chains.nodes(len(self.state)), None
+        """Step until the keyframes move by less than `tolerance` metres, root mean square."""
+        turned = np.inf
         for _ in range(steps):
-            self.system = system = System(self.linearise(), nodes, system)
-            step = system.step()
+            if turned > _STALE:
+                self.factorise()
+                turned = 0.0
+            step = self.system.step(self.linearise())
             by_key = self.chains.keyframes(step)
-            self.state = self.state + step / max(1.0, np.abs(by_key[:, [SCALE, ANGLE]]).max() / _LARGEST_TURN)
+            largest = np.abs(by_key[:, [SCALE, ANGLE]]).max()
+            self.state, turned = self.state + step / max(1.0, largest / _LARGEST_TURN), turned + largest
             if np.sqrt(2 * np.mean(by_key[:, :2] ** 2)) < tolerance:
                 break
 
@@ -92,7 +99,7 @@ class Search:
 
     def run(self) -> None:
         slack, quiet, matched_again, moving = _FIRST_SLACK, 0, not self._scene.prints, True
-        for done in progress(range(MOST_ROUNDS), "Smoothing"):
+        for done in progress(iter(range(MOST_ROUNDS)), "Smoothing"):
             evidence = self.readings, self.passages, self.landmarks
             if moving := self.placer.place(self.state, *evidence, force=not moving):
                 self.descend(1, 0.0)
@@ -105,7 +112,7 @@ class Search:
                 self.corridors.admit(self.state, draws)
             decided = self.landmarks.decided
             self.state = self.landmarks.regroup(self.state, draws, slack, GATE / 2, 0.5 if quiet else 0.9)
-            self.descend(3, 0.5)
+            self.descend(4, 0.3)
             slack *= FADE
             moving |= done == 0
             growing = self.landmarks.decided > decided + 0.05 and not quiet
@@ -113,15 +120,15 @@ class Search:
             if quiet == 2:
                 break
         self.landmarks.slack[:] = 0
-        self.descend(6, 0.02)
+        self.descend(12, 0.01)
 
     def estimate(self) -> Estimate:
         """Every row of the walks and every anchor, with its marginal covariance."""
-        system = System(self.linearise(steady=False), self.chains.nodes(len(self.state)), self.system)
+        self.factorise(steady=False)
         moments = self.chains.every_row()
         rows = moments.place(self.state)
         anchors = self.landmarks.places(self.state, np.arange(self.landmarks.groups.count))
-        blocks = system.covariance(np.vstack([rows.at, np.tile(anchors.at, 3)]))
+        blocks = self.system.covariance(np.vstack([rows.at, np.tile(anchors.at, 3)]))
         cov = rows.covariance(blocks[: len(rows.at)]) + moments.variance[:, None, None] * np.eye(2)
         found = self.landmarks.anchor_map(self.state, blocks[len(rows.at) :, :2, :2])
         return Estimate(xy(rows.value), cov, found, np.zeros((), int))  # type: ignore[arg-type]
