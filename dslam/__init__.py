@@ -16,6 +16,7 @@ _HOMES = {
     "Result": "dslam.result",
     "Settings": "dslam.settings",
     "calibrate": "dslam.learning.calibration",
+    "Tracker": "dslam.live.tracker",
     "convert": "dslam.sensing",
     "fit": "dslam.learning.pipeline",
     "load": "dslam.files.loading",

@@ -14,6 +14,7 @@ from dslam import estimators
 from dslam.compilation import use_disk_cache
 from dslam.errors import InputError
 from dslam.estimators.estimate import AnchorMap, Estimate
+from dslam.events.encounters import Encounters
 from dslam.events.landmarks import format_signature
 from dslam.events.scene import Scene
 from dslam.events.walks import Walks
@@ -51,17 +52,21 @@ def track(
     scene = estimator.scene(converted, settings)
     log.info("Tracking %d users with %s; a new size of input compiles first", len(scene.walks.names), method)
     estimate = jax.device_get(estimator.estimate(scene, params, key, settings))
-    if estimate.evicted:
-        log.warning("The map was full, so %d seldom seen anchors made way: raise max_anchors", estimate.evicted)
+    warn_of_full_map(estimate.evicted)
     skipped = {reason: int(count) for reason, count in sorted(scene.skipped.items()) if count}
     return Result(
         tracks=track_table(scene.walks, estimate),
         anchors=map_table(estimate.anchors, scene.kinds, scene.walks.centre),
-        encounters=encounter_table(scene),
+        encounters=encounter_table(scene.encounters, scene.walks.names),
         run=describe_run(method, seed, settings, params) | {"used": rows_used(scene), "skipped": skipped},
         origin=converted.origin,
         recording=recording,
     )
+
+
+def warn_of_full_map(evicted: int) -> None:
+    if evicted:
+        log.warning("The map was full, so %d seldom seen anchors made way: raise max_anchors", evicted)
 
 
 def with_steps(recording: Recording) -> Recording:
@@ -98,10 +103,14 @@ def rows_used(scene: Scene) -> dict[str, int]:
     return {name: int(count) for name, count in counts.items()}
 
 
-def _gaussians(position: Any, cov: Any, centre: complex) -> dict[str, np.ndarray]:
-    position, cov = np.asarray(position, float), np.asarray(cov, float)
+def check_finite(position: np.ndarray, cov: np.ndarray) -> None:
     if not (np.isfinite(position).all() and np.isfinite(cov).all()):
         raise InputError("the estimate is not finite: the parameters, or the sizes in the input, are out of all range")
+
+
+def _gaussians(position: Any, cov: Any, centre: complex) -> dict[str, np.ndarray]:
+    position, cov = np.asarray(position, float), np.asarray(cov, float)
+    check_finite(position, cov)
     x, y = position[:, 0] + centre.real, position[:, 1] + centre.imag
     return {"x": x, "y": y, "var_x": cov[:, 0, 0], "var_y": cov[:, 1, 1], "cov_xy": cov[:, 0, 1]}
 
@@ -130,7 +139,6 @@ def map_table(anchors: AnchorMap, kinds: list[str], centre: complex) -> pl.DataF
     return MAP.conform(columns | counts | _gaussians(anchors.position[rows], anchors.cov[rows], centre))
 
 
-def encounter_table(scene: Scene) -> pl.DataFrame:
-    found, names = scene.encounters, scene.walks.names
+def encounter_table(found: Encounters, names: list[str]) -> pl.DataFrame:
     people = {"user": _texts(names, found.user), "t": found.t, "peer": _texts(names, found.peer)}
     return ENCOUNTERS.conform(people | {"source": _texts(SOURCES, found.source)})

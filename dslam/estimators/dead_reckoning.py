@@ -12,7 +12,7 @@ from dslam.estimators.estimate import Estimate, no_anchors
 from dslam.events.arrays import bucket, pad, xy
 from dslam.events.scene import Scene, build_scene
 from dslam.model import motion, plane
-from dslam.model.params import Params
+from dslam.model.params import MotionParams, Params
 from dslam.recording import Recording
 from dslam.settings import Settings
 
@@ -37,20 +37,33 @@ def prepare(scene: Scene, settings: Settings) -> Events:
     return Events(scene.steps(rows), *(pad(column, rows) for column in columns))  # type: ignore[arg-type]
 
 
+class Walker(NamedTuple):
+    position: Float[Array, "*users 2"]  # the plain sum
+    mean: Float[Array, "*users 5"]
+    cov: Float[Array, "*users 5 5"]
+
+    @property
+    def spread(self) -> Float[Array, "*users 2 2"]:
+        """An uncertain heading pulls the model's mean inside the plain sum, so the spread is taken about the sum."""
+        inside = self.position - self.mean[..., :2]
+        return self.cov[..., :2, :2] + plane.outer(inside, inside)
+
+
+def step(params: MotionParams, walker: Walker, move: motion.Move) -> Walker:
+    return Walker(walker.position + move.shift, *motion.predict(params, walker.mean, walker.cov, move))
+
+
 def run(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> Estimate:
     moves = motion.move(params.motion, events.steps)
-    starts = jax.vmap(motion.lone_start, (None, 0, 0))(params.motion, events.start, events.sigma)
+    mean, cov = jax.vmap(motion.lone_start, (None, 0, 0))(params.motion, events.start, events.sigma)
+    starts = Walker(mean[:, :2], mean, cov)
 
-    def step(state: tuple, row: tuple) -> tuple[tuple, tuple]:
-        move, is_start, (mean, cov) = row
-        moved = state[0] + move.shift, *motion.predict(params.motion, *state[1:], move)
-        position, mean, cov = jax.tree.map(lambda a, b: jnp.where(is_start, a, b), (mean[:2], mean, cov), moved)
-        # An uncertain heading pulls the model's mean inside the plain sum, so the spread is taken about the sum.
-        spread = cov[:2, :2] + plane.outer(position - mean[:2], position - mean[:2])
-        return (position, mean, cov), (position, spread)
+    def body(walker: Walker, row: tuple) -> tuple[Walker, tuple]:
+        move, is_start, start = row
+        walker = jax.tree.map(lambda a, b: jnp.where(is_start, a, b), start, step(params.motion, walker, move))
+        return walker, (walker.position, walker.spread)
 
-    first = jnp.zeros(2), starts[0][0], starts[1][0]
-    _, (position, cov) = jax.lax.scan(step, first, (moves, events.is_start, starts))
+    _, (position, cov) = jax.lax.scan(body, jax.tree.map(lambda a: a[0], starts), (moves, events.is_start, starts))
     return Estimate(position, cov, no_anchors(), jnp.zeros((), int))
 
 

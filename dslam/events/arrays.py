@@ -8,6 +8,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Points = NDArray[np.complex128]
 """Positions and offsets, as x + iy."""
+_FEW = 2000  # rows, as in a live tracker's pieces, for which Python's own containers beat a call into polars
 
 
 def bucket(size: int, least: int = 1) -> int:
@@ -43,9 +44,13 @@ def ranks(group: NDArray) -> Ints:
     return index - np.maximum.accumulate(np.where(run_starts(group), index, 0))
 
 
+def distinct(column: pl.Series) -> set[str]:
+    return set((column if column.len() < _FEW else column.unique()).to_list())
+
+
 def codes(column: pl.Series, names: list[str]) -> Ints:
     """The index of each text in `names`, or -1."""
-    if column.len() < 2000:  # a live tracker's pieces: a dictionary beats building a lookup table
+    if column.len() < _FEW:
         index = {name: i for i, name in enumerate(names)}
         return np.array([index.get(text, -1) for text in column.to_list()], np.int64)
     return column.cast(pl.Enum(names), strict=False).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()

@@ -17,6 +17,8 @@ from dslam.model.params import KINDS
 from dslam.recording import Recording
 from dslam.settings import Settings
 
+FEWEST_KIND_SLOTS = len(KINDS) + 4
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -32,7 +34,7 @@ class Scene:
     @property
     def kind_slots(self) -> int:
         """The length of a belief over kinds, which leaves room for a few that are not built in."""
-        return bucket(len(self.kinds), len(KINDS) + 4)
+        return bucket(len(self.kinds), FEWEST_KIND_SLOTS)
 
     def steps(self, rows: int) -> Steps:
         """The walks' rows as steps, padded to `rows`. A head is no step."""

@@ -4,12 +4,13 @@ import logging
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from dslam.events.arrays import Floats, Ints, Points, codes, run_starts
+from dslam.events.arrays import Floats, Ints, Points, codes, distinct, run_starts
 from dslam.recording import Recording
 
 log = logging.getLogger(__name__)
@@ -89,10 +90,16 @@ class Walks:
         users, end = np.arange(len(self.names)), np.full(len(self.names), np.finfo(float).max)
         rows = self.row(users, end)
         by_row = {name: getattr(self, name)[rows] for name in _BY_ROW}
-        floors = {"change_key": self.change_key[:0], "change_floor": self.change_floor[:0]}
+        floors: dict[str, Any] = {"change_key": self.change_key[:0], "change_floor": self.change_floor[:0]}
         return replace(self, start_floor=self.floor(users, end), is_new=users < 0, **floors, **by_row)
 
+    def only(self, users: Ints) -> "Walks":
+        """A `tail` with just these users, numbered anew."""
+        columns = {name: getattr(self, name)[users] for name in (*_BY_USER, *_BY_ROW)} | {"user": np.arange(len(users))}
+        return replace(self, names=[self.names[user] for user in users], **columns)
 
+
+_BY_USER = ("joined", "start", "sigma", "start_floor", "is_new")
 _BY_ROW = ("user", "t", "length", "heading", "period", "turn", "path", "walked")
 
 
@@ -109,7 +116,7 @@ def frame_centre(recording: Recording) -> complex | None:
     return None
 
 
-def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Counter[str]) -> list[tuple]:
+def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Counter[str], warn: bool) -> list[tuple]:
     """(joined, name, time of the start, x + iy or None, sigma, floor) of each user not yet known, in order."""
     found: dict[str, tuple] = {}
     seen = set(known)
@@ -119,8 +126,9 @@ def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Co
         else:
             found[name] = (t, name, t, complex(x, y), sigma or 0.0, floor or 0)
     lost = recording.steps.head(0)
-    if unplaced := set(recording.steps["user"].unique().to_list()) - seen - set(found):
+    if unplaced := distinct(recording.steps["user"]) - seen - set(found):
         lost = recording.steps.filter(pl.col("user").is_in(unplaced)).group_by("user").agg(pl.col("t").min())
+    if unplaced and warn:
         log.warning(
             "%d user(s) have no start (%s): each has a frame of their own, unless encounters or anchors place them",
             len(unplaced),
@@ -132,13 +140,15 @@ def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Co
     return sorted(found.values(), key=lambda user: user[:2])
 
 
-def build_walks(recording: Recording, skipped: Counter[str], before: Walks | None = None) -> Walks:
+def build_walks(
+    recording: Recording, skipped: Counter[str], before: Walks | None = None, *, warn: bool = True
+) -> Walks:
     """The walks of a recording. `before` is the `tail` of the piece before it, in a stream."""
     framed = before is not None
     if before is None:
         centre = frame_centre(recording)
         before, framed = no_walks(centre or 0j), centre is not None
-    new = _newcomers(recording, before.names, framed, skipped)
+    new = _newcomers(recording, before.names, framed, skipped, warn)
     joined, names, head_t, start, sigma, floor = (list(c) for c in zip(*new, strict=True)) if new else [[]] * 6
     names, zeros = before.names + names, np.zeros(len(new))
     head_times = np.append(before.t, head_t)
@@ -158,8 +168,9 @@ def build_walks(recording: Recording, skipped: Counter[str], before: Walks | Non
     period = np.diff(t, prepend=0.0)
     turn = np.abs(_wrap(np.diff(heading, prepend=0.0)))
     is_new = np.arange(len(names)) >= len(before.names)
-    turn[np.roll(head & (length == 0), 1)] = 0  # a start has no heading to turn from
-    period[head], turn[head] = np.append(before.period, zeros), np.append(before.turn, zeros)
+    period[head] = np.append(before.period, zeros)
+    turn[np.roll(head & (length == 0) & (period == 0), 1)] = 0  # a start has no heading to turn from
+    turn[head] = np.append(before.turn, zeros)
 
     def running_sum(values: NDArray, so_far: NDArray) -> NDArray:
         total = np.cumsum(np.where(head, 0, values))

@@ -1,7 +1,7 @@
 """Raw sensors into steps, sightings, floor changes and starts: piece by piece, or a whole recording at once."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Self
 
@@ -65,6 +65,12 @@ class SensorStream:
         """Take a last piece, if there is one, and give all that is still held back. The stream then starts afresh."""
         return self._run(piece or Recording(), None, last=True)
 
+    def forget(self, keep: Collection[str], silent_since: float) -> None:
+        """Drop all that is known of users who are not in `keep` and have sent no sample since then."""
+        self._walkers = {u: w for u, w in self._walkers.items() if u in keep or w.latest >= silent_since}
+        self._given_steps &= {*keep, *self._walkers}
+        self._frame.started &= {*keep, *self._walkers}
+
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to carry on, as plain arrays for `numpy.savez`."""
         walkers = {
@@ -115,7 +121,8 @@ class SensorStream:
             memory["first step"] = min(memory.get("first step", np.inf), *times)
         found: _Found = {name: [] for name in _DERIVED}
         seeds: dict[str, Seed] = {}
-        users = sorted(self._walkers if last or until is not None else fed)
+        busy = (u for u, w in self._walkers.items() if last or w.now <= w.latest + SETTLING + LOOKAHEAD)
+        users = sorted({*fed, *busy} if last or until is not None else fed)
         for user in progress(users, "Finding steps and anchors", len(users)) if last else users:
             walker = self._walkers[user]
             now = (

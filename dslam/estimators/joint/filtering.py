@@ -107,7 +107,7 @@ def _moves(params: Params, events: Events) -> tuple[motion.Move, Float[Array, "t
     return moves, ratio[..., None] * plane.direction(params.motion.heading_offset)
 
 
-def _anchor_map(state: State, index: Index) -> AnchorMap:
+def anchor_map(state: State, index: Index) -> AnchorMap:
     if not index.anchors:
         return no_anchors()
     table, (mean, cov), at = state.table, state.gaussian, index.anchor(jnp.arange(index.anchors))
@@ -132,7 +132,7 @@ def resume(params: Params, state: State, events: Events) -> tuple[State, Estimat
     position += plane.apply(plane.rotation(gain), plane.apply(plane.rotation(correction), rows.offset))
     position = jnp.where(rows.is_start[:, None], joins.position, position)
     cov = jnp.where(rows.is_start[:, None, None], plane.isotropic(joins.sigma**2 + params.motion.start_noise**2), cov)
-    return state, Estimate(position, cov, _anchor_map(state, index), state.evicted), users
+    return state, Estimate(position, cov, anchor_map(state, index), state.evicted), users
 
 
 def run(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> Estimate:

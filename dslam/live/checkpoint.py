@@ -1,0 +1,150 @@
+"""A tracker in a file: a NumPy `.npz` archive of named arrays, whose `header` holds JSON with the format's version."""
+
+import math
+import zipfile
+import zlib
+from collections import Counter
+from dataclasses import asdict, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dslam._version import __version__
+from dslam.errors import InputError
+from dslam.files.atomic import atomic_file
+from dslam.files.params import describe, from_description
+from dslam.live.buffer import Buffer, buffer_of, tables_of
+from dslam.live.engine import Engine
+from dslam.live.filters import Setup, filter_class
+from dslam.live.history import joined
+from dslam.live.intake import Intake
+from dslam.live.pipeline import Doubt, Pipeline
+from dslam.live.trees import Arrays, array_text, flatten, rebuild, text_array
+from dslam.schema import TABLES
+from dslam.settings import Settings
+
+FORMAT = "dslam-checkpoint"
+VERSION = 1
+_INTAKE = ("late", "clock", "closed", "origin", "from_phones", "skipped", "skipped_before")
+_DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, EOFError, RuntimeError, MemoryError)
+_BROKEN_ZIP = (zipfile.BadZipFile, zlib.error, SyntaxError)
+
+
+def save(pipeline: Pipeline, path: str | PathLike[str], *, overwrite: bool) -> None:
+    if Path(path).is_dir():
+        raise InputError("is a folder, and a checkpoint is a file", path)
+    if Path(path).is_file() and Path(path).stat().st_size and not (overwrite or _is_checkpoint(path)):
+        raise InputError("exists and is no checkpoint: choose another name, or pass overwrite=True", path)
+    intake, doubt = pipeline.intake, pipeline.doubt
+    header = {"format": FORMAT, "format_version": VERSION, "dslam_version": __version__}
+    header |= {"asked": _describe(pipeline.asked), "setup": pipeline.setup and _describe(pipeline.setup)}
+    header |= {"history": pipeline.keeps_history, "intake": {name: getattr(intake, name) for name in _INTAKE}}
+    arrays = flatten(intake.anchors, "anchors") | _buffer(intake.fresh, "fresh") | _buffer(intake.ready, "ready")
+    arrays |= _engine(pipeline.engine, "engine")
+    cut = doubt.chapters if doubt else len(pipeline.history)
+    arrays |= flatten((joined(pipeline.history[:cut]), joined(pipeline.history[cut:])), "history")
+    if doubt:
+        header["doubt"] = doubt.since
+        arrays |= _engine(doubt.engine, "doubt.engine") | _buffer(doubt.rows, "doubt.rows")
+    if intake.sensors:
+        arrays |= {f"sensors.{name}": array for name, array in intake.sensors.state().items()}
+    with atomic_file(path) as staged, staged.open("wb") as file:
+        np.savez(file, allow_pickle=False, header=text_array(header), **arrays)
+
+
+def load(path: str | PathLike[str]) -> Pipeline:
+    try:
+        with _open(path) as archive:
+            header = _header(archive)
+            if header["format_version"] != VERSION:  # a later version migrates the arrays here, by their names
+                raise InputError(f"has format version {header['format_version']!r}; this dslam reads {VERSION}")
+            return _pipeline(header, dict(archive))
+    except InputError as error:
+        raise InputError(error.cause, path) from None
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror or error}", path) from None
+    except (*_DAMAGE, *_BROKEN_ZIP) as error:
+        raise InputError(f"is damaged, or no checkpoint of a tracker ({error})", path) from None
+
+
+def _open(path: str | PathLike[str]) -> Any:
+    with zipfile.ZipFile(path) as archive:  # nothing is compressed, so no file can claim more than its own size
+        if sum(member.file_size for member in archive.infolist()) > 100 * Path(path).stat().st_size:
+            raise ValueError("it unpacks to far more than its size")
+    return np.load(path, allow_pickle=False)
+
+
+def _header(archive: Any) -> dict[str, Any]:
+    if (header := array_text(archive["header"]))["format"] != FORMAT:
+        raise ValueError(f"its format is {header['format']!r}")
+    return header
+
+
+def _is_checkpoint(path: str | PathLike[str]) -> bool:
+    try:
+        with _open(path) as archive:
+            return bool(_header(archive))
+    except (OSError, *_DAMAGE, *_BROKEN_ZIP):
+        return False
+
+
+def _describe(setup: Setup) -> dict[str, Any]:
+    return setup._asdict() | {"params": setup.params and describe(setup.params), "settings": asdict(setup.settings)}
+
+
+def _setup(saved: dict[str, Any]) -> Setup:
+    filter_class(saved["method"])
+    params = saved["params"] and from_description(saved["params"])
+    return Setup(**saved | {"params": params, "settings": Settings(**saved["settings"])})
+
+
+def _buffer(buffer: Buffer, name: str) -> Arrays:
+    return {key: a for table, rows in tables_of(buffer).items() for key, a in flatten(rows, f"{name}.{table}").items()}
+
+
+def _read_buffer(name: str, arrays: Arrays) -> Buffer:
+    saved = (table for table in TABLES if f"{name}.{table}.t" in arrays)
+    return buffer_of({table: rebuild(TABLES[table].empty(), f"{name}.{table}", arrays) for table in saved})
+
+
+def _engine(engine: Engine | None, name: str) -> Arrays:
+    if engine is None:
+        return {}
+    pairs = {f"{name}.pairs": text_array(list(engine.offsets))}
+    return flatten(replace(engine, offsets=np.array(list(engine.offsets.values()), complex)), name) | pairs  # type: ignore[arg-type]
+
+
+def _read_engine(setup: Setup, name: str, arrays: Arrays) -> Engine | None:
+    if f"{name}.framed" not in arrays:
+        return None
+    like = Engine.start(setup._replace(users=0), 0j, TABLES["anchors"].empty())
+    engine = rebuild(replace(like, offsets=np.zeros(0, complex)), name, arrays)  # type: ignore[arg-type]
+    engine.offsets = dict(zip(map(tuple, array_text(arrays[f"{name}.pairs"])), engine.offsets.tolist(), strict=True))
+    if len({len(a) for a in (engine.walks.names, engine.walks.t, engine.slot, engine.heard, *engine.beliefs)}) != 1:
+        raise ValueError("its tables of users differ in length")
+    return engine
+
+
+def _pipeline(header: dict[str, Any], arrays: Arrays) -> Pipeline:
+    saved = header["intake"]
+    saved |= {name: Counter(saved[name]) for name in ("skipped", "skipped_before")}
+    intake = Intake(**saved | {"origin": saved["origin"] and tuple(saved["origin"])})
+    if math.isnan(intake.late + min(intake.clock, 0) + min(intake.closed, 0)):
+        raise ValueError("its clock is not a number")
+    intake.fresh, intake.ready = _read_buffer("fresh", arrays), _read_buffer("ready", arrays)
+    intake.anchors = rebuild(intake.anchors, "anchors", arrays)
+    if sensors := {name.removeprefix("sensors."): a for name, a in arrays.items() if name.startswith("sensors.")}:
+        from dslam.sensing import SensorStream
+
+        intake.sensors = SensorStream.restore(sensors)
+    pipeline = Pipeline(_setup(header["asked"]), header["history"], intake)
+    pipeline.history = list(rebuild((joined([]), joined([])), "history", arrays))
+    if header["setup"]:
+        pipeline.setup = setup = _setup(header["setup"])
+        pipeline.engine = _read_engine(setup, "engine", arrays)
+        if "doubt" in header:
+            engine = _read_engine(setup, "doubt.engine", arrays)
+            pipeline.doubt = Doubt(header["doubt"], engine, 1, _read_buffer("doubt.rows", arrays))
+    return pipeline

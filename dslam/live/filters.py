@@ -1,0 +1,117 @@
+"""What a method must offer in order to run live, and the simplest that does."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dslam.errors import InputError
+from dslam.estimators.estimate import AnchorMap
+from dslam.events.arrays import Floats, Ints, ranks
+from dslam.events.landmarks import KnownAnchors
+from dslam.events.scene import Scene
+from dslam.live.prediction import Beliefs, carry
+from dslam.model.params import Params
+from dslam.schema import SIGNATURE_SIZE
+from dslam.settings import Settings
+
+_FILTERS = {
+    "joint": ("joint", "JointFilter"),
+    "dead-reckoning": ("filters", "Reckoner"),
+    "semanticslam": ("paper", "PaperFilter"),
+    "dynamicslam": ("paper", "PaperFilter"),
+}
+_REFUSALS = {
+    "smooth": "smooth needs the whole recording, so it cannot run live: use dslam.track",
+    "peer-to-peer": "peer-to-peer has no central tracker: give each user a dslam.Device",
+}
+
+
+class Setup(NamedTuple):
+    """What stays the same from the first step on."""
+
+    method: str
+    params: Params
+    settings: Settings
+    seed: int
+    users: int  # expected at once
+    idle: float
+
+
+class Span(NamedTuple):
+    """Some whole ticks. A filter brings `beliefs` and `offsets` up to date in place."""
+
+    scene: Scene
+    slot: Ints  # by user; -1 for none
+    returning: Ints  # users who had given up their slot
+    beliefs: Beliefs
+    offsets: dict[tuple[str, str, int], complex]  # the memory of `moved_since_last`
+
+
+class Filter(Protocol):
+    """A dataclass of arrays and JSON values, so that it can be copied and saved."""
+
+    evicted: int
+
+    @classmethod
+    def start(cls, setup: Setup, known: KnownAnchors) -> "Filter": ...
+
+    @property
+    def room(self) -> int:
+        """Slots for users."""
+
+    def run(self, setup: Setup, span: Span) -> tuple[Floats, Floats]:
+        """Position and covariance for each row of the walks; for the heads of old users they may be anything."""
+
+    def close(self, setup: Setup, span: Span) -> None:
+        """Nothing more will come. The span is empty."""
+
+    def anchors(self) -> AnchorMap: ...
+
+    def renumber(self, number: Ints) -> None:
+        """Users have these new numbers, or -1 if they are forgotten."""
+
+
+def filter_class(method: str) -> type[Filter]:
+    if not isinstance(method, str) or method not in _FILTERS:
+        raise InputError(_REFUSALS.get(str(method), f"method must be one of {', '.join(_FILTERS)}, not {method!r}"))
+    module, name = _FILTERS[method]
+    return getattr(import_module(f"dslam.live.{module}"), name)
+
+
+def empty_map() -> AnchorMap:
+    none, numbers = np.zeros(0, np.int64), (np.zeros((0, *shape)) for shape in ((2,), (2, 2)))
+    return AnchorMap(none > 0, *numbers, none, none, none, np.zeros((0, SIGNATURE_SIZE)))  # type: ignore[arg-type,call-arg]
+
+
+@dataclass
+class Reckoner:
+    """Dead reckoning. The users' beliefs are its whole state."""
+
+    room: int = 0
+    evicted: int = 0
+
+    @classmethod
+    def start(cls, setup: Setup, known: KnownAnchors) -> "Reckoner":
+        return cls()
+
+    def run(self, setup: Setup, span: Span) -> tuple[Floats, Floats]:
+        walks, self.room = span.scene.walks, max(self.room, int(span.slot.max(initial=-1)) + 1)
+        position, cov, rank = np.zeros((len(walks.t), 2)), np.zeros((len(walks.t), 2, 2)), ranks(walks.user)
+        for turn in range(0 if walks.is_new.any() else 1, rank.max(initial=0) + 1):
+            rows = np.flatnonzero((rank == turn) & ((turn > 0) | walks.is_new[walks.user]))
+            users, starting = walks.user[rows], walks.is_head[rows]
+            after, cov[rows] = carry(setup.params.motion, span.beliefs, walks, users, rows[~starting], starting)
+            span.beliefs.put(users, after)
+            position[rows] = after.position
+        return position, cov
+
+    def close(self, setup: Setup, span: Span) -> None:
+        """There is no map to settle."""
+
+    def anchors(self) -> AnchorMap:
+        return empty_map()
+
+    def renumber(self, number: Ints) -> None:
+        """It holds no user's number."""

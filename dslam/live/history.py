@@ -1,0 +1,64 @@
+"""The rows that a tracker has estimated, and the result that they make."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from dslam.estimators.estimate import AnchorMap, Estimate
+from dslam.estimators.pruning import drop_one_offs
+from dslam.events.arrays import Floats, Ints
+from dslam.events.encounters import Encounters
+from dslam.events.scene import Scene
+from dslam.events.trails.prints import stack, take
+from dslam.events.walks import Walks
+from dslam.tracking import encounter_table, map_table, track_table
+
+
+class Rows(NamedTuple):
+    user: Ints
+    t: Floats
+    floor: Ints
+    position: Floats
+    cov: Floats
+
+
+class Chapter(NamedTuple):
+    """What some ticks add."""
+
+    rows: Rows
+    encounters: Encounters
+
+
+def chapter_of(scene: Scene, position: Floats, cov: Floats) -> Chapter:
+    walks = scene.walks
+    rows = Rows(walks.user, walks.t, walks.floor(walks.user, walks.t), position, cov)
+    return Chapter(take(rows, ~walks.is_head | walks.is_new[walks.user]), scene.encounters)
+
+
+def joined(chapters: list[Chapter]) -> Chapter:
+    i, f = np.zeros(0, np.int64), np.zeros(0)
+    blank = Chapter(Rows(i, f, i, np.zeros((0, 2)), np.zeros((0, 2, 2))), Encounters(i, f, i, f, i, f, f))
+    return Chapter(*(stack(*tables) for tables in zip(blank, *chapters, strict=True)))
+
+
+def _as_walks(rows: Rows, tail: Walks) -> Walks:
+    """Sorted rows, as far as the tables of a result read them."""
+    floors = {"change_key": rows.user + 1j * rows.t, "change_floor": rows.floor}
+    return replace(tail, user=rows.user, t=rows.t, is_new=np.ones(len(tail.names), bool), **floors)  # type: ignore[arg-type]
+
+
+def positions_table(rows: Rows, tail: Walks) -> pl.DataFrame:
+    return track_table(_as_walks(rows, tail), Estimate(rows.position, rows.cov, None, 0))  # type: ignore[arg-type]
+
+
+def result_tables(whole: Chapter, tail: Walks, anchors: AnchorMap, kinds: list[str]) -> dict[str, pl.DataFrame]:
+    rows = take(whole.rows, np.lexsort((whole.rows.t, whole.rows.user)))
+    walks = _as_walks(rows, tail)
+    estimate = drop_one_offs(Estimate(rows.position, rows.cov, anchors, 0), walks)  # type: ignore[arg-type]
+    return {
+        "tracks": track_table(walks, estimate),
+        "anchors": map_table(estimate.anchors, kinds, tail.centre),
+        "encounters": encounter_table(whole.encounters, tail.names),
+    }

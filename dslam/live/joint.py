@@ -1,0 +1,202 @@
+"""The joint filter, live: `filtering.resume` on one tick at a time, in a state that grows in a few large steps."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dslam.compilation import jit
+from dslam.estimators.estimate import AnchorMap
+from dslam.estimators.joint import filtering, gaussian
+from dslam.estimators.joint.events import Events, Joins, Room, Ticks
+from dslam.estimators.joint.filtering import State
+from dslam.estimators.joint.gaussian import Gaussian, Index
+from dslam.estimators.joint.layout import (
+    CLOSING_TICKS,
+    CRUMBS_KEPT,
+    READINGS_PER_TICK,
+    Sizes,
+    arrange,
+    nearest_readings,
+    pad_known,
+)
+from dslam.events.arrays import Floats, Ints, pad, ranks
+from dslam.events.encounters import moved_since_last
+from dslam.events.landmarks import KnownAnchors
+from dslam.events.scene import FEWEST_KIND_SLOTS
+from dslam.live.crumbs import Dropped, follow, no_trail
+from dslam.live.filters import Setup, Span
+from dslam.live.packing import Form, by_tick, climb, pack, unpack
+from dslam.live.seats import USER_RUNGS
+from dslam.model import motion
+from dslam.model.params import Params
+from dslam.model.radio import SOURCES
+from dslam.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_ROOMS = {
+    "users": USER_RUNGS,
+    "anchors": (96, 160, 256, 384),
+    "marks": (0, 192, 512, 1024, CRUMBS_KEPT),
+    "kinds": (FEWEST_KIND_SLOTS, 32),
+}
+_WIDTHS = (0, 16, 64, 256, 1024, 4096)  # for a tick's events of one sort
+
+
+def _room(anchors: int, crumbs: int, kinds: int) -> Room:
+    return Room(*(jnp.zeros((n, 0)) for n in (anchors, crumbs, kinds)))
+
+
+def _initial(params: Params, known: KnownAnchors, index: Index, kinds: int, particles: int) -> State:
+    ticks: Any = Ticks._make([None] * len(Ticks._fields))._replace(joins=Joins(*jnp.zeros((3, index.users))))
+    events = Events(None, ticks, known, _room(index.anchors, index.crumbs, kinds))  # type: ignore[arg-type]
+    return filtering.initial(params, events, Settings(particles=particles))
+
+
+def _tick(params: Params, state: State, row: Array, form: Form, index: Index) -> tuple[State, tuple]:
+    groups = unpack(form, row)
+    rows, room = groups.pop("rows"), _room(index.anchors, index.crumbs, state.table.belief.shape[1])
+    events = Events(rows, jax.tree.map(lambda a: a[None], Ticks(**groups)), None, room)  # type: ignore[arg-type]
+    state, found, users = filtering.resume(params, state, events)
+    at = index.user(jnp.arange(index.users), slice(motion.SIZE))
+    mean, cov = state.gaussian.mean[at], gaussian.block(state.gaussian.cov, at, at)
+    walkers = mean.at[:, :2].set(users.position[0]), cov.at[:, :2, :2].set(users.cov[0])
+    return state, (found.position, found.cov, *walkers, jnp.stack([state.table.used.sum(), state.evicted]))
+
+
+def _return(
+    params: Params, state: State, slot: Int[Array, ""], mean: Float[Array, "5"], cov: Float[Array, "5 5"], index: Index
+) -> State:
+    """A user is back with what they knew of themselves. Their ties to all else have been marginalised out."""
+    at = index.user(slot, slice(None))
+    own = jnp.pad(cov, (0, 1)).at[-1, -1].set(params.bluetooth.offset_noise**2)
+    full = state.gaussian.cov.at[at].set(0.0).at[:, at].set(0.0).at[at[:, None], at].set(own)
+    return state._replace(gaussian=Gaussian(state.gaussian.mean.at[at].set(jnp.pad(mean, (0, 1))), full))
+
+
+def _grow(state: State, old: Index, new: Index, kinds: int) -> State:
+    """The same state with more room. What is added is tied to nothing."""
+
+    def places(index: Index) -> Array:
+        shared = jnp.arange(gaussian.FIELDS * index.users, index.first_mark)
+        parts = index.user(jnp.arange(old.users), slice(None)), shared, index.anchor(jnp.arange(old.anchors))
+        return jnp.concatenate([a.ravel() for a in (*parts, index.crumb(jnp.arange(old.crumbs)))])
+
+    to, (mean, cov) = jnp.zeros(old.size, int).at[places(old)].set(places(new)), state.gaussian
+    larger = Gaussian(jnp.zeros(new.size).at[to].set(mean), jnp.eye(new.size).at[to[:, None], to].set(cov))
+    table = state.table._replace(belief=jnp.pad(state.table.belief, ((0, 0), (0, kinds - state.table.belief.shape[1]))))
+    table = jax.tree.map(lambda a: jnp.pad(a, [(0, new.anchors - old.anchors)] + [(0, 0)] * (a.ndim - 1)), table)
+    return state._replace(gaussian=larger, table=table)
+
+
+_compiled_initial = jit(_initial, static_argnums=(2, 3, 4))
+_compiled_tick = jit(_tick, static_argnums=(3, 4), donate_argnums=1)
+_compiled_return = jit(_return, static_argnums=5, donate_argnums=1)
+_compiled_grow = jit(_grow, static_argnums=(1, 2, 3))
+_compiled_map = jit(filtering.anchor_map, static_argnums=1)
+
+
+def _with_spare(sizes: dict[str, int], needed: dict[str, int], setup: Setup) -> dict[str, int]:
+    """Sizes that hold what is needed. A compilation is due anyway, so all that is nearly full grows with it."""
+    grown = {name: climb(n + n // 4, *_ROOMS.get(name, _WIDTHS)) for name, n in needed.items() if name != "users"}
+    grown["users"] = users = max(climb(needed["users"], *USER_RUNGS), sizes.get("users", 0))
+    least = {"rows": 8 * users, "seen": max(users // 4, 16), "anchors": climb(2 * users, *_ROOMS["anchors"])}
+    least["readings"] = READINGS_PER_TICK * len(SOURCES)
+    if setup.settings.trails != "none":
+        least |= {"marks": _ROOMS["marks"][1], "crumbs": _WIDTHS[1], "passages": _WIDTHS[2]}
+    for name, size in least.items():
+        grown[name] = size if 5 * needed.get(name, 0) <= 4 * size or name == "readings" else grown[name]
+    grown = {name: max(size, sizes.get(name, 0)) for name, size in (sizes | grown).items()}
+    grown["marks"] = min(grown.get("marks", 0), CRUMBS_KEPT)
+    grown["anchors"] = max(min(grown["anchors"], setup.settings.max_anchors), needed["known"] + grown["seen"])
+    return grown | {"known": needed["known"]}
+
+
+@dataclass
+class JointFilter:
+    state: State
+    sizes: dict[str, int]  # of the state, and of each group of a tick's events; `marks` are the slots for crumbs
+    crumbs: Dropped
+    mapped: int
+    evicted: int = 0
+
+    @classmethod
+    def start(cls, setup: Setup, known: KnownAnchors) -> "JointFilter":
+        count, known = len(known.kind), pad_known(known)
+        kinds = int(known.kind.max(initial=0)) + 1
+        needed = {"users": setup.users, "anchors": count, "known": len(known.kind), "kinds": kinds}
+        sizes = _with_spare({}, needed, setup)
+        state = _compiled_initial(setup.params, known, _index(sizes), sizes["kinds"], setup.settings.particles)
+        return cls(state, sizes, Dropped.none(), count)
+
+    @property
+    def room(self) -> int:
+        return self.sizes["users"]
+
+    def run(self, setup: Setup, span: Span, closing: int = 0) -> tuple[Floats, Floats]:
+        scene, walks, trail = span.scene, span.scene.walks, no_trail()
+        if setup.settings.trails != "none":
+            self.crumbs, trail = follow(self.crumbs, scene)
+        found = nearest_readings(scene.encounters)
+        moved = moved_since_last(found, walks, span.offsets)
+        events = arrange(scene, found, moved, span.slot, trail, Sizes(), closing, False)[0]
+        position, cov = np.zeros((len(walks.t), 2)), np.zeros((len(walks.t), 2, 2))
+        if not (count := int(events.ticks.used.sum())):
+            return position, cov
+
+        own = np.flatnonzero(~walks.is_head | walks.is_new[walks.user])
+        own = own[np.argsort(events.rows.tick[own], kind="stable")]
+        tick = np.asarray(events.rows.tick[own])
+        groups = events.ticks._asdict()
+        needed = {name: int(g.used.sum(1).max()) for name, g in groups.items() if isinstance(g, tuple)}  # type: ignore[attr-defined]
+        needed |= {"users": int(span.slot.max(initial=0)) + 1, "marks": int(trail.slot.max(initial=-1)) + 1}
+        needed |= {"rows": int(ranks(tick).max(initial=0)) + 1, "kinds": len(scene.kinds), "known": self.sizes["known"]}
+        del needed["joins"]
+        groups["rows"] = by_tick(events.rows._replace(tick=0 * events.rows.tick), own, (tick, ranks(tick)), count)
+        bounds, sighted, form = np.searchsorted(tick, np.arange(count + 1)), events.ticks.seen.used.sum(1), None
+        for i in range(count):
+            needed["anchors"] = min(self.mapped + int(sighted[i]), setup.settings.max_anchors)
+            if self._make_room(needed, setup) or form is None:
+                widths = {name: self.sizes.get(name, 0) for name, group in groups.items() if isinstance(group, tuple)}
+                packed, form = pack(groups, widths | {"joins": self.room}, count)
+            for user in span.returning if i == 0 else ():
+                belief = span.beliefs.mean[user], span.beliefs.cov[user]
+                self.state = _compiled_return(setup.params, self.state, span.slot[user], *belief, _index(self.sizes))
+            self.state, outputs = _compiled_tick(setup.params, self.state, packed[i], form, _index(self.sizes))
+            by_row, spread, mean, walker_cov, counts = map(np.asarray, outputs)
+            rows = own[bounds[i] : bounds[i + 1]]
+            position[rows], cov[rows] = by_row[: len(rows)], spread[: len(rows)]
+            self.mapped, self.evicted = counts.tolist()
+        slots = span.slot[seated := np.flatnonzero(span.slot >= 0)]
+        span.beliefs.put(seated, (mean[slots, :2], mean[slots], walker_cov[slots]))
+        return position, cov
+
+    def _make_room(self, needed: dict[str, int], setup: Setup) -> bool:
+        if all(size <= self.sizes.get(name, 0) for name, size in needed.items()):
+            return False
+        old, self.sizes = self.sizes, _with_spare(self.sizes, needed, setup)
+        log.info("Making room for %d users and %d anchors, which compiles", self.room, self.sizes["anchors"])
+        if any(self.sizes[name] != old[name] for name in _ROOMS):
+            self.state = _compiled_grow(self.state, _index(old), _index(self.sizes), self.sizes["kinds"])
+        return True
+
+    def close(self, setup: Setup, span: Span) -> None:
+        self.run(setup, span, CLOSING_TICKS)
+
+    def anchors(self) -> AnchorMap:
+        return jax.device_get(_compiled_map(self.state, _index(self.sizes)))
+
+    def renumber(self, number: Ints) -> None:
+        number, table = pad(number, len(number) + 1, -1), self.state.table  # and nobody stays nobody
+        self.crumbs = self.crumbs._replace(user=number[self.crumbs.user])
+        owner = jnp.asarray(number[np.where(table.used, table.owner, -1)], table.owner.dtype)
+        self.state = self.state._replace(table=table._replace(owner=owner))
+
+
+def _index(sizes: dict[str, int]) -> Index:
+    return Index(sizes["users"], sizes["anchors"], sizes["marks"])

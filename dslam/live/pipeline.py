@@ -1,0 +1,160 @@
+"""All that a tracker remembers, and when it runs its filter."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from dslam.events.arrays import distinct
+from dslam.events.trails.matcher import trail_choice
+from dslam.events.walks import UNKNOWN_START, build_walks, frame_centre
+from dslam.files.params import resolve_params
+from dslam.live.buffer import Buffer, earliest, once_each, split, tables_of
+from dslam.live.engine import Engine
+from dslam.live.filters import Setup
+from dslam.live.history import Chapter, Rows, positions_table
+from dslam.live.intake import START_WAIT, Intake, tick_start
+from dslam.live.prediction import Beliefs, carry
+from dslam.model.params import Params
+from dslam.recording import Recording
+
+_SPAN = 64.0  # seconds that are laid out at once, so that slots can change hands within a long piece
+_HOUR = 3600.0
+
+
+class Doubt(NamedTuple):
+    """A whole run drops the steps before a user's start, and a stream cannot know that a start will follow.
+
+    So it tracks such users as having none, and for a while keeps what it needs to go back on that.
+    """
+
+    since: float
+    engine: Engine | None  # as it was then; none if there was no frame yet
+    chapters: int
+    rows: Buffer  # all since
+
+
+@dataclass
+class Pipeline:
+    asked: Setup  # where `params` may be None and `settings.trails` auto, until the first step settles them
+    keeps_history: bool
+    intake: Intake
+    setup: Setup | None = None
+    engine: Engine | None = None
+    doubt: Doubt | None = None
+    history: list[Chapter] = field(default_factory=list)
+    _shipped: dict[bool, Params] = field(default_factory=dict)
+
+    def take(self, piece: Recording, now: float | None) -> None:
+        clock = self.intake.clock
+        self.intake.add(piece, now, begun=self.engine is not None and self.engine.framed)
+        self.advance()
+        if self.engine and not self.keeps_history:
+            self.engine.forget_the_absent()
+        if self.intake.sensors and not self.keeps_history and clock // _HOUR < self.intake.clock // _HOUR:
+            self.intake.sensors.forget(set(self.engine.walks.names if self.engine else ()), clock - _HOUR)
+
+    def finished(self) -> "Pipeline":
+        """A copy that has run all that is pending, as if the recording ended here."""
+        doubt = self.doubt and self.doubt._replace(engine=self.doubt.engine and self.doubt.engine.copy())
+        engine = self.engine and self.engine.copy()
+        end = replace(self, intake=self.intake.copy(), engine=engine, doubt=doubt, history=[*self.history])
+        end.advance(last=True)
+        if end.engine and end.setup:
+            end.engine.close(end.setup)
+        return end
+
+    def advance(self, *, last: bool = False) -> None:
+        intake = self.intake
+        intake.ripen(self._users(with_start=True) if intake.sensors is None else [], last=last)
+        if self.doubt:
+            self._resolve(self.doubt)
+        while (start := tick_start(earliest(intake.ready))) < intake.final and (self.engine or self._begin(start)):
+            rows, intake.ready = split(intake.ready, min(start + _SPAN, intake.final))
+            self._run(rows, start, last)
+
+    def _users(self, *, with_start: bool) -> list[str]:
+        if not self.engine:
+            return []
+        walks = self.engine.walks
+        given = (walks.sigma < UNKNOWN_START) & self.engine.framed
+        return [walks.names[user] for user in np.flatnonzero(given == with_start)]
+
+    def _pending(self, *names: str) -> dict[str, pl.DataFrame]:
+        return tables_of(self.intake.ready + self.intake.fresh, names)
+
+    def _resolve(self, doubt: Doubt) -> None:
+        starts = self._pending("starts").get("starts")
+        framed = doubt.engine is None and (starts is not None or self.intake.anchors.height)
+        in_doubt = set(self._users(with_start=False)) - set(doubt.engine.walks.names if doubt.engine else ())
+        if framed or (starts is not None and distinct(starts["user"]) & in_doubt):
+            self.engine, self.doubt, self.intake.ready = doubt.engine, None, doubt.rows + self.intake.ready
+            del self.history[doubt.chapters :]
+        elif self.intake.final > doubt.since + START_WAIT:
+            self.doubt = None
+
+    def settled(self) -> Setup:
+        """The parameters and settings that `track` would choose for the rows so far."""
+        if self.setup:
+            return self.setup
+        seen = Recording(**self._pending("magnetic_field"), from_phones=self.intake.from_phones)  # type: ignore[arg-type]
+        if self.asked.params is None and seen.from_phones not in self._shipped:
+            self._shipped[seen.from_phones] = resolve_params(None, seen)
+        settings = replace(self.asked.settings, trails=trail_choice(seen, self.asked.settings))
+        return self.asked._replace(params=self.asked.params or self._shipped[seen.from_phones], settings=settings)
+
+    def _begin(self, start: float) -> bool:
+        """Start the engine at the first step, which tells whether these are phones. Nothing waits for ever."""
+        pending, intake = self._pending("starts", "steps"), self.intake
+        if "steps" not in pending and (start >= intake.final - START_WAIT or intake.final == math.inf):
+            return False
+        if not pending:
+            nobodys, intake.ready = split(intake.ready, intake.final - START_WAIT)
+            intake.skipped["rows from before anybody walked"] += sum(len(part.t) for part in nobodys)
+            return False
+        self.setup = self.settled()
+        centre = frame_centre(Recording(**pending, anchors=intake.anchors))  # type: ignore[arg-type]
+        self.engine = Engine.start(self.setup, centre, intake.anchors)
+        self.doubt = None if self.engine.framed else Doubt(start, None, 0, [])
+        return True
+
+    def _run(self, rows: Buffer, start: float, last: bool) -> None:
+        assert self.engine and self.setup
+        engine, skipped = self.engine, Counter[str]()
+        tables = once_each(tables_of(rows), skipped)
+        strangers = distinct(tables["steps"]["user"]) - set(engine.walks.names) if "steps" in tables else set()
+        if strangers and "starts" in tables:
+            strangers -= distinct(tables["starts"]["user"])
+        if strangers and (coming := self._pending("starts")):
+            early = tables["steps"]["user"].is_in(list(strangers & distinct(coming["starts"]["user"])))
+            skipped["steps before the user's start"] += int(early.sum())
+            tables["steps"], strangers = tables["steps"].filter(~early), strangers - distinct(coming["starts"]["user"])
+        if strangers and not last and not self.doubt:
+            self.doubt = Doubt(start, engine.copy(), len(self.history), [])
+        if self.doubt:
+            self.doubt = self.doubt._replace(rows=self.doubt.rows + rows)
+        engine.skipped.update(skipped)
+        chapter = engine.advance(self.setup, Recording(**tables), start)  # type: ignore[arg-type]
+        if self.keeps_history:
+            self.history.append(chapter)
+
+    def present(self) -> tuple[Rows, pl.DataFrame]:
+        """Where everybody is who is not idle: the filter's last word, carried through the steps that still wait."""
+        engine, pending = self.engine, self._pending("starts", "steps", "floor_changes")
+        if "steps" in pending and self.intake.overlaps:
+            pending = once_each(pending, Counter())
+        piece = Recording(**pending, anchors=self.intake.anchors)  # type: ignore[arg-type]
+        walks = build_walks(piece, Counter(), engine.before if engine else None, warn=False)
+        everyone = np.arange(len(walks.names))
+        end = np.full(len(everyone), np.finfo(float).max)
+        t = walks.t[walks.row(everyone, end)]
+        heard = np.append(engine.heard if engine else [], t[len(engine.heard) if engine else 0 :])
+        users = np.flatnonzero(np.maximum(heard, t) >= self.intake.clock - self.asked.idle)
+        rows = np.flatnonzero(~walks.is_head & np.isin(walks.user, users))
+        beliefs = (engine.beliefs if engine else Beliefs.none()).padded(len(everyone))
+        now, cov = carry(self.settled().params.motion, beliefs, walks, users, rows, walks.is_new[users])
+        found = Rows(users, t[users], walks.floor(users, end[users]), now.position, cov)
+        return found, positions_table(found, walks)

@@ -1,0 +1,130 @@
+"""`Tracker`: `track` for a recording that is still being made."""
+
+import logging
+import math
+from collections import Counter
+from numbers import Integral, Real
+from os import PathLike
+from typing import Any
+
+import polars as pl
+
+from dslam.compilation import use_disk_cache
+from dslam.errors import InputError
+from dslam.events.walks import no_walks
+from dslam.files.params import resolve_params
+from dslam.live import checkpoint
+from dslam.live.filters import Setup, empty_map, filter_class
+from dslam.live.history import joined, result_tables
+from dslam.live.intake import Intake
+from dslam.live.pipeline import Pipeline
+from dslam.model.params import Params
+from dslam.recording import Recording
+from dslam.result import Result
+from dslam.settings import Settings
+from dslam.tracking import describe_run, seed_key, warn_of_full_map, with_options
+
+log = logging.getLogger(__name__)
+
+
+def _checked(name: str, value: Any, low: float, high: float, kind: type = Real) -> Any:
+    if not (isinstance(value, kind) and low <= value <= high):  # type: ignore[operator]
+        number = "a whole number" if kind is Integral else "a number"
+        raise InputError(f"{name} must be {number} from {low:g} to {high:g}, not {value!r}")
+    return int(value) if kind is Integral else float(value)  # type: ignore[call-overload,arg-type]
+
+
+class Tracker:
+    """Tracks a recording piece by piece. However it is cut, `result()` is that of `dslam.track` on the whole.
+
+    `params`, `method`, `seed`, `settings` and `options` are as for `track`.
+
+    - `late`: seconds by which a row may lag behind the newest and still be used.
+    - `history`: whether to keep the tracks. Without them, memory stays bounded.
+    - `idle`: seconds of silence after which a user is no longer reported, and may lose their slot to a newcomer.
+    - `users`: how many are expected at once. Room for them is made at the start, which saves compiling later.
+
+    A tracker is for one thread at a time.
+    """
+
+    def __init__(
+        self,
+        params: Params | str | PathLike[str] | None = None,
+        method: str = "joint",
+        seed: int = 0,
+        *,
+        late: float = 2.0,
+        history: bool = True,
+        idle: float = 300.0,
+        users: int = 0,
+        settings: Settings | None = None,
+        **options: Any,
+    ) -> None:
+        filter_class(method), seed_key(seed)
+        settings = with_options(settings, options)
+        if settings.literal and method.endswith("slam"):
+            raise InputError("literal keeps a map for every user who ever came, so it cannot run live")
+        chosen: Any = None if params is None else resolve_params(params, Recording())
+        limits = _checked("users", users, 0, 2048, Integral), _checked("idle", idle, 1, math.inf)
+        intake = Intake(_checked("late", late, 0, 3600))
+        use_disk_cache()
+        self._pipeline = Pipeline(Setup(method, chosen, settings, int(seed), *limits), bool(history), intake)
+        self._broken = False
+
+    def update(self, recording: Recording, *, now: float | None = None) -> pl.DataFrame:
+        """Take the next piece, as `recording.between(start, end)` gives it, and return `positions()`.
+
+        The clock is the latest time of any row, unless `now` gives it. Labels are ignored.
+        """
+        if not isinstance(recording, Recording):
+            raise InputError(f"update takes a Recording, as `between` gives it, not {type(recording).__name__}")
+        pipeline = self._whole()
+        pipeline.intake.check(recording)
+        now = None if now is None else _checked("now", now, -1e11, 1e11)
+        self._broken = True  # the filter works in place, so an interrupted update cannot be undone
+        pipeline.take(recording, now)
+        self._broken = False
+        return self.positions()
+
+    def positions(self) -> pl.DataFrame:
+        """A row with the columns of `Result.tracks` for each user who is not idle, as of their latest step."""
+        return self._whole().present()[1]
+
+    def result(self) -> Result:
+        """The tracks and the map from all that was fed so far. It does not disturb the tracking.
+
+        Without the history, the tracks hold only `positions()`.
+        """
+        end = self._whole().finished()
+        engine, intake, setup = end.engine, end.intake, end.settled()
+        if engine:
+            warn_of_full_map(engine.filter.evicted)
+            tables = result_tables(joined(end.history), engine.walks, engine.filter.anchors(), engine.kinds)
+        else:
+            tables = result_tables(joined([]), no_walks(0j), empty_map(), [])
+        if not (engine and end.keeps_history):
+            tables["tracks"] = end.present()[1]
+        skipped = intake.skipped_before + intake.skipped + (engine.skipped if engine else Counter())
+        run = describe_run(setup.method, setup.seed, end.asked.settings, setup.params)
+        counts = {"used": dict(engine.used if engine else {}), "skipped": dict(sorted(skipped.items()))}
+        return Result(**tables, run=run | counts, origin=intake.origin)  # type: ignore[arg-type]
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a checkpoint, whole or not at all. It replaces an earlier checkpoint; other files need `overwrite`."""
+        checkpoint.save(self._whole(), path, overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Tracker":
+        """The tracker that was saved, ready for the next piece."""
+        tracker = cls()
+        tracker._pipeline = checkpoint.load(path)
+        return tracker
+
+    def _whole(self) -> Pipeline:
+        if self._broken:
+            raise InputError("an update of this tracker was cut short, so its state is lost: load the last checkpoint")
+        return self._pipeline
+
+    def __repr__(self) -> str:
+        engine = self._pipeline.engine
+        return f"Tracker({self._pipeline.asked.method}: {len(engine.slot) if engine else 0} users)"

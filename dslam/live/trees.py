@@ -1,0 +1,64 @@
+"""Nested state as arrays with names, and one JSON text for the rest. Nothing in a file can name code to run."""
+
+import dataclasses
+import json
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+
+Arrays = dict[str, np.ndarray]
+
+
+def text_array(content: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(content).encode(), np.uint8)
+
+
+def array_text(array: np.ndarray) -> Any:
+    return json.loads(array.tobytes())
+
+
+def _children(tree: Any) -> dict[str, Any] | None:
+    if dataclasses.is_dataclass(tree):
+        return {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
+    if isinstance(tree, tuple):
+        return dict(zip(getattr(tree, "_fields", map(str, range(len(tree)))), tree, strict=True))
+    return None
+
+
+def flatten(tree: Any, name: str) -> Arrays:
+    """Dataclasses and tuples of arrays, tables, numbers and JSON values."""
+    if (children := _children(tree)) is not None:
+        return {key: a for child, value in children.items() for key, a in flatten(value, f"{name}.{child}").items()}
+    if isinstance(tree, pl.DataFrame):
+        return {f"{name}.{c.name}": text_array(c.to_list()) if c.dtype == pl.String else c.to_numpy() for c in tree}
+    return {name: text_array(tree) if isinstance(tree, list | dict) else np.array(tree)}
+
+
+def rebuild(like: Any, name: str, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The reverse of `flatten`. `like` has the same structure and types, and arrays of any lengths."""
+    if (children := _children(like)) is not None:
+        values = [rebuild(value, f"{name}.{child}", arrays) for child, value in children.items()]
+        return tuple(values) if type(like) is tuple else type(like)(*values)
+    if isinstance(like, pl.DataFrame):
+        return pl.DataFrame([_column(column, arrays[f"{name}.{column.name}"]) for column in like])
+    saved = arrays[name]
+    if isinstance(like, list | dict):
+        if not isinstance(content := array_text(saved), list if isinstance(like, list) else dict):
+            raise ValueError(f"{name} is a {type(content).__name__}")
+        return Counter(content) if isinstance(like, Counter) else content
+    if (saved.ndim, saved.dtype.kind) != (np.ndim(like), np.asarray(like).dtype.kind):
+        raise ValueError(f"{name} has the shape {saved.shape} and the type {saved.dtype}")
+    if isinstance(like, jax.Array):
+        return jnp.array(saved.astype(like.dtype))
+    return saved if isinstance(like, np.ndarray) else saved.item()
+
+
+def _column(like: pl.Series, saved: np.ndarray) -> pl.Series:
+    if like.dtype == pl.String:
+        return pl.Series(like.name, array_text(saved), pl.String)
+    return pl.Series(like.name, saved.astype(float), nan_to_null=True).cast(like.dtype)
