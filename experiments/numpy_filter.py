@@ -214,6 +214,7 @@ def run(params: Params, events: Events, key: jax.Array, settings: Settings) -> E
         np.zeros((length, slots, 2, 2)),
         np.zeros((length, slots, 2, 2)),
     )
+    resampled = np.zeros(0, int)
     for n in range(rounds.number.max() + 1):
         round_ = take(rounds, n)
         if len(who := np.flatnonzero(round_.joins)):
@@ -222,13 +223,13 @@ def run(params: Params, events: Events, key: jax.Array, settings: Settings) -> E
             state.advance(who, moves[n, who])
         gains[n] = model.rotation(state.mean[:, 2:4]) @ correction[n]
         who = state.observe(round_, ranges[:, n], gains[n], streams[n])
-        state.summarise(who)
+        state.summarise(np.union1d(who, resampled))
         position[n] = state.mean[:, :2]
         if settings.estimate == "best":
             position[n] = state.particles[np.arange(slots), state.weights.argmax(1), :2]
         cov[n] = state.cov[:, :2, :2] + outer(position[n] - state.mean[:, :2])
-        if len(who := who[np.square(state.weights[who]).sum(1) > 2 / count]):
-            state.resample(who, streams[n, who])
+        if len(resampled := who[np.square(state.weights[who]).sum(1) > 2 / count]):
+            state.resample(resampled, streams[n, resampled])
 
     at, head = (rows.last_round, rows.slot), (rows.round[rows.is_start], rows.slot[rows.is_start])
     position, cov = position[at] + apply(gains[at], rows.offset), cov[at]
@@ -243,4 +244,8 @@ def track(recording: Recording, params: Params, seed: int = 0, **options: Any) -
     scene = dynamicslam.scene(recording.without_labels(), settings)
     found = run(params, dynamicslam.prepare(scene, settings), seed_key(seed), settings)
     anchors = map_table(found.anchors, scene.kinds, scene.walks.centre)
-    return Result(tracks=track_table(scene.walks, found), anchors=anchors, encounters=encounter_table(scene))
+    return Result(
+        tracks=track_table(scene.walks, found),
+        anchors=anchors,
+        encounters=encounter_table(scene.encounters, scene.walks.names),
+    )

@@ -18,7 +18,7 @@ from dslam.model.updates import Belief
 
 CANDIDATES = 8
 """The particles weigh only so many anchors: those that suit their cloud best."""
-USER_OVERLAP, MAP_OVERLAP = 4.0, 1.0
+USER_OVERLAP, MAP_OVERLAP = 4.0, 2.0
 """See `updates.discounted`: for a user who learns from an anchor, and for an anchor that learns from a user."""
 NEVER = -1e9
 """The log likelihood of what cannot be. Unlike minus infinity, it leaves gradients finite."""

@@ -14,7 +14,7 @@ from dslam.model.params import Params
 from dslam.model.updates import Belief
 from dslam.settings import Settings
 
-OVERLAP = 8.0
+OVERLAP = 16.0
 """See `updates.discounted`. It is large, because a peer's error is the same at each tick of a meeting."""
 OUTLIER_SPAN = 30.0  # metres over which a false distance is spread
 _NO_NEWS = 1e-3

@@ -13,7 +13,7 @@ from dslam.estimators import dynamicslam, paper
 from dslam.estimators.paper.layout import Sizes, lay_out
 from dslam.tracking import map_table, track_table
 
-SIZES = Sizes(rows=768, rounds=64, slots=6, sightings=4, anchors=32, private_maps=6)
+SIZES = Sizes(rows=1024, rounds=64, slots=6, sightings=4, anchors=32, private_maps=6)
 
 
 def quickly_compiled(function, **options):

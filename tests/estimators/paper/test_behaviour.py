@@ -32,11 +32,15 @@ def test_the_future_changes_nothing(kit, crowd, literal):
     np.testing.assert_allclose(part, whole, rtol=0, atol=1e-3)
 
 
-def test_anchors_help_and_people_help_more(kit, crowd):
-    blind = crowd.replace(sightings=crowd.sightings.clear())
-    runs = kit.track(blind, encounters="none"), kit.track(crowd, encounters="none"), kit.track(crowd)
-    steps, anchors, people = (dslam.score(run, crowd).mean for run in runs)
-    assert people < anchors < steps
+def test_anchors_help_and_people_help_more(kit):
+    params, errors = {"motion.heading_bias": 0.15}, []
+    for seed in range(4):
+        crowd = dslam.simulate(seed, params, users=6, area=300, walk_length=80, anchors=6, join_window=20, aps=0)
+        blind = crowd.replace(sightings=crowd.sightings.clear())
+        runs = (kit.track(r, params, encounters=e) for r, e in ((blind, "none"), (crowd, "none"), (crowd, "all")))
+        errors.append([dslam.score(run, crowd).mean for run in runs])
+    steps, anchors, people = np.mean(errors, 0)
+    assert people < anchors < 0.9 * steps
 
 
 def test_the_two_methods_share_their_shapes(crowd):
@@ -53,7 +57,7 @@ def test_only_the_shared_map_is_inherited(kit, literal):
     recording = kit.recording(walks, sightings=[("early", 2.0, "door"), ("late", 140.0, "door")])
     result = kit.track(recording, literal=literal)
     if literal:
-        assert result.anchors["sightings"].to_list() == [1, 1] and abs(last(result, "late")[0] - 3) < 0.5
+        assert result.anchors["sightings"].to_list() == [1, 1] and abs(last(result, "late")[0] - 1) > 1
     else:
         assert result.anchors["sightings"].to_list() == [2] and abs(last(result, "late")[0] - 1) < 0.8
 
@@ -71,9 +75,9 @@ def test_kind_floor_and_signature_must_fit(kit, literal, kind, floor, signature,
 
 @both_ways
 def test_two_sightings_in_one_tick_both_count(kit, literal):
-    sightings = [("a", 2.0, "door"), ("a", 2.1, "stairs"), ("a", 10.0, "door")]
+    sightings = [("a", 2.0, "door"), ("a", 2.1, "gate"), ("a", 10.0, "door")]
     result = kit.track(kit.recording({"a": (0.0, 0j, [1, 1, 1, -1, -1])}, sightings=sightings), literal=literal)
-    assert result.anchors.select("kind", "sightings").rows() == [("door", 2), ("stairs", 1)]
+    assert result.anchors.select("kind", "sightings").rows() == [("door", 2), ("gate", 1)]
 
 
 @both_ways

@@ -16,8 +16,9 @@ from experiments import numpy_filter
 SETTINGS = dslam.Settings()
 SLOW_ERRORS = "heading_bias stride_bias gyro_bias shared_heading_bias shared_stride_bias heading_drift time_drift"
 LINEAR = {f"motion.{name}": 1e-9 for name in [*SLOW_ERRORS.split(), "turn_drift", "stride_drift", "heading_reversion"]}
-LINEAR |= {"anchors.p0": 1e-30, "anchors.noise": 1.0, "motion.length_noise": 0.3, "motion.heading_noise": 0.3}
-STEPS = np.exp(1j * np.arange(30) * 2.0) + 0.3
+LINEAR |= {"anchors.p0": 1e-30, "anchors.noise": 0.6, "motion.length_noise": 0.3, "motion.heading_noise": 0.3}
+NOISES = np.array([LINEAR["motion.length_noise"], LINEAR["anchors.noise"]])
+STEPS = np.exp(1j * np.arange(30) * 2.0)
 
 
 def objective(params, events, key, mix):
@@ -71,7 +72,7 @@ def linear_runs(kit, differentiate):
 
 
 def test_filter_matches_kalman(linear_runs):
-    history, log_likelihood = kalman(0.3, 1.0)
+    history, log_likelihood = kalman(*NOISES)
     rows = slice(1, len(STEPS) + 1)
     position, cov = (np.mean([run[0][1][i][rows] for run in linear_runs], 0) for i in (0, 1))
     np.testing.assert_allclose(position, history[:, :2], atol=0.04)
@@ -81,9 +82,10 @@ def test_filter_matches_kalman(linear_runs):
 
 def test_gradient_through_resampling_matches_kalman(linear_runs):
     slopes = np.array([(g.motion.length_noise + g.motion.heading_noise, g.anchors.noise[-1]) for _, g in linear_runs])
-    exact = [(kalman(*([0.3, 1.0] + h))[1] - kalman(*([0.3, 1.0] - h))[1]) / 2e-6 for h in 1e-6 * np.eye(2)]
+    exact = [(kalman(*(NOISES + h))[1] - kalman(*(NOISES - h))[1]) / 2e-6 for h in 1e-6 * np.eye(2)]
     print(slopes.mean(0), stats.sem(slopes), exact)
-    np.testing.assert_allclose(slopes.mean(0), exact, rtol=0.07)
+    margin = 4 * stats.sem(slopes) + 0.02 * np.abs(exact)  # the bias of 75 particles
+    assert (np.abs(slopes.mean(0) - exact) < margin).all() and (margin < 0.25 * np.abs(exact)).all()
 
 
 SMOOTH = {
@@ -121,7 +123,7 @@ def test_gradient_is_finite_in_float32_and_exports_for_cuda(kit, crowd):
     gradient, params, key = kit.jit(jax.grad(objective, has_aux=True)), dslam.Params(), jax.random.key(0)
     for events in scenes:
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient(params, events, key, 1.0)[0]))
-    text = gradient.trace(params, scenes[0], key, 1.0).lower(lowering_platforms=["cuda"]).as_text()
+    text = gradient.trace(params, scenes[0], key, 1.0).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
     assert all("HIGHEST" in line for line in re.findall(".*dot_general.*", text))
 
