@@ -68,7 +68,7 @@ def _bluetooth(table: pl.DataFrame, walks: Walks, cutoff: float, skipped: Counte
 
 def _wifi(table: pl.DataFrame, walks: Walks, settings: Settings, paper: bool) -> Encounters:
     scans = wifi.build_scans(table, walks)
-    group = np.cumsum(run_starts(tick_of(scans.t)))
+    group = np.cumsum(run_starts(tick_of(scans.t)).astype(np.int64))
     if paper:
         a, b, reading = wifi.paper_pairs(scans, group, settings.wifi_aps)
         keep, merit = reading <= settings.wifi_threshold, -reading

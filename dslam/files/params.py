@@ -86,7 +86,7 @@ def load_params(source: str | PathLike[str]) -> Params:
 
 def from_description(content: Any) -> Params:
     """The reverse of `describe`. Parameters that are left out keep the values of `Params()`."""
-    if isinstance(content, dict) and "format" in (inner := content.get("parameters") or {}):
+    if isinstance(content, dict) and isinstance(inner := content.get("parameters"), dict) and "format" in inner:
         content = inner  # a result's run.json
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f'is not a parameter file: it lacks "format": "{FORMAT}"')

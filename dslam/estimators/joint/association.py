@@ -204,7 +204,7 @@ def weigh(
         jnp.where((clash[..., None] & accepts[:, None] & accepts).any((0, 1)), -jnp.inf, log_weight)
     )
 
-    pulls = rows * swept[:-1, -1]
+    pulls = swept[:-1, -1] * rows
     pull = (weight * pulls).sum(-1)
     pulls -= pull[:, None]
     change = (weight * ((rows[:, None] & rows) * swept[:-1, :-1] + pulls[:, None] * pulls)).sum(-1)

@@ -4,7 +4,7 @@ The state vector holds each of the users' six fields in turn (`motion`'s five, a
 gain that all users share, then x of every *mark*, then y. A mark is a fixed point: an anchor or a crumb.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from dslam.model.params import Params
 FIELDS = motion.SIZE + 1
 TERMS = 6
 _STRIPES = 32
-DIFFERENCE = np.array([[1.0, 0.0, -1.0, 0.0], [0.0, 1.0, 0.0, -1.0]])
+DIFFERENCE: Any = np.array([[1.0, 0.0, -1.0, 0.0], [0.0, 1.0, 0.0, -1.0]])
 """Takes the coordinates of two points to their offset."""
 ROUNDING = 1e-6
 """Share of a variance that float32 may have lost. Differences of large variances get it back, to stay positive."""
@@ -161,7 +161,7 @@ def copy_points(
 
 def offset_cov(cov: Float[Array, "sites terms terms"], jacobian: Array) -> Float[Array, "sites 2 2"]:
     """The covariance of an offset between two points, whose coordinates are the first four terms."""
-    size = sum(cov[:, i, i] for i in range(4))
+    size = plane.trace(cov[:, :2, :2]) + plane.trace(cov[:, 2:4, 2:4])
     return plane.sandwich(jacobian, cov) + plane.isotropic(ROUNDING * size + 1e-6)
 
 
