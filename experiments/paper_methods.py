@@ -1,4 +1,4 @@
-"""The figures of docs/paper.md. Run it as `python -m experiments.paper_methods TASK DATA`; `speed` needs an idle machine."""
+"""The figures of docs/paper.md. Run `python -m experiments.paper_methods TASK DATA`, for speed on an idle machine."""
 
 import argparse
 import logging

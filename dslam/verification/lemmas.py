@@ -23,7 +23,7 @@ ERROR, PEER_ERROR = np.array([3.0, -2.0]), np.array([0.5, 1.0])
 
 def gain(prior: Floats, noise: Floats) -> Floats:
     """The paper's contraction matrix, [I + (R + Σ) P⁻¹]⁻¹."""
-    return np.linalg.inv(EYE + noise @ np.linalg.inv(prior))
+    return np.asarray(np.linalg.inv(EYE + noise @ np.linalg.inv(prior)), float)
 
 
 def refine(user: Belief, other: Belief, normal: Float[Array, "4 *trials"] | Floats) -> Float[Array, "2 *trials"]:

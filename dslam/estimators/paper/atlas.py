@@ -50,7 +50,7 @@ class Finding(NamedTuple):
 
 
 def from_known(known: KnownAnchors, kinds: int) -> Atlas:
-    given, place = known.kind >= 0, Belief.of(known.position, known.cov)
+    given, place = known.kind >= 0, Belief.of(jnp.asarray(known.position), jnp.asarray(known.cov))
     return Atlas(given, given, place, known.floor, known.sightings, jax.nn.one_hot(known.kind, kinds), known.signature)  # type: ignore[arg-type]
 
 

@@ -30,7 +30,7 @@ class Seen(NamedTuple):
     kind: Int[Array, "*rounds sightings"]
     floor: Int[Array, "*rounds sightings"]
     signature: Float[Array, "*rounds sightings size"]
-    count: Int[Array, "*rounds sightings"]  # of the user's earlier sightings
+    earlier: Int[Array, "*rounds sightings"]  # how many sightings the user has had before
 
 
 class Rounds(NamedTuple):

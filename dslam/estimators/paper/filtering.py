@@ -54,11 +54,13 @@ def observe(
     slots, count = crowd.log_weights.shape
     proposal, log_density, nearby = people.propose(crowd, met, beta, rounds)
     seers = stored(take(crowd, seen.slot))
-    *by_sighting, found = jax.vmap(partial(atlases.propose, params, atlas))(seers, seen, streams[seen.slot])
+    at_anchor, sighting_density, found = jax.vmap(partial(atlases.propose, params, atlas))(
+        seers, seen, streams[seen.slot]
+    )
     atlas, evicted = atlases.record(params, atlas, seen, found, seers.is_lost)
     target = jnp.where(found.used, seen.slot, slots)
     sees = (target == jnp.arange(slots)[:, None]).any(1)
-    proposal, log_density = overlay((proposal, log_density), target, tuple(by_sighting))
+    proposal, log_density = overlay((proposal, log_density), target, (at_anchor, sighting_density))
     observed = stored(sees | met.used)
 
     def one_user(cloud: Cloud, proposal: Belief, nearby: Belief, stream: Array, is_placed: Array) -> Cloud:

@@ -50,8 +50,8 @@ def _groups(scene: Scene, round_: Ints, slot: Ints, sizes: Sizes) -> Groups:
     tick, moved = tick_of(found.t), moved_since_last(found, walks)
     user, peer = np.append(found.user, found.peer), np.append(found.peer, found.user)
     offset = walks.at(user, np.append(found.t, found.peer_t)) - path_at_end(walks, user, np.tile(tick, 2))
-    round_, source, reading, moved = (np.tile(a, 2) for a in (round_, found.source, found.reading, moved))
-    group = round_ * sizes.slots + slot[user]
+    source, reading, moved = np.tile(found.source, 2), np.tile(found.reading, 2), np.tile(moved, 2) + 1e-9
+    group = np.tile(round_, 2) * sizes.slots + slot[user]
     _, first, pair = np.unique(group * len(slot) + peer, return_index=True, return_inverse=True)
 
     def mean(values: np.ndarray) -> np.ndarray:

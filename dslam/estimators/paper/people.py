@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.paper.cloud import LOST, Cloud
 from dslam.estimators.paper.events import Groups
-from dslam.estimators.paper.trees import choose, stored, take
+from dslam.estimators.paper.trees import stored, take
 from dslam.model import radio, updates
 from dslam.model.params import Params
 from dslam.model.updates import Belief
@@ -35,7 +35,7 @@ class Ranges(NamedTuple):
 def ranges(params: Params, groups: Groups, settings: Settings) -> Ranges:
     """Sources are independent, and so are weighted by their precision. A reading counts as far as it is news."""
     models = (params.bluetooth, settings.bluetooth_model), (params.wifi, settings.wifi_model)
-    precision, total, outliers = 0.0, 0.0, 0.0
+    precision = total = outliers = jnp.zeros(())
     for source in range(len(radio.SOURCES)):
         reading, moved = groups.reading[..., source, :, :], groups.moved[..., source, :, :]
         curve = radio.curves(params, source)  # type: ignore[arg-type]
@@ -47,7 +47,7 @@ def ranges(params: Params, groups: Groups, settings: Settings) -> Ranges:
         news = moved > 0 if settings.literal else radio.novelty(curve, moved)
         weight = jnp.where(news > _NO_NEWS, news / variance, 0.0)
         precision, total, outliers = precision + weight, total + weight * distance, outliers + weight * curve.outliers
-    used = jnp.asarray(precision) > 1e-6
+    used = precision > 1e-6
     variance = 1 / jnp.where(used, precision, 1.0)
     outliers = jnp.clip(outliers * variance, 1e-12, 0.999)
     return Ranges(used, groups.peer, groups.offset, groups.peer_offset, total * variance, variance, outliers)
@@ -80,4 +80,4 @@ def propose(
 
     active = met.used & ~crowd.is_lost
     proposal, log_density = jax.vmap(one_user)(*stored((crowd.beliefs, peer, met, jnp.where(active, beta, jnp.inf))))
-    return proposal, choose(active, log_density, 0.0), nearby
+    return proposal, jnp.where(active[:, None], log_density, 0.0), nearby

@@ -73,7 +73,7 @@ def _see(params: AnchorParams, user: Belief, own: tuple[Atlas, Belief, Array], s
     nearest = take(place, (particles, each.argmax(1)))
     x, y = _draw(updates.offset_update(user, nearest, variance)[0], stream, 1)
     known = columns.given.sum()
-    fresh = known + seen.count % (len(columns.given) - known)
+    fresh = known + seen.earlier % (len(columns.given) - known)
     cell = particles, jnp.where(is_new, fresh, each.argmax(1))
     evicted, sightings = (sightings[:, fresh] > 0).any(), sightings.at[:, fresh].set(0).at[cell].add(1)
     label = take(columns, fresh)._replace(used=seen.used, floor=seen.floor, kinds=kinds, signature=seen.signature)
@@ -110,8 +110,9 @@ def observe(
     x, y, log_density = put((after.x, after.y, jnp.zeros((slots, count))), slot, (x - dx, y - dy, log_density))
     log_weights, evidence = jax.vmap(resampling.reweigh)(crowd.log_weights, log_density)
     crowd = crowd._replace(particles=crowd.particles.at[:, 0].set(x).at[:, 1].set(y), log_weights=log_weights)
-    stored = put(tuple(maps[:4]), who, (*own, log_weights[seen.slot].argmax(1)))
-    maps = PrivateMaps(*stored, put(lineage, slot, jnp.arange(count)))
+    columns, place, sightings = put((maps.columns, maps.place, maps.sightings), who, own)
+    best = put(maps.best, who, log_weights[seen.slot].argmax(1))
+    maps = PrivateMaps(columns, place, sightings, best, put(lineage, slot, jnp.arange(count)))
     return crowd, maps, evidence.sum(), (evicted & seen.used).sum()
 
 
