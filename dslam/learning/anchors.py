@@ -197,7 +197,7 @@ def _signatures(visits: Visits) -> dict[str, np.ndarray]:
         squares = ((first - second) ** 2)[(first != 0) & (second != 0)]
         if len(squares) < 4 * _FEWEST:
             return {}
-        square.append(np.minimum(squares, np.quantile(squares, 0.98)).mean() + 1e-6)
+        square.append(np.median(squares) / 0.455 + 1e-6)  # the variance, were they Gaussian
     spread = np.sqrt(max(square[1] - square[0], square[0] / 100))
     return {"anchors.signature_noise": np.sqrt(square[0]), "anchors.signature_spread": np.asarray(spread)}
 
@@ -208,5 +208,9 @@ def fit_anchors(params: Params, examples: list[Example], frozen: Collection[str]
         return {}
     values = find_mode(p0_problem(visits), params, frozen).values | _confusion(params, visits) | _signatures(visits)
     if np.isfinite(visits.noise).any():
-        values["anchors.noise"] = np.where(np.isnan(visits.noise), params.anchors.noise, visits.noise)
+        # A surveyor turns at the same waypoint each time, so labels can agree better than the places that they name.
+        doubt = np.median(visits.seen.variance) + float(params.motion.start_noise) ** 2
+        values["anchors.noise"] = np.where(
+            np.isnan(visits.noise), params.anchors.noise, np.sqrt(visits.noise**2 + doubt)
+        )
     return values

@@ -24,7 +24,7 @@ from dslam.learning.examples import Example
 from dslam.learning.problem import Loss, Problem, by_shift, find_mode, loss_and_slope, loss_at, unpack
 from dslam.learning.space import in_precision, values_of
 from dslam.model.params import KINDS, Params
-from dslam.model.radio import SOURCES
+from dslam.model.radio import SOURCES, curves, novelty
 from dslam.progress import progress
 
 log = logging.getLogger(__name__)
@@ -106,7 +106,10 @@ def _components(start: Params, examples: list[Example], frozen: Collection[str])
     for source, name in enumerate(SOURCES):
         readings = radio.labelled_readings(fitted, examples, [e.scene.encounters for e in examples], source)
         if radio.enough(readings):
-            readings = readings.thinned(MOST_READINGS)
+            # Readings of a pair that has hardly moved are not independent, and must not narrow the intervals.
+            curve = curves(start.replace(radio.fit_likelihood(start, readings, source, frozen)), jnp.asarray(source))
+            news = np.asarray(novelty(curve, jnp.asarray(readings.moved)), float)
+            readings = readings._replace(weight=news).thinned(MOST_READINGS)
             joint, devices = radio.radio_problem(start, readings, source, marginal=False)
             marginal = radio.radio_problem(start, readings, source)[0]
             found.append((name, start, joint, marginal, [phones[device] for device in devices]))

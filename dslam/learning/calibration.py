@@ -35,6 +35,7 @@ log = logging.getLogger(__name__)
 
 BASELINE = "guess the mean"
 _GRID = 128
+_MOST_READINGS = 6000  # for the likelihood; packets of one pair are too alike for more to help
 Predictor = Callable[[Floats], Floats]
 
 
@@ -67,7 +68,9 @@ def _likelihood(start: Params, samples: Samples) -> dict[str, np.ndarray]:
         samples.reading, samples.distance, zeros, zeros + samples.limit, device, device, zeros + np.inf, zeros + 1
     )
     spread = "bluetooth.offset_noise"
-    values = fit_likelihood(start, readings, samples.source, [spread] * (len(np.unique(device)) < 3))
+    # A survey holds no false encounters, and a share of outliers that was free would only stand in for wider noise.
+    frozen = ["bluetooth.outliers", "wifi.outliers"] + [spread] * (len(np.unique(device)) < 3)
+    values = fit_likelihood(start, readings.thinned(_MOST_READINGS), samples.source, frozen)
     if spread in values:  # one offset stood for both phones of a pair
         values[spread] = values[spread] * np.sqrt(2)
     return values

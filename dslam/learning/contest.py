@@ -13,7 +13,7 @@ from dslam.events.arrays import Floats, Ints
 from dslam.learning.examples import Example
 from dslam.learning.objective import misses
 from dslam.learning.pieces import Targets, targets_of
-from dslam.learning.scores import log_score
+from dslam.learning.scores import label_score
 from dslam.learning.space import STRIDE_MODEL, values_of
 from dslam.model import plane
 from dslam.model.params import Params
@@ -61,7 +61,7 @@ def rounded(value: Any) -> float | None:
 def _at_labels(position: Array, cov: Array, targets: Targets) -> tuple[Array, Array, Array]:
     error, cov = misses(position, cov, targets)
     inside = plane.dot(error, plane.apply(plane.inverse(cov), error)) < CHI2_95
-    return log_score(error, cov), plane.norm(error), inside
+    return label_score(error, cov), plane.norm(error), inside
 
 
 class Judge:

@@ -15,7 +15,12 @@ def fit_curves(feature: Floats, distance: Floats) -> dict[str, Floats]:
     powers = feature[:, None] ** np.arange(3)
     linear, quadratic = (np.linalg.lstsq(powers[:, :terms], distance)[0] for terms in (2, 3))
     first = np.array([np.log(distance.mean() + 1e-3), 0.0])
-    logarithmic = least_squares(lambda c: np.exp(np.minimum(powers[:, :2] @ c, 6.0)) - distance, first).x
+    # Readings come in whole dB, so the mean distance at each is all that least squares needs.
+    level, index, count = np.unique(feature.round(2), return_inverse=True, return_counts=True)
+    mean = np.bincount(index, distance) / count
+    logarithmic = least_squares(
+        lambda c: np.sqrt(count) * (np.exp(np.minimum(c[0] + c[1] * level, 6.0)) - mean), first
+    ).x
     return dict(zip(MODELS, (linear, quadratic, logarithmic), strict=True))
 
 

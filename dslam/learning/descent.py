@@ -19,12 +19,13 @@ from dslam.settings import Settings
 BATCH = 2
 """Pieces in a step, each on a thread of its own. Dead reckoning is cheap, and takes all."""
 _RATE = 0.2
-_PULL = 0.01  # nats a label, per squared unit of distance from where the descent began
-_FAINT = 2e-3  # nats a label, per unit: a parameter whose slope is never steeper stays as it is
+_PULL = 0.02  # of the score, per squared unit of distance from where the descent began
+_FAINT = 4e-3  # of the score, per unit: a parameter whose slope is never steeper stays as it is
 UNITS = {"stride_scale": 0.02, "stride_exponent": 0.1, "cadence_exponent": 0.05, "heading_offset": 0.02}
 """The shift that matters about as much as a factor e in a noise, where that is not 1."""
 UNITS |= {"level": 1.0, "slope": 0.03, "near": 0.3, "scale": 0.02, "bias": 0.1, "outliers": 0.3, "p0": 3.0, "odds": 2.0}
 UNITS |= {"linear": 0.5, "quadratic": 0.5, "logarithmic": 0.1, "noise_slope": 0.3, "confusion": 0.0}
+UNITS |= {"along_noise": 1.5, "across_noise": 1.5, "odds_slope": 2.0, "weight": 1.5}
 
 
 class Descent:
@@ -61,7 +62,7 @@ class Descent:
         unit = {name: (name not in frozen) * UNITS.get(name.partition(".")[2], 1.0) for name in self._zero}
         units = np.asarray(ravel_pytree({name: np.full_like(self._zero[name], unit[name]) for name in unit})[0])
         rate = optax.cosine_decay_schedule(_RATE, count, 0.2)
-        optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b1=0.6, b2=0.95, eps=0.01))
+        optimiser = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(rate, b1=0.6, b2=0.95, eps=0.015))
         state, update, live = optimiser.init(point), jax.jit(optimiser.update), np.zeros(len(point), bool)
         for step in range(count):
             loss, slope = self._measure(jax.device_get(unravel(point * units)), base, step)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dslam import estimators
 from dslam.compilation import jit
 from dslam.learning.pieces import Piece, Targets
-from dslam.learning.scores import log_score
+from dslam.learning.scores import label_score
 from dslam.learning.space import shifted
 from dslam.model import plane
 from dslam.model.params import Params
@@ -35,7 +35,7 @@ def piece_loss(
 ) -> Float[Array, ""]:
     """The sum of the training labels' scores."""
     estimate = estimators.get(method).run(shifted(base, shifts), piece.events, key, settings)
-    scores = log_score(*misses(estimate.position, estimate.cov, piece.targets))
+    scores = label_score(*misses(estimate.position, estimate.cov, piece.targets))
     return jnp.where(piece.targets.trains, scores, 0.0).sum()
 
 

@@ -55,6 +55,7 @@ class _Fit:
         self.start, self.frozen, self.story, self.on_best = start, frozen, story, on_best
         self.direct: Params | None = None
         self.contest: Contest | None = None
+        self.base = start  # where the descent begins
         self.curve: dict[str, list] = {"training": [], "held_out_steps": [], "held_out": []}
 
     def best(self, **more: Any) -> Params:
@@ -88,13 +89,16 @@ class _Fit:
         self.contest = contest
         if contest.name == START and direct is not self.start:
             contest.enter_in_parts(DIRECT, direct)
+        self.base, verdict = min(
+            (direct, verdict), (contest.params, contest.verdicts[contest.name]), key=lambda each: each[1].score
+        )
         self._note(0, verdict)
 
     def descend(self, descent: Descent, steps: int) -> None:
-        assert self.direct and self.contest
+        assert self.contest
         log.info("Taking up to %d gradient steps; a new size of input compiles first", steps)
         for step, (loss, params) in enumerate(
-            progress(descent.steps(self.direct, steps, self.frozen), "End to end", steps), 1
+            progress(descent.steps(self.base, steps, self.frozen), "End to end", steps), 1
         ):
             self.curve["training"].append(rounded(loss))
             if step % _JUDGED_EVERY == 0 or step == steps:

@@ -37,6 +37,7 @@ class Mode(NamedTuple):
     values: dict[str, np.ndarray]  # only of the parameters that the data speaks of
     peak: Floats  # the shifts, then the nuisance variables
     informed: np.ndarray  # by shift
+    gain: float  # nats by which the likelihood is higher there than at the first guess
 
 
 def unpack(base: Params, names: tuple[str, ...], point: Any) -> tuple[Params, Any]:
@@ -102,6 +103,7 @@ def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> M
         for i in np.flatnonzero(free):
             trials = (_with(point, i, side * width[i] / 2) for side in (1, -1))
             informed[i] = any(abs(likelihood(trial)[0] - least) > _EVIDENCE for trial in trials)
+        gain = float(likelihood(first)[0] - least)
         found = values_of(unpack(base, names, point[: len(width)] * informed)[0])
     spoken = set(np.repeat(names, [found[name].size for name in names])[informed])
-    return Mode({name: found[name] for name in names if name in spoken}, point, informed)
+    return Mode({name: found[name] for name in names if name in spoken}, point, informed, gain)

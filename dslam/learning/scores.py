@@ -7,6 +7,7 @@ from dslam.model import plane
 from dslam.model.plane import Matrix, Number, Vector
 
 BLUNDERS = 0.02
+_ACCURACY = 5.0
 _WIDER = 9.0  # the blunders' scale, as a multiple of the covariance
 
 
@@ -17,6 +18,11 @@ def log_densities(error: Vector, cov: Matrix, blunders: Float[Array, ""] | float
     return jnp.log1p(-blunders) + ordinary, jnp.log(blunders) + blunder
 
 
-def log_score(error: Vector, cov: Matrix) -> Number:
-    """The negative log density of an error, in nats. The few blunders allowed for keep one lost user from ruling it."""
-    return -jnp.logaddexp(*log_densities(error, cov, BLUNDERS))
+def label_score(error: Vector, cov: Matrix) -> Number:
+    """The negative log density of an error, plus a term for its size alone. Lower is better.
+
+    The first term is strictly proper, and the few blunders that it allows for keep one lost user from ruling it. Its
+    gradient is mostly about the ellipse, so the second, which is least at the centre of a symmetric error, adds weight
+    to accuracy.
+    """
+    return _ACCURACY * jnp.log1p(plane.norm(error)) - jnp.logaddexp(*log_densities(error, cov, BLUNDERS))

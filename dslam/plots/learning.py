@@ -14,7 +14,7 @@ _KEPT, _OTHER, _HELD = "#0072b2", "#b0b0b0", "#e69f00"
 
 
 def _curve(axes: Axes, curve: Mapping[str, list[float]]) -> None:
-    axes.set(title="Loss", xlabel="gradient step", ylabel="negative log density (nats a label)")
+    axes.set(title="Loss", xlabel="gradient step", ylabel="score (lower is better)")
     if not curve["training"]:
         axes.text(0.5, 0.5, "no gradient steps were taken", ha="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
