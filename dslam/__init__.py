@@ -22,7 +22,9 @@ _HOMES = {
     "load": "dslam.files.loading",
     "score": "dslam.evaluation.scoring",
     "simulate": "dslam.simulation.scenes",
+    "sweep": "dslam.evaluation.sweeping",
     "track": "dslam.tracking",
+    "track_batch": "dslam.evaluation.batch",
     "verify": "dslam.verification",
 }
 

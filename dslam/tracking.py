@@ -53,13 +53,19 @@ def track(
     log.info("Tracking %d users with %s; a new size of input compiles first", len(scene.walks.names), method)
     estimate = jax.device_get(estimator.estimate(scene, params, key, settings))
     warn_of_full_map(estimate.evicted)
+    return build_result(scene, estimate, describe_run(method, seed, settings, params), converted.origin, recording)
+
+
+def build_result(
+    scene: Scene, estimate: Estimate, how: dict[str, Any], origin: tuple[float, float] | None, recording: Recording
+) -> Result:
     skipped = {reason: int(count) for reason, count in sorted(scene.skipped.items()) if count}
     return Result(
         tracks=track_table(scene.walks, estimate),
         anchors=map_table(estimate.anchors, scene.kinds, scene.walks.centre),
         encounters=encounter_table(scene.encounters, scene.walks.names),
-        run=describe_run(method, seed, settings, params) | {"used": rows_used(scene), "skipped": skipped},
-        origin=converted.origin,
+        run=how | {"used": rows_used(scene), "skipped": skipped},
+        origin=origin,
         recording=recording,
     )
 

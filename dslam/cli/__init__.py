@@ -23,6 +23,7 @@ COMMANDS = {
     "score": "measure a result against labels",
     "convert": "turn phone logs into a recording with steps and sightings",
     "simulate": "make a labelled recording of a simulated crowd",
+    "sweep": "track and score many runs, over seeds, scenes and values",
     "verify": "check the paper's convergence claims numerically",
 }
 

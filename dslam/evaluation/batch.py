@@ -1,0 +1,221 @@
+"""`track_batch`: many runs of the online methods, with each scene prepared once and all cores or devices at work."""
+
+import logging
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from os import PathLike
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from dslam import estimators, tracking
+from dslam.compilation import use_disk_cache
+from dslam.errors import InputError
+from dslam.estimators import paper
+from dslam.estimators.estimate import Estimate
+from dslam.estimators.pruning import drop_one_offs
+from dslam.evaluation.padding import Shape, common_shapes, pad_events, shape_of
+from dslam.evaluation.programs import Device, Hardware, Inputs, Program, cores, find_hardware
+from dslam.events.scene import Scene
+from dslam.files.params import resolve_params
+from dslam.model.params import Params
+from dslam.progress import progress
+from dslam.recording import Recording
+from dslam.result import Result
+from dslam.settings import Settings
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+GivenParams = Params | str | PathLike[str] | None
+
+
+class Online(NamedTuple):
+    static_part: Callable[[Settings], Settings]  # the settings that `run` reads, each of which compiles anew
+    random: bool  # whether the seed matters
+
+
+ONLINE = {
+    "dead-reckoning": Online(lambda _: Settings(), random=False),
+    "semanticslam": Online(paper.static_part, random=True),
+    "dynamicslam": Online(paper.static_part, random=True),
+    "joint": Online(lambda settings: Settings(particles=settings.particles), random=False),
+}
+_SCENES_AT_ONCE = 32  # are prepared before the first of them runs; more would share shapes better, and start later
+
+
+class Run(NamedTuple):
+    """Checked already. Runs with one and the same `source` share the work of preparing it."""
+
+    source: Recording | Callable[[], Recording]  # with steps
+    params: Params
+    method: str
+    seed: int
+    settings: Settings
+
+
+@dataclass
+class _Prepared:
+    recording: Recording
+    scene: Scene
+    events: Any
+    runs: dict[int, Run]  # by number; all have one method and settings
+
+
+def track_batch(
+    recording: Recording | Sequence[Recording],
+    params: GivenParams | Sequence[GivenParams] = None,
+    method: str | Sequence[str] = "joint",
+    seed: int | Iterable[int] = 0,
+    *,
+    settings: Settings | Sequence[Settings] | None = None,
+    devices: Sequence[Device] | None = None,
+    memory: float | None = None,
+    **options: Any,
+) -> list[Result]:
+    """The results of `dslam.track` for many runs of the online methods, in order.
+
+    Each of `recording`, `params`, `method`, `seed` and `settings` is one value for all runs, or a list with one for
+    each. The work goes to `devices`, by default all of this process, in parts that fit in `memory` gigabytes.
+    """
+    rows = _side_by_side(recording=recording, params=params, method=method, seed=seed, settings=settings)
+    hardware = find_hardware(devices, memory)
+    converted: dict[int, Recording] = {}
+    resolved: dict[tuple[int, bool], Params] = {}
+    runs = []
+    for given, parameters, name, number, choices in rows:
+        if not isinstance(given, Recording):
+            raise InputError(f"track_batch takes Recordings, as dslam.load gives them, not {type(given).__name__}")
+        check_method(name)
+        check_seed(number)
+        choices = tracking.with_options(choices, options)
+        if id(given) not in converted:
+            converted[id(given)] = tracking.with_steps(given.without_labels())
+        source = converted[id(given)]
+        if (key := (id(parameters), source.from_phones)) not in resolved:
+            resolved[key] = resolve_params(parameters, source)
+        runs.append(Run(source, resolved[key], name, int(number), choices))
+
+    results = dict(progress(run_all(runs, lambda i, result: (i, result(rows[i][0])), hardware), "Runs", len(runs)))
+    return [results[i] for i in range(len(runs))]
+
+
+def _side_by_side(**arguments: Any) -> list[tuple]:
+    lists = {name: list(v) for name, v in arguments.items() if isinstance(v, Iterable) and not isinstance(v, str)}
+    if len(lengths := {len(values) for values in lists.values()} or {1}) > 1:
+        found = ", ".join(f"{name} has {len(values)}" for name, values in lists.items())
+        raise InputError(f"the lists must have one entry for each run, but {found}")
+    count = lengths.pop()
+    return list(zip(*(lists.get(name, [value] * count) for name, value in arguments.items()), strict=True))
+
+
+def check_method(method: Any) -> None:
+    if not (isinstance(method, str) and method in ONLINE):
+        raise InputError(f"the method must be an online one, of {', '.join(ONLINE)}, not {method!r}")
+
+
+def check_seed(seed: Any) -> None:
+    if not (isinstance(seed, int) and 0 <= seed < 2**32):  # the usual case needs no key made
+        tracking.seed_key(seed)
+
+
+def run_all(
+    runs: Sequence[Run], then: Callable[[int, Callable[..., Result]], T], hardware: Hardware
+) -> Generator[T, None, None]:
+    """Yield `then(number, result)` of each run, in no promised order. It is called in threads.
+
+    `result()` gives the `Result`, or raises as `dslam.track` would. This thread prepares the next scenes meanwhile.
+    """
+    use_disk_cache()
+    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def task(number: int, result: Callable[..., Result]) -> T:
+        with jax.enable_x64(double):  # a thread does not inherit it
+            return then(number, result)
+
+    pool, pending = ThreadPoolExecutor(cores()), deque[Future[T]]()
+    try:
+        for number, result in _started(runs, hardware):
+            pending.append(pool.submit(task, number, result))
+            while pending and (pending[0].done() or len(pending) > _SCENES_AT_ONCE + 2 * cores()):
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _prepared(runs: Sequence[Run]) -> Iterator[_Prepared]:
+    groups: dict[int, dict[tuple, dict[int, Run]]] = defaultdict(lambda: defaultdict(dict))
+    for number, run in enumerate(runs):
+        groups[id(run.source)][run.method, run.settings][number] = run
+    for by_settings in groups.values():
+        source = next(run.source for alike in by_settings.values() for run in alike.values())
+        recording = source if isinstance(source, Recording) else source()
+        unlabelled = recording.without_labels()
+        for (method, settings), alike in by_settings.items():
+            scene = estimators.get(method).scene(unlabelled, settings)
+            yield _Prepared(recording, scene, estimators.get(method).prepare(scene, settings), alike)
+
+
+def _windows(runs: Sequence[Run], hardware: Hardware) -> Iterator[list[_Prepared]]:
+    """Prepared scenes, so many at a time that two such lots, padded, leave half of the memory to the runs."""
+    most = _SCENES_AT_ONCE * len(hardware.devices) * (16 if hardware.vectorise else 1)
+    room = hardware.memory * len(hardware.devices) / 8
+    window, size = [], 0
+    for prepared in _prepared(runs):
+        window.append(prepared)
+        size += sum(leaf.nbytes for leaf in jax.tree.leaves(prepared.events))
+        if len(window) >= most or size > room:
+            yield window
+            window, size = [], 0
+    yield window
+
+
+def _started(runs: Sequence[Run], hardware: Hardware) -> Iterator[tuple[int, Callable[..., Result]]]:
+    shapes: dict[tuple, list[Shape]] = defaultdict(list)
+    programs: dict[tuple, Program] = {}
+    for window in _windows(runs, hardware):
+        for (kind, shape), scenes in _by_program(window, shapes).items():
+            jobs = [(number, prepared) for prepared in scenes for number in prepared.runs]
+            inputs = [
+                Inputs(runs[n].params, prepared.events, np.array(runs[n].seed, np.uint32)) for n, prepared in jobs
+            ]
+            if (kind, shape) not in programs:
+                log.debug("Compiling %s for a new shape", runs[jobs[0][0]].method)
+                programs[kind, shape] = Program(*kind[:2], inputs[0], len(inputs), hardware)  # type: ignore[call-arg]
+            for (number, prepared), estimate in zip(jobs, programs[kind, shape].start(inputs), strict=True):
+                yield number, partial(_result, runs[number], prepared, estimate)
+
+
+def _by_program(window: list[_Prepared], shapes: dict[tuple, list[Shape]]) -> dict[tuple, list[_Prepared]]:
+    """The scenes, now padded, by the function with its static settings and types, and by shape."""
+    kinds: dict[tuple, list[_Prepared]] = defaultdict(list)
+    for prepared in window:
+        run = next(iter(prepared.runs.values()))
+        types = tuple(leaf.dtype.kind for leaf in jax.tree.leaves(prepared.events))
+        kinds[estimators.get(run.method).run, ONLINE[run.method].static_part(run.settings), types].append(prepared)
+    grouped = defaultdict(list)
+    for kind, scenes in kinds.items():
+        chosen = common_shapes([shape_of(prepared.events) for prepared in scenes], shapes[kind])
+        for prepared in scenes:
+            shape = chosen[shape_of(prepared.events)]
+            prepared.events = pad_events(prepared.events, shape)
+            grouped[kind, shape].append(prepared)
+    return grouped
+
+
+def _result(run: Run, prepared: _Prepared, estimate: Callable[[], Estimate], shown: Recording | None = None) -> Result:
+    """`shown` is the recording as the caller gave it, where that is not the run's source."""
+    found, scene, recording = estimate(), prepared.scene, shown or prepared.recording
+    if found.evicted or found.anchors.used.size > run.settings.max_anchors:
+        # The room in the map matters, which is rare. A run on its own finds out how much it needs.
+        alone = tracking.track(prepared.recording, run.params, run.method, run.seed, settings=run.settings)
+        return replace(alone, recording=recording)
+    if not (run.settings.literal and estimators.get(run.method).run is paper.run):
+        found = drop_one_offs(found, scene.walks)
+    how = tracking.describe_run(run.method, run.seed, run.settings, run.params)
+    return tracking.build_result(scene, found, how, prepared.recording.origin, recording)

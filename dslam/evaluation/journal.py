@@ -1,0 +1,91 @@
+"""The folder of a sweep. Each finished run is appended to a journal, and the tables are written once all are there."""
+
+import json
+import logging
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from dslam.errors import InputError
+from dslam.files.atomic import OTHER_MARKER, atomic_file, atomic_folder, json_text, write_file
+from dslam.files.tables import write_table
+
+log = logging.getLogger(__name__)
+
+FORMAT = "dslam-sweep"
+VERSION = 1
+JOURNAL = "journal.jsonl"
+
+Row = dict[str, Any]
+
+
+def _marker(folder: Path) -> dict[str, Any] | None:
+    with suppress(OSError, ValueError, RecursionError):
+        content = json.loads((folder / OTHER_MARKER).read_bytes())
+        if isinstance(content, dict) and content.get("format") == FORMAT:
+            return content
+    return None
+
+
+def holds_sweep(folder: str | PathLike[str]) -> bool:
+    return _marker(Path(folder)) is not None
+
+
+class Journal:
+    """`identity` is everything that decides the rows, by name. A folder is taken up again only if all of it agrees."""
+
+    def __init__(self, folder: str | PathLike[str], identity: dict[str, Any]) -> None:
+        self._folder, self._identity = Path(folder), json.loads(json_text(identity))
+
+    def open(self, runs: int, columns: set[str], *, overwrite: bool) -> list[Row]:
+        """Begin or resume, and give the rows so far."""
+        if overwrite or not holds_sweep(self._folder):
+            with atomic_folder(self._folder, overwrite=overwrite) as staged:
+                marker = {"format": FORMAT, "format_version": VERSION, "sweep": self._identity}
+                (staged / OTHER_MARKER).write_bytes(json_text(marker).encode())
+                (staged / JOURNAL).touch()
+            return []
+        self._own_marker()
+        path = self._folder / JOURNAL
+        try:
+            *lines, torn = path.read_bytes().split(b"\n") if path.exists() else [b""]
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror}", path) from None
+        rows = [row for line in lines if (row := _row(line, runs, columns))]
+        if len(rows) < len(lines):
+            log.warning("%s has %d damaged line(s), whose runs are done again", path, len(lines) - len(rows))
+        if torn or len(rows) < len(lines):
+            write_file(path, "".join(json.dumps(row) + "\n" for row in rows))
+        return rows
+
+    def append(self, row: Row) -> None:
+        try:
+            with (self._folder / JOURNAL).open("ab") as file:
+                file.write(json.dumps(row).encode() + b"\n")
+        except OSError as error:
+            raise InputError(f"cannot be written: {error.strerror}", self._folder / JOURNAL) from None
+
+    def finish(self, tables: dict[str, pl.DataFrame]) -> None:
+        write_file(self._folder / OTHER_MARKER, json_text(self._own_marker() | {"files": sorted([JOURNAL, *tables])}))
+        for name, table in tables.items():
+            with atomic_file(self._folder / name) as staged:
+                write_table(table, staged)
+
+    def _own_marker(self) -> dict[str, Any]:
+        marker, advice = _marker(self._folder) or {}, "choose another folder, or pass --overwrite to start anew"
+        if marker.get("format_version") != VERSION or not isinstance(theirs := marker.get("sweep"), dict):
+            raise InputError(f"holds no sweep of format version {VERSION}: {advice}", self._folder)
+        if differing := [name for name, value in self._identity.items() if theirs.get(name) != value]:
+            raise InputError(f"holds another sweep, which differs in {', '.join(differing)}: {advice}", self._folder)
+        return marker
+
+
+def _row(line: bytes, runs: int, columns: set[str]) -> Row | None:
+    with suppress(ValueError, TypeError, AttributeError, RecursionError):
+        row = json.loads(line)
+        if set(row) == {"run", *columns} and all(isinstance(value, int | float | None) for value in row.values()):
+            return row if isinstance(row["run"], int) and 0 <= row["run"] < runs else None
+    return None

@@ -1,0 +1,239 @@
+"""`sweep`: track and score every combination of scenes, seeds and values."""
+
+import hashlib
+import json
+import logging
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Sequence
+from dataclasses import asdict, dataclass
+from functools import cache, partial
+from itertools import islice
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+import jax
+import polars as pl
+
+from dslam._version import __version__
+from dslam.errors import InputError
+from dslam.evaluation import grid, hosts
+from dslam.evaluation.batch import ONLINE, GivenParams, Run, check_seed, run_all
+from dslam.evaluation.grid import Grid, Point
+from dslam.evaluation.intervals import summarise
+from dslam.evaluation.journal import Journal, Row, holds_sweep
+from dslam.evaluation.programs import Device, Hardware, find_hardware
+from dslam.evaluation.scoring import score
+from dslam.files.atomic import check_output
+from dslam.files.loading import load_each
+from dslam.files.params import describe, resolve_params
+from dslam.model.params import Params
+from dslam.progress import progress
+from dslam.recording import Recording
+from dslam.result import Result
+from dslam.settings import Settings
+from dslam.simulation.scenario import Scenario
+from dslam.simulation.scenes import default_truth, simulate
+from dslam.tracking import with_steps
+
+log = logging.getLogger(__name__)
+
+_SCORES = ("p25", "median", "p75", "p90", "max", "mean", "rmse", "coverage95", "floor_accuracy")
+METRICS = dict.fromkeys((*_SCORES, "map_median"), pl.Float64) | dict.fromkeys(
+    ("map_missed", "map_false", "pairs_met"), pl.Int64
+)
+
+Scenes = Recording | str | PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    runs: pl.DataFrame
+    """A row for each run: run, scene, seed, method, what was varied, and the metrics."""
+    summary: pl.DataFrame
+    """A row for each point and metric: method, what was varied, metric, mean, low, high, samples."""
+
+
+@dataclass(frozen=True)
+class _Plan:
+    keys: list[dict[str, Any]]  # the first columns of each row
+    same_as: list[int]  # the row whose run gives this row's figures
+    runs: dict[int, tuple[Run, Recording | None]]  # with the labels, unless the source has them
+    identity: dict[str, Any]
+
+
+def sweep(
+    scenes: Scenes | Sequence[Scenes] | None = None,
+    vary: Grid | Sequence[Grid] | None = None,
+    *,
+    seeds: int | Iterable[int] = 10,
+    params: GivenParams = None,
+    settings: Settings | None = None,
+    output: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    devices: Sequence[Device] | None = None,
+    memory: float | None = None,
+    **fixed: Any,
+) -> Sweep:
+    """Track and score each scene with each seed, at every combination of the values in `vary`.
+
+    `scenes` are labelled recordings or their paths; without them, each seed simulates one. `seeds` is a count or a
+    list. A name in `vary`, as in `{"anchors.p0": [1e-4, 1e-3]}`, is `method`, a parameter, a setting, an option of the
+    simulator, or a true parameter of it such as `true.bluetooth.noise`. `fixed` gives such names one value.
+
+    With an `output` folder, the same call takes an interrupted sweep up again. `devices` and `memory` are as in
+    `track_batch`. After `jax.distributed.initialize`, make the same call in each process: they share the runs.
+    """
+    hosts.together(lambda: None)  # the processes meet while they are still in step
+
+    @cache
+    def set_up() -> tuple[_Plan, Hardware]:
+        points = grid.points({} if vary is None else vary, fixed, settings, scenes is None)
+        numbers, hardware = _seeds(seeds), find_hardware(devices, memory)
+        if output is not None and hosts.is_first():
+            inputs = [scene for scene in _listed(scenes) if isinstance(scene, str | PathLike)]
+            check_output(output, overwrite=overwrite or holds_sweep(output), inputs=inputs)
+        return _plan(None if scenes is None else _recordings(_listed(scenes)), numbers, points, params), hardware
+
+    first, *others = hosts.together(lambda: set_up()[0].identity)
+    plan, hardware = set_up()
+    if differing := [name for name in first if any(other[name] != first[name] for other in others)]:
+        raise InputError(f"the processes were given different sweeps, which differ in {', '.join(differing)}")
+
+    journal = Journal(output, plan.identity) if output is not None and hosts.is_first() else None
+    count = len(plan.keys)
+    earlier = hosts.together(lambda: journal.open(count, set(METRICS), overwrite=overwrite) if journal else [])[0]
+    figures = {row["run"]: row for row in earlier}
+    todo = [number for number in plan.runs if number not in figures]
+    log.info("%d run(s) to do%s", len(todo), f", after {len(figures)} done before" if figures else "")
+    for row in progress(hosts.shared(todo, partial(_rows, plan, hardware)), "Runs", len(todo)):
+        figures[row["run"]] = row
+        if journal:
+            journal.append(row)
+
+    found = _tables(plan, figures)
+    hosts.together(lambda: journal.finish({"runs.csv": found.runs, "summary.csv": found.summary}) if journal else None)
+    return found
+
+
+def _listed(scenes: Any) -> list[Any]:
+    return list(scenes) if isinstance(scenes, Sequence) and not isinstance(scenes, str) else [scenes]
+
+
+def _seeds(seeds: Any) -> list[int]:
+    if isinstance(seeds, Integral):
+        seeds = range(int(seeds))
+    if not (isinstance(seeds, Iterable) and (numbers := list(islice(seeds, grid.MOST_RUNS + 1)))):
+        raise InputError("seeds must be a count of one or more, or a list of seeds")
+    grid.check_size(len(numbers))
+    for number in numbers:
+        check_seed(number)
+    return list(dict.fromkeys(map(int, numbers)))
+
+
+def _recordings(scenes: list[Any]) -> dict[str, Recording]:
+    """By names that differ."""
+    if not scenes or not all(isinstance(scene, Recording | str | PathLike) for scene in scenes):
+        raise InputError("scenes must be one or more Recordings or paths, or None to simulate them")
+    named: dict[str, Recording] = {}
+    seen = Counter[str]()
+    for scene in scenes:
+        for recording in [scene] if isinstance(scene, Recording) else load_each(scene):
+            if recording.truth.height <= recording.truth["user"].n_unique():
+                cause = "has no labels to score against: it needs truth.csv, or logs with two or more waypoints"
+                raise InputError(cause, recording.name or None)
+            name = base = recording.name or "scene"
+            while name in named:
+                seen[base] += 1
+                name = f"{base} ({seen[base] + 1})"
+            named[name] = recording
+    return named
+
+
+def _plan(recordings: dict[str, Recording] | None, seeds: list[int], points: list[Point], given: GivenParams) -> _Plan:
+    grid.check_size(len(recordings or [None]) * len(seeds) * len(points))
+    sources = {name: with_steps(recording.without_labels()) for name, recording in (recordings or {}).items()}
+    kinds = sorted({source.from_phones for source in sources.values()}) or [False]
+    base = {phones: resolve_params(given, Recording(from_phones=phones)) for phones in kinds}
+
+    @cache
+    def changed(phones: bool | None, changes: tuple) -> Params:
+        """The parameters for phones or other recordings, or with None the simulator's true ones."""
+        params = default_truth() if phones is None else base[phones]
+        return resolve_params(params.replace(dict(changes)), Recording()) if changes else params
+
+    @cache
+    def simulated(seed: int, scenario: Scenario, changes: tuple) -> Callable[[], Recording]:
+        return partial(simulate, seed, changed(None, changes), **asdict(scenario))
+
+    keys: list[dict[str, Any]] = []
+    same_as: list[int] = []
+    runs: dict[int, tuple[Run, Recording | None]] = {}
+    for name, recording in (recordings or {"": None}).items():  # type: ignore[dict-item]
+        for nth, seed in enumerate(seeds):
+            for point in points:
+                number, method = len(keys), point.columns["method"]
+                keys.append({"run": number, "scene": name or f"simulated-{seed}", "seed": seed} | point.columns)
+                # On a given recording, a method without random numbers has one result for all seeds.
+                same_as.append(number - nth * len(points) if recording and not ONLINE[method].random else number)
+                if same_as[-1] == number:
+                    source: Any = sources[name] if recording else simulated(seed, point.scenario, point.true_changes)
+                    params = changed(bool(recording) and source.from_phones, point.changes)
+                    runs[number] = Run(source, params, method, seed, point.settings), recording
+
+    identity = {
+        "dslam version": __version__,
+        "precision": 64 if jax.config.jax_enable_x64 else 32,  # type: ignore[attr-defined]
+        "scenes": {name: _fingerprint(r) for name, r in recordings.items()} if recordings else "simulated",
+        "scene order": _digest(list(recordings or ())),
+        "seeds": _digest(seeds),
+        "values": _digest([list(point.columns.items()) for point in points]),
+        "settings": asdict(points[0].settings),
+        "simulator": None if recordings else asdict(points[0].scenario) | dict(points[0].true_changes),
+        "parameters": _digest([points[0].changes, [describe(params)["parameters"] for params in base.values()]]),
+    }
+    return _Plan(keys, same_as, runs, identity)
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]
+
+
+def _fingerprint(recording: Recording) -> str:
+    digest = hashlib.sha256(repr((recording.origin, recording.from_phones)).encode())
+    for name, table in recording.tables().items():
+        digest.update(name.encode())
+        for column in table:
+            is_text = column.dtype == pl.String
+            digest.update(
+                column.fill_null("").str.join("\0").item().encode() if is_text else column.to_numpy().tobytes()
+            )
+    return digest.hexdigest()[:16]
+
+
+def _rows(plan: _Plan, hardware: Hardware, numbers: Sequence[int]) -> Generator[Row, None, None]:
+    def row(i: int, result: Callable[[], Result]) -> Row:
+        try:
+            found = result()
+        except InputError as error:  # one wild value must not cost the rest of the sweep
+            log.warning("Run %d failed, and has no figures: %s", numbers[i], error)
+            return {"run": numbers[i]} | dict.fromkeys(METRICS)
+        return {"run": numbers[i]} | metrics(found, plan.runs[numbers[i]][1] or found.recording)  # type: ignore[arg-type]
+
+    return run_all([plan.runs[number][0] for number in numbers], row, hardware)
+
+
+def metrics(result: Result, recording: Recording) -> Row:
+    scored = score(result, recording)
+    of_map = {f"map_{name}": scored.map and getattr(scored.map, name) for name in ("median", "missed", "false")}
+    pairs = result.encounters.select(a=pl.min_horizontal("user", "peer"), b=pl.max_horizontal("user", "peer"))
+    return {name: getattr(scored, name) for name in _SCORES} | of_map | {"pairs_met": pairs.n_unique()}
+
+
+def _tables(plan: _Plan, figures: dict[int, Row]) -> Sweep:
+    keys = pl.DataFrame(plan.keys)
+    runs = keys.hstack(pl.DataFrame({name: [figures[i][name] for i in plan.same_as] for name in METRICS}, METRICS))
+    if failed := runs["median"].null_count():
+        log.warning("%d of the %d runs failed, and the summary leaves them out", failed, runs.height)
+    random = [method for method, online in ONLINE.items() if online.random]
+    return Sweep(runs, summarise(runs, keys.columns[3:], list(METRICS), random))
