@@ -5,6 +5,8 @@ Each command is a module here with `add_arguments(parser)` and `run(args) -> int
 """
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -41,6 +43,8 @@ examples:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and give its exit status. Without `argv` this is the program itself, and reads `sys.argv`."""
+    if argv is None:
+        collect_less_often()
     try:
         status = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
@@ -59,6 +63,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         os._exit(status)  # a normal exit would wait for compilations in other threads
     return status
+
+
+def collect_less_often() -> None:
+    """Importing and tracing make many objects and little garbage: the collector would take a quarter of their time."""
+    gc.set_threshold(200_000, 50, 50)
+    atexit.register(gc.freeze)
 
 
 def _run(argv: list[str]) -> int:

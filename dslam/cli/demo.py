@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import dslam
-from dslam.cli import options, report
+from dslam.cli import collect_less_often, options, report
 
 if TYPE_CHECKING:
     from dslam.evaluation.scoring import Score
@@ -132,5 +132,6 @@ def _second_process(seed: int) -> Iterator[Callable[[], dict[str, "Score"]]]:
 
 
 if __name__ == "__main__":  # the second process
+    collect_less_often()
     pickle.dump(_scores_beside(int(sys.argv[1])), sys.stdout.buffer)
     sys.stdout.flush()
