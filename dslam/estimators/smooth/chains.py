@@ -21,6 +21,8 @@ CROWD = 100
 """Users who meet others, from which on keyframes stand twice as far apart: a crowd's factorisation fills in."""
 _DRIFT_SPACING = 0.1**2  # rad² of drift that also calls for one
 BARE_GYROSCOPE = {
+    "length_noise": 0.15,
+    "heading_noise": 0.12,
     "heading_bias": 1.0,
     "gyro_bias": 0.002,
     "heading_drift": 0.004,
@@ -28,7 +30,10 @@ BARE_GYROSCOPE = {
     "turn_drift": 0.01,
     "heading_reversion": 0.0,
 }
-"""Motion parameters of a phone's heading once the compass has been taken out of it."""
+"""Motion parameters of a phone's heading once the compass has been taken out of it. Fitted ones would not do:
+they describe the online heading, with all its corrections, and hold the noise of the labels too."""
+DECLINATION = 0.06
+"""Radians of doubt, at least, in where such a phone's magnetic north lies: no fit has seen this building."""
 
 
 class Chains:
@@ -37,10 +42,12 @@ class Chains:
     def __init__(self, scene: Scene, gyroscope: Gyroscope, params: Params) -> None:
         walks = self.walks = scene.walks
         steps = scene.steps(len(walks.t))._replace(length=gyroscope.length, heading=gyroscope.heading)  # type: ignore[arg-type]
-        shift, noise, distance, duration, drift = kernels.moves(params.motion, *steps)
+        moves = kernels.moves(params.motion, *steps)
         if gyroscope.used.any():
             bare = params.replace({f"motion.{name}": value for name, value in BARE_GYROSCOPE.items()})
-            drift = np.where(gyroscope.used[walks.user], kernels.moves(bare.motion, *steps)[-1], drift)
+            for column, own in zip(moves, kernels.moves(bare.motion, *steps), strict=True):
+                column[gyroscope.used[walks.user]] = own[gyroscope.used[walks.user]]
+        shift, noise, distance, duration, drift = moves
         self._path, self._walked = np.cumsum(shift @ [1, 1j]), np.cumsum(distance)
         self._noise, drifted = np.cumsum(noise, 0), np.cumsum(drift)
         self._revision = gyroscope.revision
@@ -96,7 +103,7 @@ class Chains:
         first, a, b, user = 4 * self.first, 4 * self._linked, 4 * self._linked + 4, self.user[self._linked]
         rate, scale, angle = self.reserve(len(first), 1), self.shared, self.shared + 1
         kept, start = np.exp(-own["heading_reversion"][user] * walked), walks.sigma**2 + p["start_noise"] ** 2
-        shared = np.square([p["shared_stride_bias"], p["shared_heading_bias"]])
+        shared = np.square([p["shared_stride_bias"], max(p["shared_heading_bias"], DECLINATION * gyroscope.used.any())])
         self.priors += [
             gaussian_rows(start, (first, 1), mean=walks.start.real),
             gaussian_rows(start, (first + 1, 1), mean=walks.start.imag),

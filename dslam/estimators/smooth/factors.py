@@ -113,5 +113,8 @@ class Readings(Pairs):
         if len(links) <= FEW_LINKS:
             return np.ones(len(rows), bool)
         keys = np.append(links >> 32, links & 0xFFFFFFFF)
-        order = np.lexsort((np.tile(-np.bincount(link, information), 2), keys))
-        return np.isin(link, order[ranks(keys[order]) < _LINKS_KEPT] % len(links))
+        weakness = -np.bincount(link, information)
+        order = np.lexsort((np.tile(weakness, 2), keys))
+        best = np.unique(order[ranks(keys[order]) < _LINKS_KEPT] % len(links))
+        # The weakest of those are the longest, and cause most of the fill.
+        return np.isin(link, best[np.argsort(weakness[best], kind="stable")[: len(np.unique(keys))]])

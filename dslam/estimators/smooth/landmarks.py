@@ -13,6 +13,7 @@ from dslam.events.scene import Scene
 from dslam.model.params import Params
 
 _REACH = 30.0  # squared standard deviations past which an anchor is no candidate
+_GATE, _LOST = 18.0, 400.0  # m² of doubt in an offset: the least that the gate lets in, and the most
 _SURE_OF_KNOWN = 3  # sightings that the stated kind and signature of a known anchor count for
 
 
@@ -56,6 +57,8 @@ class Landmarks:
         self.noise, self.log_new = variance[self.seen.kind] + self.moments.variance, log_new[self.seen.kind]
         self.anchor: Ints = np.full(len(self.seen.t), -1)
         """For each sighting; -1 while it is undecided."""
+        self.held_back: list[float] = []
+        self._stalled = False
         self.slack, self._log_odds = np.zeros((2, len(self.seen.t)))
         self.groups = self._known_groups(np.zeros((len(self.known.kind), 1), complex), self.known.position @ [1, 1j])
 
@@ -75,14 +78,17 @@ class Landmarks:
     def places(self, state: Floats, anchors: Ints) -> Linear:
         return point_variables(state, self._first + 2 * anchors)
 
-    def regroup(self, state: Floats, draws: Floats, slack: float, gate: float, sure: float) -> Floats:
+    def regroup(self, state: Floats, draws: Floats, slack: float, sure: float) -> Floats:
         """Give each sighting, the best placed first, to an anchor or to a new one. Returns the state for that map.
 
-        A sighting stays undecided unless one choice has the probability `sure`, and its offset a variance below `gate`.
+        A sighting stays undecided unless one choice has the probability `sure`, and its offset a variance within the
+        gate. That opens far enough each time for some of those that it held back.
         """
         seen, points = self.seen, self.moments.place(state)
         errors, known = points.errors(draws), self.places(state, np.arange(len(self.known.kind)))
         groups, doubt = self._known_groups(known.errors(draws), known.value), spread(errors)
+        gate, self.held_back = np.quantile(self.held_back or [0], 0.4) if self._stalled else 0.0, []
+        gate, before = max(gate, _GATE), self.decided
         for i in np.argsort(doubt, kind="stable").tolist():
             n, noise = groups.count, self.noise[i] + slack
             squared = np.abs(groups.position[:n] - points.value[i]) ** 2
@@ -101,6 +107,7 @@ class Landmarks:
             is_new = best == len(near)
             if not is_new and (odds[best] < sure * odds.sum() or apart[best] > gate):
                 self.anchor[i] = -1
+                self.held_back += [apart[best]] * bool(odds[best] >= sure * odds.sum() and apart[best] < _LOST)
                 continue
             group = self.anchor[i] = n if is_new else near[best]
             self.slack[i], self._log_odds[i] = (
@@ -108,7 +115,7 @@ class Landmarks:
             )
             groups.add(group, points.value[i], errors[i], noise, doubt[i])
             groups.describe(group, seen.kind[i], seen.floor[i], seen.signature[i])
-        self.groups = groups
+        self.groups, self._stalled = groups, self.decided < before + 0.1
         return np.append(state[: self._first], xy(groups.position[: groups.count]))
 
     def linearise(self, state: Floats) -> list[Rows]:

@@ -111,11 +111,11 @@ class Search:
             if self.corridors:
                 self.corridors.admit(self.state, draws)
             decided = self.landmarks.decided
-            self.state = self.landmarks.regroup(self.state, draws, slack, GATE / 2, 0.5 if quiet else 0.9)
+            self.state = self.landmarks.regroup(self.state, draws, slack, 0.5 if quiet else 0.9)
             self.descend(4, 0.3)
             slack *= FADE
             moving |= done == 0
-            growing = self.landmarks.decided > decided + 0.05 and not quiet
+            growing = self.landmarks.held_back or (self.landmarks.decided > decided + 0.05 and not quiet)
             quiet = 0 if max(excess, slack) > SETTLED or growing or self.placer.holding else quiet + 1
             if quiet == 2:
                 break
