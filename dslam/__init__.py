@@ -10,6 +10,7 @@ from dslam._version import __version__
 
 # Imported on first use, so that `dslam --help` does not wait for JAX.
 _HOMES = {
+    "Device": "dslam.peers.device",
     "InputError": "dslam.errors",
     "Params": "dslam.model.params",
     "Recording": "dslam.recording",

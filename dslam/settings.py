@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 from dslam.errors import InputError
 
-METHODS = ("dead-reckoning", "semanticslam", "dynamicslam", "joint", "smooth")
+METHODS = ("dead-reckoning", "semanticslam", "dynamicslam", "joint", "smooth", "peer-to-peer")
 _CURVES = ("linear", "quadratic", "logarithmic")
 CHOICES = {
     "encounters": ("all", "bluetooth", "wifi", "ranges", "none"),

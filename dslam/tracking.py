@@ -122,6 +122,8 @@ def _gaussians(position: Any, cov: Any, centre: complex) -> dict[str, np.ndarray
 
 
 def _texts(names: list[str] | tuple[str, ...], index: np.ndarray) -> pl.Series:
+    if len(index) < 1000:  # as in a live tracker's positions, where the fixed cost of `gather` shows
+        return pl.Series([names[i] for i in index.tolist()], dtype=pl.String)
     return pl.Series(names, dtype=pl.String).gather(index)
 
 

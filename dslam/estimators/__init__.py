@@ -1,4 +1,4 @@
-"""The tracking methods. Each is a module, and all but `smooth` offer the same three functions:
+"""The tracking methods. Each is a module, and all but `smooth` and `peer-to-peer` offer the same three functions:
 
 - `scene(recording, settings)` picks out what the method uses;
 - `prepare(scene, settings)` lays it out as padded arrays;
@@ -18,6 +18,7 @@ _MODULES = {
     "dynamicslam": "dynamicslam",
     "joint": "joint",
     "smooth": "smooth",
+    "peer-to-peer": "peer_to_peer",
 }
 
 

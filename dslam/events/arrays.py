@@ -1,5 +1,7 @@
 """Small array tools: padding to few distinct shapes, and ranks within groups."""
 
+from itertools import repeat
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -52,5 +54,5 @@ def codes(column: pl.Series, names: list[str]) -> Ints:
     """The index of each text in `names`, or -1."""
     if column.len() < _FEW:
         index = {name: i for i, name in enumerate(names)}
-        return np.array([index.get(text, -1) for text in column.to_list()], np.int64)
+        return np.fromiter(map(index.get, column.to_list(), repeat(-1)), np.int64, column.len())
     return column.cast(pl.Enum(names), strict=False).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()

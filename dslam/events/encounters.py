@@ -59,11 +59,15 @@ def _pooled(table: pl.DataFrame, column: str, source: int, walks: Walks, skipped
     return Encounters(user[order[first]], when, peer[order[first]], when, sources, median, limits)
 
 
+def bluetooth_limit(cutoff: float) -> float:
+    return cutoff - 0.5  # RSS comes in whole dB
+
+
 def _bluetooth(table: pl.DataFrame, walks: Walks, cutoff: float, skipped: Counter[str]) -> Encounters:
     found = _pooled(table, "rssi", BLUETOOTH, walks, skipped)
     strong = found.reading >= cutoff
     skipped["Bluetooth readings below the cut-off"] += int((~strong).sum())
-    return found._replace(limit=np.full(len(strong), cutoff - 0.5)).take(strong)  # RSS comes in whole dB
+    return found._replace(limit=np.full(len(strong), bluetooth_limit(cutoff))).take(strong)
 
 
 def _wifi(table: pl.DataFrame, walks: Walks, settings: Settings, paper: bool) -> Encounters:

@@ -197,6 +197,8 @@ def _wrap(angle: Floats) -> Floats:
 
 
 def _floor_changes(table: pl.DataFrame, names: list[str], joined: Floats, start_floor: Ints) -> tuple[Points, Ints]:
+    if table.is_empty():
+        return np.zeros(0, complex), np.zeros(0, np.int64)
     user, t = codes(table["user"], names), table["t"].to_numpy()
     rows = np.flatnonzero(t >= np.append(joined, np.inf)[user])
     rows = rows[np.lexsort((t[rows], user[rows]))]

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from dslam.events.arrays import Floats, Ints, codes, ranks, run_starts
+from dslam.events.arrays import Floats, Ints, codes, distinct, ranks, run_starts
 from dslam.events.walks import Walks
 
 STALE = 5.0
@@ -26,7 +26,7 @@ class Scans(NamedTuple):
 
 def build_scans(wifi: pl.DataFrame, walks: Walks) -> Scans:
     user, t = codes(wifi["user"], walks.names), wifi["t"].to_numpy()
-    ap = codes(wifi["ap"], sorted(wifi["ap"].unique().to_list()))
+    ap = codes(wifi["ap"], sorted(distinct(wifi["ap"])))
     rows = np.flatnonzero(walks.present(user, t) & ~(wifi["age"].to_numpy() > STALE))
     user, t, ap, rssi = user[rows], t[rows], ap[rows], wifi["rssi"].to_numpy()[rows]
     first = run_starts(user, t)  # a scan's rows mostly stand together, which leaves few keys to sort

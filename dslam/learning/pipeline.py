@@ -145,7 +145,7 @@ def fit(
     start = resolve_params(params, examples[0].recording)
     log.info("Fitting on %d labels; held out are %s", sum((~e.held).sum() for e in examples), held)
 
-    through = "joint" if method == "smooth" else method  # the smoother's sparse solver has no gradient
+    through = "joint" if method in ("smooth", "peer-to-peer") else method  # neither is one JAX function
     pieces = build_pieces(examples, through, settings) if steps else []
     descent = Descent(start, pieces, through, key, settings) if pieces else None
     story: dict[str, Any] = {"dslam_version": __version__, "data": _data(examples), "method": method, "seed": int(seed)}
@@ -159,7 +159,7 @@ def fit(
         if bayes:
             from dslam.learning.bayes import posterior  # numpyro is slow to import
 
-            more["posterior"] = posterior(start, examples, key, frozen)
+            more["posterior"] = posterior(start, fitted, examples, key, frozen)
     except KeyboardInterrupt:
         if work.direct is None:
             raise

@@ -3,18 +3,22 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from copy import copy
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from dslam.events.arrays import Floats
-from dslam.files.bounds import possible
+from dslam.files.bounds import bound, possible
 from dslam.files.tables import without_duplicates
+from dslam.recording import Recording
 from dslam.schema import LABELS, RAW_SENSORS, TABLES
 
 TIMED = tuple(name for name, table in TABLES.items() if "t" in table.required and name not in LABELS)
 LATE, REPEATED, IMPOSSIBLE = "rows that came too late", "rows that came twice", "rows with impossible values"
+_NOTHING = Recording()
 
 
 class Part(NamedTuple):
@@ -62,6 +66,11 @@ def earliest(buffer: Buffer) -> float:
     return min((part.first for part in buffer), default=math.inf)
 
 
+def overlap(buffer: Buffer) -> bool:
+    """Whether any parts share a stretch of time, so that a row may be in two."""
+    return any(b[0] <= a[1] for a, b in pairwise(sorted((part.first, part.last) for part in buffer)))
+
+
 def tables_of(buffer: Buffer, names: Collection[str] = TIMED) -> dict[str, pl.DataFrame]:
     tables: dict[str, pl.DataFrame] = {}
     for name, rows, *_ in buffer:
@@ -72,11 +81,29 @@ def tables_of(buffer: Buffer, names: Collection[str] = TIMED) -> dict[str, pl.Da
 
 def sound(part: Part, skipped: Counter[str]) -> Buffer:
     """Without what would spoil the filter for good, such as a NaN. Sensing checks the values of raw samples itself."""
-    rows = part.rows.select("user", "t") if part.table in RAW_SENSORS else part.rows
-    good = possible(part.table, rows, TABLES[part.table].optional)
-    if not good.all():
-        skipped[IMPOSSIBLE] += int((~good).sum())
+    columns, optional = part.rows.get_columns()[: 2 if part.table in RAW_SENSORS else None], TABLES[part.table].optional
+    if all(_is_plainly_sound(part.table, column, column.name in optional) for column in columns):
+        return [part]
+    good = possible(part.table, pl.DataFrame(columns), optional)
+    skipped[IMPOSSIBLE] += int((~good).sum())
     return part.where(good)
+
+
+def _is_plainly_sound(table: str, column: pl.Series, optional: bool) -> bool:
+    """A quick look, which spares nearly all pieces the check row by row."""
+    if nulls := column.null_count():
+        return optional and nulls == column.len()
+    if column.dtype == pl.String:
+        return True
+    values, (low, high, _) = column.to_numpy(), bound(table, column.name)
+    return bool(low <= values.min() and values.max() <= high)
+
+
+def recording_of(tables: Mapping[str, pl.DataFrame], **fields: Any) -> Recording:
+    """Of tables that come from a recording, and so need not be conformed again."""
+    recording = copy(_NOTHING)
+    vars(recording).update(tables, **fields)
+    return recording
 
 
 def once_each(tables: dict[str, pl.DataFrame], skipped: Counter[str]) -> dict[str, pl.DataFrame]:

@@ -37,12 +37,13 @@ def save(pipeline: Pipeline, path: str | PathLike[str], *, overwrite: bool) -> N
         raise InputError("is a folder, and a checkpoint is a file", path)
     if Path(path).is_file() and Path(path).stat().st_size and not (overwrite or _is_checkpoint(path)):
         raise InputError("exists and is no checkpoint: choose another name, or pass overwrite=True", path)
+    pipeline.land()
     intake, doubt = pipeline.intake, pipeline.doubt
     header = {"format": FORMAT, "format_version": VERSION, "dslam_version": __version__}
     header |= {"asked": _describe(pipeline.asked), "setup": pipeline.setup and _describe(pipeline.setup)}
     header |= {"history": pipeline.keeps_history, "intake": {name: getattr(intake, name) for name in _INTAKE}}
     arrays = flatten(intake.anchors, "anchors") | _buffer(intake.fresh, "fresh") | _buffer(intake.ready, "ready")
-    arrays |= _engine(pipeline.engine, "engine")
+    arrays |= _engine(pipeline.engine, "engine") | flatten(pipeline.budget, "budget")
     cut = doubt.chapters if doubt else len(pipeline.history)
     arrays |= flatten((joined(pipeline.history[:cut]), joined(pipeline.history[cut:])), "history")
     if doubt:
@@ -141,6 +142,7 @@ def _pipeline(header: dict[str, Any], arrays: Arrays) -> Pipeline:
         intake.sensors = SensorStream.restore(sensors)
     pipeline = Pipeline(_setup(header["asked"]), header["history"], intake)
     pipeline.history = list(rebuild((joined([]), joined([])), "history", arrays))
+    pipeline.budget = rebuild(pipeline.budget, "budget", arrays)
     if header["setup"]:
         pipeline.setup = setup = _setup(header["setup"])
         pipeline.engine = _read_engine(setup, "engine", arrays)

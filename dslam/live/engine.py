@@ -1,6 +1,7 @@
 """Whole ticks in, estimated rows out: the part of a tracker that does what `dslam.track` does."""
 
 from collections import Counter
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -60,9 +61,9 @@ class Engine:
         """For `build_walks`."""
         return self.walks if self.framed or self.walks.names else None
 
-    def _scene(self, setup: Setup, piece: Recording, warn: bool) -> Scene:
+    def _scene(self, setup: Setup, piece: Recording) -> Scene:
         method, settings, skipped = setup.method, setup.settings, self.skipped
-        walks, matches = build_walks(piece, skipped, self.before, warn=warn), no_matches()
+        walks, matches = build_walks(piece, skipped, self.before), no_matches()
         sightings = piece.sightings.clear() if method == "dead-reckoning" else piece.sightings
         self.kinds = all_kinds(self.kinds, sightings)
         if method in ("dead-reckoning", "semanticslam"):
@@ -73,27 +74,33 @@ class Engine:
         seen = build_sightings(sightings, walks, self.kinds, skipped)
         return Scene(walks, self.kinds, seen, take(self.known, slice(0)), found, matches, skipped)
 
-    def advance(self, setup: Setup, piece: Recording, start: float, *, warn: bool = True) -> Chapter:
-        """Run the ticks of a piece that begins at `start`."""
-        scene = self._scene(setup, piece, warn)
-        walks, heard = scene.walks, last_heard(scene)
+    def advance(self, setup: Setup, piece: Recording, start: float) -> Callable[[], Chapter]:
+        """Set off the ticks of a piece that begins at `start`.
+
+        The function that is returned waits for them. Until then `walks`, `beliefs` and `heard` stay as they were.
+        """
+        scene = self._scene(setup, piece)
+        walks, active = scene.walks, last_heard(scene)
         count = len(walks.names)
-        self.heard, self.slot = np.maximum(pad(self.heard, count, -np.inf), heard), pad(self.slot, count, -1)
-        wanting = np.flatnonzero((heard > -np.inf) & (self.slot < 0))
+        heard, self.slot = np.maximum(pad(self.heard, count, -np.inf), active), pad(self.slot, count, -1)
+        wanting = np.flatnonzero((active > -np.inf) & (self.slot < 0))
         if len(wanting):
-            self.slot = seat(self.slot, wanting, self.heard, start - setup.idle, self.filter.room)
-        self.beliefs = self.beliefs.padded(count)
-        span = Span(scene, self.slot, wanting[~walks.is_new[wanting]], self.beliefs, self.offsets)
-        position, cov = self.filter.run(setup, span)
-        self.walks = walks.tail()
-        self.used.update(rows_used(scene))
-        if len(self.offsets) > PAIRS_KEPT:
-            self.offsets = dict(islice(self.offsets.items(), len(self.offsets) - PAIRS_KEPT * 7 // 8, None))
-        check_finite(position, cov)
-        return chapter_of(scene, position, cov)
+            self.slot = seat(self.slot, wanting, heard, start - setup.idle, self.filter.room)
+        span = Span(scene, self.slot, wanting[~walks.is_new[wanting]], self.beliefs.padded(count), self.offsets)
+        outcome = self.filter.run(setup, span)
+
+        def land() -> Chapter:
+            self.used.update(rows_used(scene))
+            if len(self.offsets) > PAIRS_KEPT:
+                self.offsets = dict(islice(self.offsets.items(), len(self.offsets) - PAIRS_KEPT * 7 // 8, None))
+            self.walks, self.beliefs, self.heard = walks.tail(), span.beliefs, heard
+            check_finite(*(estimate := outcome()))
+            return chapter_of(scene, *estimate)
+
+        return land
 
     def close(self, setup: Setup) -> None:
-        scene = self._scene(setup, Recording(), False)
+        scene = self._scene(setup, Recording())
         self.filter.close(setup, Span(scene, self.slot, self.slot[:0], self.beliefs, self.offsets))
 
     def forget_the_absent(self) -> None:

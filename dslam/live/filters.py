@@ -1,8 +1,9 @@
 """What a method must offer in order to run live, and the simplest that does."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from dslam.model.params import Params
 from dslam.schema import SIGNATURE_SIZE
 from dslam.settings import Settings
 
+SPAN = 64.0
+"""Seconds that are laid out at once, so that slots can change hands within a long piece."""
 _FILTERS = {
     "joint": ("joint", "JointFilter"),
     "dead-reckoning": ("filters", "Reckoner"),
@@ -48,11 +51,21 @@ class Span(NamedTuple):
     beliefs: Beliefs
     offsets: dict[tuple[str, str, int], complex]  # the memory of `moved_since_last`
 
+    def note(self, mean: Floats, cov: Floats) -> None:
+        """Take the beliefs of all who hold a slot from these, which go by slot."""
+        slots = self.slot[seated := np.flatnonzero(self.slot >= 0)]
+        self.beliefs.put(seated, (mean[slots, :2], mean[slots], cov[slots]))
+
+
+Outcome = Callable[[], tuple[Floats, Floats]]
+"""Waits for the device, and gives position and covariance for each row of the walks; anything for old heads."""
+
 
 class Filter(Protocol):
     """A dataclass of arrays and JSON values, so that it can be copied and saved."""
 
     evicted: int
+    span: ClassVar[float]  # the most seconds that it takes at once
 
     @classmethod
     def start(cls, setup: Setup, known: KnownAnchors) -> "Filter": ...
@@ -61,13 +74,16 @@ class Filter(Protocol):
     def room(self) -> int:
         """Slots for users."""
 
-    def run(self, setup: Setup, span: Span) -> tuple[Floats, Floats]:
-        """Position and covariance for each row of the walks; for the heads of old users they may be anything."""
+    def run(self, setup: Setup, span: Span) -> Outcome:
+        """Set the span's ticks going. The outcome must be called before anything else is asked of the filter."""
 
     def close(self, setup: Setup, span: Span) -> None:
         """Nothing more will come. The span is empty."""
 
     def anchors(self) -> AnchorMap: ...
+
+    def between(self, slots: Ints) -> Floats | None:
+        """The covariance [slots, 2, slots, 2] of these users' positions, if the filter keeps it."""
 
     def renumber(self, number: Ints) -> None:
         """Users have these new numbers, or -1 if they are forgotten."""
@@ -89,6 +105,7 @@ def empty_map() -> AnchorMap:
 class Reckoner:
     """Dead reckoning. The users' beliefs are its whole state."""
 
+    span: ClassVar[float] = SPAN
     room: int = 0
     evicted: int = 0
 
@@ -96,7 +113,7 @@ class Reckoner:
     def start(cls, setup: Setup, known: KnownAnchors) -> "Reckoner":
         return cls()
 
-    def run(self, setup: Setup, span: Span) -> tuple[Floats, Floats]:
+    def run(self, setup: Setup, span: Span) -> Outcome:
         walks, self.room = span.scene.walks, max(self.room, int(span.slot.max(initial=-1)) + 1)
         position, cov, rank = np.zeros((len(walks.t), 2)), np.zeros((len(walks.t), 2, 2)), ranks(walks.user)
         for turn in range(0 if walks.is_new.any() else 1, rank.max(initial=0) + 1):
@@ -105,13 +122,16 @@ class Reckoner:
             after, cov[rows] = carry(setup.params.motion, span.beliefs, walks, users, rows[~starting], starting)
             span.beliefs.put(users, after)
             position[rows] = after.position
-        return position, cov
+        return lambda: (position, cov)
 
     def close(self, setup: Setup, span: Span) -> None:
         """There is no map to settle."""
 
     def anchors(self) -> AnchorMap:
         return empty_map()
+
+    def between(self, slots: Ints) -> None:
+        """It keeps the users apart."""
 
     def renumber(self, number: Ints) -> None:
         """It holds no user's number."""

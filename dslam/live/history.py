@@ -31,6 +31,11 @@ class Chapter(NamedTuple):
     encounters: Encounters
 
 
+class Present(NamedTuple):
+    rows: Rows  # one for each user who is not idle
+    walks: Walks  # of the steps that the filter has yet to see
+
+
 def chapter_of(scene: Scene, position: Floats, cov: Floats) -> Chapter:
     walks = scene.walks
     rows = Rows(walks.user, walks.t, walks.floor(walks.user, walks.t), position, cov)

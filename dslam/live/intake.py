@@ -5,16 +5,17 @@ import math
 from collections import Counter
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from dslam.errors import InputError
 from dslam.events.encounters import TICK
 from dslam.events.landmarks import parse_signatures
 from dslam.files.bounds import possible
-from dslam.live.buffer import IMPOSSIBLE, LATE, Buffer, buffer_of, sound, split, tables_of
+from dslam.live.buffer import IMPOSSIBLE, LATE, Buffer, buffer_of, recording_of, sound, split, tables_of
 from dslam.recording import Recording
 from dslam.schema import RAW_SENSORS, TABLES
 
@@ -25,6 +26,13 @@ START_WAIT = 300.0
 LEAP, LEAP_PROOF = 60.0, 5.0
 """The clock leaps over a silence of more than a minute only once the rows beyond it span five seconds."""
 _SENSING_LAG = 3.5  # seconds: the look-ahead of sensing, and the lead of a start from GPS on the first step
+
+
+def checked(name: str, value: Any, low: float, high: float, kind: type = Real) -> Any:
+    if not (isinstance(value, kind) and low <= value <= high):  # type: ignore[operator]
+        number = "a whole number" if kind is Integral else "a number"
+        raise InputError(f"{name} must be {number} from {low:g} to {high:g}, not {value!r}")
+    return int(value) if kind is Integral else float(value)  # type: ignore[call-overload,arg-type]
 
 
 def tick_start(time: float) -> float:
@@ -49,12 +57,6 @@ class Intake:
     def final(self) -> float:
         """All rows before this time are in `ready`."""
         return tick_start(self.closed - _SENSING_LAG * (self.sensors is not None))
-
-    @property
-    def overlaps(self) -> bool:
-        """Whether steps that wait may have come twice."""
-        spans = sorted((part.first, part.last) for part in self.ready + self.fresh if part.table == "steps")
-        return any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
 
     def check(self, piece: Recording) -> None:
         """Raise now what would be raised halfway through a tick."""
@@ -107,7 +109,7 @@ class Intake:
         self.closed = max(self.closed, edge if self.sensors else tick_start(edge))
         ripe, self.fresh = split(self.fresh, self.closed)
         if self.sensors and self.closed > -math.inf:
-            piece = Recording(**tables_of(ripe), anchors=self.anchors, origin=self.origin)  # type: ignore[arg-type]
+            piece = recording_of(tables_of(ripe), anchors=self.anchors, origin=self.origin)
             piece = self.sensors.flush(piece) if last else self.sensors.feed(piece, until=self.closed)
             self.origin = self.origin or piece.origin
             self.from_phones |= piece.from_phones

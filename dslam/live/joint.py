@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from dslam.events.encounters import moved_since_last
 from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import FEWEST_KIND_SLOTS
 from dslam.live.crumbs import Dropped, follow, no_trail
-from dslam.live.filters import Setup, Span
+from dslam.live.filters import SPAN, Outcome, Setup, Span
 from dslam.live.packing import Form, by_tick, climb, pack, unpack
 from dslam.live.seats import USER_RUNGS
 from dslam.model import motion
@@ -91,10 +91,18 @@ def _grow(state: State, old: Index, new: Index, kinds: int) -> State:
     larger = Gaussian(jnp.zeros(new.size).at[to].set(mean), jnp.eye(new.size).at[to[:, None], to].set(cov))
     table = state.table._replace(belief=jnp.pad(state.table.belief, ((0, 0), (0, kinds - state.table.belief.shape[1]))))
     table = jax.tree.map(lambda a: jnp.pad(a, [(0, new.anchors - old.anchors)] + [(0, 0)] * (a.ndim - 1)), table)
-    return state._replace(gaussian=larger, table=table)
+    return state._replace(
+        gaussian=larger, table=table, step_noise=jnp.pad(state.step_noise, (0, new.users - old.users))
+    )
 
 
-_compiled_initial = jit(_initial, static_argnums=(2, 3, 4))
+def _between(cov: Float[Array, "n n"], index: Index) -> Float[Array, "users 2 users 2"]:
+    at = index.user(jnp.arange(index.users))
+    return cov[at[:, :, None, None], at]
+
+
+_compiled_between = jit(_between, static_argnums=1)
+initial_state = jit(_initial, static_argnums=(2, 3, 4))
 _compiled_tick = jit(_tick, static_argnums=(3, 4), donate_argnums=1)
 _compiled_return = jit(_return, static_argnums=5, donate_argnums=1)
 _compiled_grow = jit(_grow, static_argnums=(1, 2, 3))
@@ -105,7 +113,7 @@ def _with_spare(sizes: dict[str, int], needed: dict[str, int], setup: Setup) -> 
     """Sizes that hold what is needed. A compilation is due anyway, so all that is nearly full grows with it."""
     grown = {name: climb(n + n // 4, *_ROOMS.get(name, _WIDTHS)) for name, n in needed.items() if name != "users"}
     grown["users"] = users = max(climb(needed["users"], *USER_RUNGS), sizes.get("users", 0))
-    least = {"rows": 8 * users, "seen": max(users // 4, 16), "anchors": climb(2 * users, *_ROOMS["anchors"])}
+    least = {"rows": 8 * users, "seen": max(users // 4, 16), "anchors": climb(3 * users // 2, *_ROOMS["anchors"])}
     least["readings"] = READINGS_PER_TICK * len(SOURCES)
     if setup.settings.trails != "none":
         least |= {"marks": _ROOMS["marks"][1], "crumbs": _WIDTHS[1], "passages": _WIDTHS[2]}
@@ -119,6 +127,7 @@ def _with_spare(sizes: dict[str, int], needed: dict[str, int], setup: Setup) -> 
 
 @dataclass
 class JointFilter:
+    span: ClassVar[float] = SPAN
     state: State
     sizes: dict[str, int]  # of the state, and of each group of a tick's events; `marks` are the slots for crumbs
     crumbs: Dropped
@@ -131,14 +140,14 @@ class JointFilter:
         kinds = int(known.kind.max(initial=0)) + 1
         needed = {"users": setup.users, "anchors": count, "known": len(known.kind), "kinds": kinds}
         sizes = _with_spare({}, needed, setup)
-        state = _compiled_initial(setup.params, known, _index(sizes), sizes["kinds"], setup.settings.particles)
+        state = initial_state(setup.params, known, _index(sizes), sizes["kinds"], setup.settings.particles)
         return cls(state, sizes, Dropped.none(), count)
 
     @property
     def room(self) -> int:
         return self.sizes["users"]
 
-    def run(self, setup: Setup, span: Span, closing: int = 0) -> tuple[Floats, Floats]:
+    def run(self, setup: Setup, span: Span, closing: int = 0) -> Outcome:
         scene, walks, trail = span.scene, span.scene.walks, no_trail()
         if setup.settings.trails != "none":
             self.crumbs, trail = follow(self.crumbs, scene)
@@ -147,7 +156,7 @@ class JointFilter:
         events = arrange(scene, found, moved, span.slot, trail, Sizes(), closing, False)[0]
         position, cov = np.zeros((len(walks.t), 2)), np.zeros((len(walks.t), 2, 2))
         if not (count := int(events.ticks.used.sum())):
-            return position, cov
+            return lambda: (position, cov)
 
         own = np.flatnonzero(~walks.is_head | walks.is_new[walks.user])
         own = own[np.argsort(events.rows.tick[own], kind="stable")]
@@ -159,6 +168,14 @@ class JointFilter:
         del needed["joins"]
         groups["rows"] = by_tick(events.rows._replace(tick=0 * events.rows.tick), own, (tick, ranks(tick)), count)
         bounds, sighted, form = np.searchsorted(tick, np.arange(count + 1)), events.ticks.seen.used.sum(1), None
+
+        def collect(i: int, outputs: tuple) -> list[Floats]:
+            by_row, spread, *walkers, counts = map(np.asarray, outputs)
+            rows = own[bounds[i] : bounds[i + 1]]
+            position[rows], cov[rows] = by_row[: len(rows)], spread[: len(rows)]
+            self.mapped, self.evicted = counts.tolist()
+            return walkers
+
         for i in range(count):
             needed["anchors"] = min(self.mapped + int(sighted[i]), setup.settings.max_anchors)
             if self._make_room(needed, setup) or form is None:
@@ -168,13 +185,14 @@ class JointFilter:
                 belief = span.beliefs.mean[user], span.beliefs.cov[user]
                 self.state = _compiled_return(setup.params, self.state, span.slot[user], *belief, _index(self.sizes))
             self.state, outputs = _compiled_tick(setup.params, self.state, packed[i], form, _index(self.sizes))
-            by_row, spread, mean, walker_cov, counts = map(np.asarray, outputs)
-            rows = own[bounds[i] : bounds[i + 1]]
-            position[rows], cov[rows] = by_row[: len(rows)], spread[: len(rows)]
-            self.mapped, self.evicted = counts.tolist()
-        slots = span.slot[seated := np.flatnonzero(span.slot >= 0)]
-        span.beliefs.put(seated, (mean[slots, :2], mean[slots], walker_cov[slots]))
-        return position, cov
+            if i < count - 1:
+                collect(i, outputs)
+
+        def outcome() -> tuple[Floats, Floats]:
+            span.note(*collect(count - 1, outputs))
+            return position, cov
+
+        return outcome
 
     def _make_room(self, needed: dict[str, int], setup: Setup) -> bool:
         if all(size <= self.sizes.get(name, 0) for name, size in needed.items()):
@@ -186,10 +204,14 @@ class JointFilter:
         return True
 
     def close(self, setup: Setup, span: Span) -> None:
-        self.run(setup, span, CLOSING_TICKS)
+        self.run(setup, span, CLOSING_TICKS)()
 
     def anchors(self) -> AnchorMap:
         return jax.device_get(_compiled_map(self.state, _index(self.sizes)))
+
+    def between(self, slots: Ints) -> Floats:
+        cov = np.asarray(_compiled_between(self.state.gaussian.cov, _index(self.sizes)))
+        return cov[slots][:, :, slots]
 
     def renumber(self, number: Ints) -> None:
         number, table = pad(number, len(number) + 1, -1), self.state.table  # and nobody stays nobody

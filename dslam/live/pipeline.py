@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -9,19 +10,21 @@ import numpy as np
 import polars as pl
 
 from dslam.events.arrays import distinct
+from dslam.events.encounters import TICK
 from dslam.events.trails.matcher import trail_choice
 from dslam.events.walks import UNKNOWN_START, build_walks, frame_centre
 from dslam.files.params import resolve_params
-from dslam.live.buffer import Buffer, earliest, once_each, split, tables_of
+from dslam.live.advice import Budget
+from dslam.live.buffer import Buffer, earliest, once_each, overlap, recording_of, split, tables_of
 from dslam.live.engine import Engine
 from dslam.live.filters import Setup
-from dslam.live.history import Chapter, Rows, positions_table
+from dslam.live.history import Chapter, Present, Rows
 from dslam.live.intake import START_WAIT, Intake, tick_start
 from dslam.live.prediction import Beliefs, carry
+from dslam.live.seats import USER_RUNGS
 from dslam.model.params import Params
 from dslam.recording import Recording
 
-_SPAN = 64.0  # seconds that are laid out at once, so that slots can change hands within a long piece
 _HOUR = 3600.0
 
 
@@ -46,23 +49,37 @@ class Pipeline:
     engine: Engine | None = None
     doubt: Doubt | None = None
     history: list[Chapter] = field(default_factory=list)
+    budget: Budget = field(default_factory=Budget)
     _shipped: dict[bool, Params] = field(default_factory=dict)
+    _flight: tuple[Buffer, Callable[[], Chapter]] | None = None
 
     def take(self, piece: Recording, now: float | None) -> None:
         clock = self.intake.clock
         self.intake.add(piece, now, begun=self.engine is not None and self.engine.framed)
-        self.advance()
+        self.land()
         if self.engine and not self.keeps_history:
             self.engine.forget_the_absent()
+        self.advance()
+        # Where updates come faster than ticks, a large filter works in the background until the next one.
+        if self.engine and not (self.engine.filter.room > USER_RUNGS[0] and self.intake.clock < clock + 0.75 * TICK):
+            self.land()
         if self.intake.sensors and not self.keeps_history and clock // _HOUR < self.intake.clock // _HOUR:
             self.intake.sensors.forget(set(self.engine.walks.names if self.engine else ()), clock - _HOUR)
 
+    def land(self) -> None:
+        """Wait for the ticks that are under way."""
+        if self._flight:
+            chapter, self._flight = self._flight[1](), None
+            self.history += [chapter] * self.keeps_history
+
     def finished(self) -> "Pipeline":
         """A copy that has run all that is pending, as if the recording ended here."""
+        self.land()
         doubt = self.doubt and self.doubt._replace(engine=self.doubt.engine and self.doubt.engine.copy())
         engine = self.engine and self.engine.copy()
         end = replace(self, intake=self.intake.copy(), engine=engine, doubt=doubt, history=[*self.history])
         end.advance(last=True)
+        end.land()
         if end.engine and end.setup:
             end.engine.close(end.setup)
         return end
@@ -73,7 +90,9 @@ class Pipeline:
         if self.doubt:
             self._resolve(self.doubt)
         while (start := tick_start(earliest(intake.ready))) < intake.final and (self.engine or self._begin(start)):
-            rows, intake.ready = split(intake.ready, min(start + _SPAN, intake.final))
+            assert self.engine
+            rows, intake.ready = split(intake.ready, min(start + self.engine.filter.span, intake.final))
+            self.land()
             self._run(rows, start, last)
 
     def _users(self, *, with_start: bool) -> list[str]:
@@ -100,7 +119,7 @@ class Pipeline:
         """The parameters and settings that `track` would choose for the rows so far."""
         if self.setup:
             return self.setup
-        seen = Recording(**self._pending("magnetic_field"), from_phones=self.intake.from_phones)  # type: ignore[arg-type]
+        seen = recording_of(self._pending("magnetic_field"), from_phones=self.intake.from_phones)
         if self.asked.params is None and seen.from_phones not in self._shipped:
             self._shipped[seen.from_phones] = resolve_params(None, seen)
         settings = replace(self.asked.settings, trails=trail_choice(seen, self.asked.settings))
@@ -116,7 +135,7 @@ class Pipeline:
             intake.skipped["rows from before anybody walked"] += sum(len(part.t) for part in nobodys)
             return False
         self.setup = self.settled()
-        centre = frame_centre(Recording(**pending, anchors=intake.anchors))  # type: ignore[arg-type]
+        centre = frame_centre(recording_of(pending, anchors=intake.anchors))
         self.engine = Engine.start(self.setup, centre, intake.anchors)
         self.doubt = None if self.engine.framed else Doubt(start, None, 0, [])
         return True
@@ -137,24 +156,22 @@ class Pipeline:
         if self.doubt:
             self.doubt = self.doubt._replace(rows=self.doubt.rows + rows)
         engine.skipped.update(skipped)
-        chapter = engine.advance(self.setup, Recording(**tables), start)  # type: ignore[arg-type]
-        if self.keeps_history:
-            self.history.append(chapter)
+        self._flight = rows, engine.advance(self.setup, recording_of(tables), start)
 
-    def present(self) -> tuple[Rows, pl.DataFrame]:
+    def present(self) -> Present:
         """Where everybody is who is not idle: the filter's last word, carried through the steps that still wait."""
-        engine, pending = self.engine, self._pending("starts", "steps", "floor_changes")
-        if "steps" in pending and self.intake.overlaps:
+        engine, rows = self.engine, (self._flight[0] if self._flight else []) + self.intake.ready + self.intake.fresh
+        pending = tables_of(rows, ("starts", "steps", "floor_changes"))
+        if overlap([part for part in rows if part.table == "steps"]):
             pending = once_each(pending, Counter())
-        piece = Recording(**pending, anchors=self.intake.anchors)  # type: ignore[arg-type]
+        piece = recording_of(pending, anchors=self.intake.anchors)
         walks = build_walks(piece, Counter(), engine.before if engine else None, warn=False)
         everyone = np.arange(len(walks.names))
         end = np.full(len(everyone), np.finfo(float).max)
         t = walks.t[walks.row(everyone, end)]
         heard = np.append(engine.heard if engine else [], t[len(engine.heard) if engine else 0 :])
         users = np.flatnonzero(np.maximum(heard, t) >= self.intake.clock - self.asked.idle)
-        rows = np.flatnonzero(~walks.is_head & np.isin(walks.user, users))
+        steps = np.flatnonzero(~walks.is_head & np.isin(walks.user, users))
         beliefs = (engine.beliefs if engine else Beliefs.none()).padded(len(everyone))
-        now, cov = carry(self.settled().params.motion, beliefs, walks, users, rows, walks.is_new[users])
-        found = Rows(users, t[users], walks.floor(users, end[users]), now.position, cov)
-        return found, positions_table(found, walks)
+        now, cov = carry(self.settled().params.motion, beliefs, walks, users, steps, walks.is_new[users])
+        return Present(Rows(users, t[users], walks.floor(users, end[users]), now.position, cov), walks)

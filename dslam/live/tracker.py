@@ -3,20 +3,23 @@
 import logging
 import math
 from collections import Counter
-from numbers import Integral, Real
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from dslam.compilation import use_disk_cache
 from dslam.errors import InputError
+from dslam.events.arrays import pad
 from dslam.events.walks import no_walks
 from dslam.files.params import resolve_params
 from dslam.live import checkpoint
+from dslam.live.advice import advise
 from dslam.live.filters import Setup, empty_map, filter_class
-from dslam.live.history import joined, result_tables
-from dslam.live.intake import Intake
+from dslam.live.history import joined, positions_table, result_tables
+from dslam.live.intake import Intake, checked
 from dslam.live.pipeline import Pipeline
 from dslam.model.params import Params
 from dslam.recording import Recording
@@ -25,13 +28,6 @@ from dslam.settings import Settings
 from dslam.tracking import describe_run, seed_key, warn_of_full_map, with_options
 
 log = logging.getLogger(__name__)
-
-
-def _checked(name: str, value: Any, low: float, high: float, kind: type = Real) -> Any:
-    if not (isinstance(value, kind) and low <= value <= high):  # type: ignore[operator]
-        number = "a whole number" if kind is Integral else "a number"
-        raise InputError(f"{name} must be {number} from {low:g} to {high:g}, not {value!r}")
-    return int(value) if kind is Integral else float(value)  # type: ignore[call-overload,arg-type]
 
 
 class Tracker:
@@ -65,8 +61,8 @@ class Tracker:
         if settings.literal and method.endswith("slam"):
             raise InputError("literal keeps a map for every user who ever came, so it cannot run live")
         chosen: Any = None if params is None else resolve_params(params, Recording())
-        limits = _checked("users", users, 0, 2048, Integral), _checked("idle", idle, 1, math.inf)
-        intake = Intake(_checked("late", late, 0, 3600))
+        limits = checked("users", users, 0, 2048, Integral), checked("idle", idle, 1, math.inf)
+        intake = Intake(checked("late", late, 0, 3600))
         use_disk_cache()
         self._pipeline = Pipeline(Setup(method, chosen, settings, int(seed), *limits), bool(history), intake)
         self._broken = False
@@ -80,7 +76,7 @@ class Tracker:
             raise InputError(f"update takes a Recording, as `between` gives it, not {type(recording).__name__}")
         pipeline = self._whole()
         pipeline.intake.check(recording)
-        now = None if now is None else _checked("now", now, -1e11, 1e11)
+        now = None if now is None else checked("now", now, -1e11, 1e11)
         self._broken = True  # the filter works in place, so an interrupted update cannot be undone
         pipeline.take(recording, now)
         self._broken = False
@@ -88,7 +84,23 @@ class Tracker:
 
     def positions(self) -> pl.DataFrame:
         """A row with the columns of `Result.tracks` for each user who is not idle, as of their latest step."""
-        return self._whole().present()[1]
+        return positions_table(*self._whole().present())
+
+    def advice(self, duty: float = 0.5) -> pl.DataFrame:
+        """For each user of `positions()`, which radios to have on and how fast to sample until the next advice.
+
+        Ask every two seconds. Over time, Bluetooth is then on for at most `duty` of the time that users walk.
+        """
+        duty, pipeline = checked("duty", duty, 0, 1), self._whole()
+        pipeline.land()
+        now, engine = pipeline.present(), pipeline.engine
+        slot = pad(engine.slot if engine else now.rows.user[:0], len(now.walks.names), -1)[now.rows.user]
+        cross, seated = np.zeros((len(slot), 2, len(slot), 2)), slot >= 0
+        if engine and (between := engine.filter.between(np.maximum(slot, 0))) is not None:
+            cross = between * (seated[:, None] & seated)[:, None, :, None]
+        anchors, clock = engine.filter.anchors() if engine else empty_map(), pipeline.intake.clock
+        clock = clock if math.isfinite(clock) else now.rows.t.max(initial=clock)
+        return advise(pipeline.settled(), now, cross, anchors, pipeline.budget, float(clock), duty)
 
     def result(self) -> Result:
         """The tracks and the map from all that was fed so far. It does not disturb the tracking.
@@ -103,7 +115,7 @@ class Tracker:
         else:
             tables = result_tables(joined([]), no_walks(0j), empty_map(), [])
         if not (engine and end.keeps_history):
-            tables["tracks"] = end.present()[1]
+            tables["tracks"] = positions_table(*end.present())
         skipped = intake.skipped_before + intake.skipped + (engine.skipped if engine else Counter())
         run = describe_run(setup.method, setup.seed, end.asked.settings, setup.params)
         counts = {"used": dict(engine.used if engine else {}), "skipped": dict(sorted(skipped.items()))}

@@ -132,12 +132,15 @@ def _inputs(params: Params, events: Events, settings: Settings) -> Inputs:
     return Inputs(rounds, move, steps, correction, people.ranges(params, rounds.groups, settings))
 
 
-def run_with_evidence(
-    params: Params, events: Events, key: PRNGKeyArray, settings: Settings
-) -> tuple[Estimate, Float[Array, ""]]:
-    """`run`, and the filter's estimate of the log likelihood of the observations that it used."""
-    if settings.literal != bool(len(events.private_maps)):
-        raise InputError("prepare and run must be given the same setting `literal`")
+def initial(params: Params, maps: Atlas | printed.PrivateMaps, slots: int, particles: int) -> State:
+    idle = partial(clouds.started, params.motion, count=particles)
+    return State(jax.vmap(idle)(jnp.zeros((slots, 2)), jnp.ones(slots)), maps, jnp.zeros(()), jnp.zeros((), int))
+
+
+def resume(
+    params: Params, state: State, events: Events, key: PRNGKeyArray, settings: Settings
+) -> tuple[State, Float[Array, "rows 2"], Float[Array, "rows 2 2"]]:
+    """Carry a state through the events, and estimate their rows. A whole run and a live tracker both come here."""
     events = jax.tree.map(jnp.asarray, events)
     rows, slots = events.rows, events.rounds.joins.shape[1]
     inputs = _inputs(params, events, settings)
@@ -147,10 +150,6 @@ def run_with_evidence(
         nobody = Belief(*jnp.zeros((5, slots))), jnp.zeros((slots, 2))
         return jax.lax.cond(inputs.round.number >= 0, one_round, lambda state, _: (state, nobody), state, inputs)
 
-    known = atlases.from_known(events.known, len(events.kinds))
-    maps = printed.empty_maps(known, len(events.private_maps), slots, settings.particles) if settings.literal else known
-    idle = partial(clouds.started, params.motion, count=settings.particles)
-    state = State(jax.vmap(idle)(jnp.zeros((slots, 2)), jnp.ones(slots)), maps, jnp.zeros(()), jnp.zeros((), int))
     state, reports = checkpointed_scan(body, state, inputs)
 
     belief, gain = take(reports, (rows.last_round, rows.slot))
@@ -160,6 +159,19 @@ def run_with_evidence(
         (start, plane.isotropic(sigma**2 + params.motion.start_noise**2)),
         (belief.mean + _times(gain, rows.offset), belief.cov),
     )
+    return state, position, cov
+
+
+def run_with_evidence(
+    params: Params, events: Events, key: PRNGKeyArray, settings: Settings
+) -> tuple[Estimate, Float[Array, ""]]:
+    """`run`, and the filter's estimate of the log likelihood of the observations that it used."""
+    if settings.literal != bool(len(events.private_maps)):
+        raise InputError("prepare and run must be given the same setting `literal`")
+    events = jax.tree.map(jnp.asarray, events)
+    known, slots = atlases.from_known(events.known, len(events.kinds)), events.rounds.joins.shape[1]
+    maps = printed.empty_maps(known, len(events.private_maps), slots, settings.particles) if settings.literal else known
+    state, position, cov = resume(params, initial(params, maps, slots, settings.particles), events, key, settings)
     anchors = state.maps.as_map() if isinstance(state.maps, Atlas) else printed.as_map(state.maps, known)
     return Estimate(position, cov, anchors, state.evicted), state.log_evidence
 

@@ -30,6 +30,17 @@ class Sizes(NamedTuple):
     private_maps: int = 0
 
 
+_NONE = Sizes()
+
+
+class Sequel(NamedTuple):
+    """What a later piece of a stream takes over from those before it."""
+
+    slot: Ints  # by user; -1 for none
+    offsets: dict[tuple[str, str, int], complex]  # see `moved_since_last`
+    rounds: int
+
+
 def _ranks_by(*keys: Ints) -> Ints:
     """0, 1, 2, ... among the rows with equal keys, in their order."""
     order, result = np.lexsort(keys), np.empty(len(keys[0]), np.int64)
@@ -44,10 +55,10 @@ def _spread(shape: tuple[int, ...], where: tuple, values: np.ndarray) -> np.ndar
     return array
 
 
-def _groups(scene: Scene, round_: Ints, slot: Ints, sizes: Sizes) -> Groups:
+def _groups(scene: Scene, round_: Ints, slot: Ints, sizes: Sizes, offsets: dict | None) -> Groups:
     """Each encounter serves both of its users."""
     walks, found = scene.walks, scene.encounters
-    tick, moved = tick_of(found.t), moved_since_last(found, walks)
+    tick, moved = tick_of(found.t), moved_since_last(found, walks, offsets)
     user, peer = np.append(found.user, found.peer), np.append(found.peer, found.user)
     offset = walks.at(user, np.append(found.t, found.peer_t)) - path_at_end(walks, user, np.tile(tick, 2))
     source, reading, moved = np.tile(found.source, 2), np.tile(found.reading, 2), np.tile(moved, 2) + 1e-9
@@ -84,10 +95,14 @@ def _room(scene: Scene, settings: Settings, at_once: int, wanted: int) -> int:
     return max(min(bucket(max(known + sightings, wanted), 8), settings.max_anchors), known + settings.literal)
 
 
-def lay_out(scene: Scene, settings: Settings, least: Sizes = Sizes()) -> tuple[Events, Sizes]:  # noqa: B008
+def lay_out(
+    scene: Scene, settings: Settings, least: Sizes = _NONE, sequel: Sequel | None = None
+) -> tuple[Events, Sizes]:
     """The events, padded to at least these sizes, and the sizes. Scenes with equal sizes stack into a batch."""
     walks, seen, found = scene.walks, scene.sightings, scene.encounters
     row_tick, seen_tick, met_tick = row_ticks(walks), tick_of(seen.t), tick_of(found.t)
+    if sequel:  # its old heads belong to earlier rounds, and count here as no step in the last
+        row_tick[walks.is_head & ~walks.is_new[walks.user]] = np.concatenate([row_tick, seen_tick, met_tick]).max()
     ticks, index = np.unique(np.concatenate([row_tick, seen_tick, met_tick]), return_inverse=True)
     row_index, seen_index, met_index = np.split(index, np.cumsum([len(row_tick), len(seen_tick)]))
     extra, count = _ranks_by(seen.user, seen_index), np.ones(len(ticks), np.int64)
@@ -100,19 +115,21 @@ def lay_out(scene: Scene, settings: Settings, least: Sizes = Sizes()) -> tuple[E
     joins, leaves = first[row_index[walks.is_head]], np.zeros(len(walks.names), np.int64)
     everyone = np.concatenate([walks.user, seen.user, found.user, found.peer])
     np.maximum.at(leaves, everyone, last[np.append(index, met_index)])
-    slot, at_once = share_slots(joins, leaves), place.max(initial=0) + 1
+    slot, at_once = np.maximum(sequel.slot, 0) if sequel else share_slots(joins, leaves), place.max(initial=0) + 1
     needed = (bucket(n) for n in (len(walks.t), last[-1] + 1, slot.max() + 1, at_once))
     room = _room(scene, settings, at_once, least.anchors)
     sizes = Sizes(*map(max, needed, least), room, max(bucket(len(slot)), least.private_maps) * settings.literal)  # type: ignore[call-arg]
 
     shape = sizes.rounds, sizes.slots
-    holder = np.maximum.accumulate(_spread(shape, (joins, slot), np.arange(len(slot))))
-    starts = (_spread(shape, (joins, slot), a) for a in (slot >= 0, xy(walks.start), walks.sigma))
+    new, seated = walks.is_new, np.flatnonzero((sequel.slot if sequel else slot) >= 0)
+    holder = np.maximum.accumulate(_spread(shape, ((joins * new)[seated], slot[seated]), seated))
+    starts = (_spread(shape, (joins[new], slot[new]), a[new]) for a in (new, xy(walks.start), walks.sigma))
     offset = xy(walks.at(seen.user, seen.t) - path_at_end(walks, seen.user, seen_tick))
     columns = place >= 0, slot[seen.user], offset, seen.kind, seen.floor, seen.signature, _ranks_by(seen.user)
     sightings = Seen(*(_spread((sizes.rounds, sizes.sightings), (seen_round, place), a) for a in columns))  # type: ignore[arg-type]
-    number = pad(np.arange(last[-1] + 1), sizes.rounds, -1)
-    rounds = Rounds(number, holder, *starts, _groups(scene, first[met_index], slot, sizes), sightings)  # type: ignore[arg-type,call-arg]
+    number = pad(np.arange(last[-1] + 1) + (sequel.rounds if sequel else 0), sizes.rounds, -1)
+    groups = _groups(scene, first[met_index], slot, sizes, sequel.offsets if sequel else None)
+    rounds = Rounds(number, holder, *starts, groups, sightings)  # type: ignore[arg-type,call-arg]
 
     offset = xy(walks.path - path_at_end(walks, walks.user, row_tick))
     is_start = walks.is_head & (walks.sigma[walks.user] < UNKNOWN_START)

@@ -1,0 +1,19 @@
+"""`peer-to-peer`: the recording replayed through a device for each user. It has no `prepare` and no `run`."""
+
+from jaxtyping import PRNGKeyArray
+
+from dslam.estimators.estimate import Estimate
+from dslam.events.scene import Scene, build_scene
+from dslam.model.params import Params
+from dslam.peers.replay import replay
+from dslam.recording import Recording
+from dslam.settings import Settings
+
+
+def scene(recording: Recording, settings: Settings) -> Scene:
+    """Without WiFi, as a scan does not fit a message."""
+    return build_scene(recording.replace(wifi=recording.wifi.clear()), settings)
+
+
+def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
+    return replay(scene, params, settings)[0]

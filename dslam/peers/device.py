@@ -1,0 +1,127 @@
+"""`Device`: one user's own tracker, which trades small messages with the devices around it."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from dslam.compilation import use_disk_cache
+from dslam.errors import InputError
+from dslam.events.arrays import distinct, pad, xy
+from dslam.events.encounters import TICK, find_encounters
+from dslam.events.landmarks import all_kinds, build_known, build_sightings
+from dslam.events.matches import no_matches
+from dslam.events.scene import Scene
+from dslam.events.walks import Walks, build_walks, frame_centre, no_walks
+from dslam.files.params import resolve_params
+from dslam.live.buffer import once_each, recording_of, split, tables_of
+from dslam.live.history import Rows, positions_table
+from dslam.live.intake import Intake, checked
+from dslam.model.params import KINDS, Params
+from dslam.peers.messages import check_key
+from dslam.peers.node import Node, about
+from dslam.peers.odometry import SUMS, busy_ticks, legs, running_sums, stretches
+from dslam.recording import Recording
+from dslam.schema import TRACKS
+from dslam.settings import Settings
+from dslam.tracking import with_options
+
+
+class Device:
+    """Feed it the user's own rows, broadcast the messages that it returns, and hand it the messages that arrive.
+
+    `name` is the user's id, and `key` the secret that all devices share. `params` are as for `track`, but default to
+    the set `phones`; `options` are fields of `Settings`. All devices need the same parameters, frame and clock.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        key: bytes,
+        params: Params | str | PathLike[str] | None = None,
+        *,
+        settings: Settings | None = None,
+        **options: Any,
+    ) -> None:
+        if not (isinstance(name, str) and name):
+            raise InputError(f"a device's name is its user's id, as text, not {name!r}")
+        use_disk_cache()
+        self._name, self._key, self._settings = name, check_key(key), with_options(settings, options)
+        self._params = resolve_params(params, Recording(from_phones=True))
+        self._intake, self._kinds, self._sums = Intake(late=0.0), list(KINDS), np.zeros((1, SUMS))
+        self._walks: Walks | None = None
+        self._node: Node | None = None
+        self._spoke = False  # of a tick that is not fused yet
+
+    def update(self, recording: Recording, *, now: float | None = None) -> list[bytes]:
+        """Take the user's next rows, and return a message for each tick that has ended. Others' rows are ignored.
+
+        The clock is the latest time of a row, unless `now` gives it.
+        """
+        if not isinstance(recording, Recording):
+            raise InputError(f"update takes a Recording, as `between` gives it, not {type(recording).__name__}")
+        intake, own = self._intake, recording.without_labels().of_users([self._name])
+        intake.check(own)
+        intake.add(own, None if now is None else checked("now", now, -1e11, 1e11), begun=self._node is not None)
+        intake.ripen([self._name] * (self._node is not None))
+        rows, intake.ready = split(intake.ready, intake.final)
+        piece = recording_of(once_each(tables_of(rows), intake.skipped), anchors=intake.anchors)
+        walks = build_walks(piece, intake.skipped, self._walks or no_walks(frame_centre(piece) or 0j))
+        if not walks.names:
+            return []
+        scene, names = self._scene(piece, walks)
+        sums, messages = running_sums(self._params.motion, scene, self._sums), []
+        if self._node is None:
+            start = complex(walks.start[0])
+            own_start = walks.centre + start, float(walks.sigma[0]), about(scene.known, start)
+            self._node = Node(self._name, self._key, self._params, self._settings, *own_start)
+        for stretch in stretches(scene, sums, names, *busy_ticks(scene)):
+            if self._spoke:
+                self._node.fuse()
+            messages.append(self._node.speak(stretch))
+            self._spoke = True
+        self._walks, self._sums = walks.tail(), sums[-1:]
+        return messages
+
+    def _scene(self, piece: Recording, walks: Walks) -> tuple[Scene, list[str]]:
+        names = [
+            self._name,
+            *sorted((distinct(piece.bluetooth["peer"]) | distinct(piece.ranges["peer"])) - {self._name}),
+        ]
+        # Whether a peer has joined, and on which floor, only its message can tell.
+        by_user = {"joined": pad(walks.joined, len(names), -np.inf), "start_floor": np.zeros(len(names), np.int64)}
+        everybody = replace(walks, names=names, change_key=walks.change_key[:0], **by_user)  # type: ignore[arg-type]
+        skipped, kinds = self._intake.skipped, all_kinds(self._kinds, piece.sightings, piece.anchors)
+        found = find_encounters(piece.replace(wifi=piece.wifi.clear()), everybody, self._settings, skipped)
+        seen, self._kinds = build_sightings(piece.sightings, walks, kinds, skipped), kinds
+        return Scene(walks, kinds, seen, build_known(piece.anchors, walks, kinds), found, no_matches(), skipped), names
+
+    def receive(self, message: bytes) -> bool:
+        """Take a message from anyone, and say whether it was accepted. Bad bytes raise nothing: see `counts`."""
+        if not isinstance(message, bytes | bytearray | memoryview):
+            raise InputError(f"a message is bytes, not {type(message).__name__}")
+        if self._node is None:
+            self._intake.skipped["messages from before the device's start"] += 1
+            return False
+        return self._node.listen(bytes(message), math.floor(self._intake.final / TICK) - 1)
+
+    def position(self) -> pl.DataFrame:
+        """A row with the columns of `Result.tracks`, for the last step of the last tick; none before the start."""
+        if self._node is None or self._walks is None:
+            return TRACKS.empty()
+        walks, fix, sums = self._walks, self._node.fix, self._sums
+        xx, cross, yy = legs(fix.odometry, sums[0])[1, 2:5]
+        cov = fix.cov + np.array([[[xx, cross], [cross, yy]]])
+        return positions_table(Rows(walks.user, walks.t, walks.start_floor, xy(walks.start + fix.at(sums)), cov), walks)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The messages that were accepted, and the messages and rows that were not used, by reason."""
+        return dict(self._intake.skipped + (self._node.counts if self._node else Counter()))
+
+    def __repr__(self) -> str:
+        return f"Device({self._name!r})"

@@ -1,0 +1,67 @@
+"""A recording played through one device for each user, who hear each other's messages where they heard each other."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from itertools import groupby
+
+import numpy as np
+
+from dslam.estimators.estimate import Estimate
+from dslam.events.arrays import xy
+from dslam.events.encounters import tick_of
+from dslam.events.scene import Scene
+from dslam.events.ticks import row_ticks
+from dslam.events.walks import UNKNOWN_START
+from dslam.live.filters import empty_map
+from dslam.model.params import Params
+from dslam.peers.node import Node, about
+from dslam.peers.odometry import SUMS, busy_ticks, running_sums, stretches
+from dslam.progress import progress
+from dslam.settings import Settings
+
+KEY = b"a replay has no outsiders"
+Link = Callable[[bytes, str, str], Iterable[tuple[int, bytes]]]
+"""From a message, its sender and a listener to what arrives: (ticks of delay, message), any number of times."""
+
+
+def faultless(message: bytes, sender: str, listener: str) -> Iterable[tuple[int, bytes]]:
+    return [(0, message)]
+
+
+def replay(scene: Scene, params: Params, settings: Settings, link: Link = faultless) -> tuple[Estimate, Counter[str]]:
+    """Each user's own estimate of their rows, and the devices' counts of messages. No map leaves a device."""
+    walks, found, names = scene.walks, scene.encounters, scene.walks.names
+    sums, (user, tick) = running_sums(params.motion, scene, np.zeros((len(names), SUMS))), busy_ticks(scene)
+    hears: dict[tuple[int, int], set[int]] = defaultdict(set)
+    for a, b, when in zip(found.user.tolist(), found.peer.tolist(), tick_of(found.t).tolist(), strict=True):
+        hears[a, when].add(b)
+        hears[b, when].add(a)
+    keys, last = walks.user + 1j * row_ticks(walks), dict(zip(user.tolist(), tick.tolist(), strict=True))
+    position, cov = np.zeros(len(keys), complex), np.zeros((len(keys), 2, 2))
+    nodes: dict[int, Node] = {}
+    counts, mail = Counter[str](), defaultdict[int, list[tuple[int, bytes]]](list)
+
+    turns = groupby(zip(user.tolist(), stretches(scene, sums, names, user, tick), strict=True), lambda s: s[1].tick)
+    for now, group in progress(turns, "Replaying the devices", len(np.unique(tick))):
+        busy = dict(group)
+        for who, stretch in busy.items():
+            if who not in nodes:
+                start = complex(walks.start[who])
+                own = walks.centre + start, float(walks.sigma[who]), about(scene.known, start)
+                nodes[who] = Node(names[who], KEY, params, settings, *own)
+            message = nodes[who].speak(stretch)
+            for other in sorted(hears.pop((who, now), ())):
+                mail[other] += [(now + delay, data) for delay, data in link(message, names[who], names[other])]
+        for who in busy:
+            node, letters = nodes[who], mail.pop(who, [])
+            for data in (data for due, data in letters if due <= now):
+                node.listen(data, now)
+            mail[who] = [letter for letter in letters if letter[0] > now]
+            at_start, fix = node.fix.cov, node.fuse()
+            rows = slice(*(np.searchsorted(keys, who + 1j * now, side) for side in ("left", "right")))  # type: ignore[call-overload]
+            position[rows], cov[rows] = walks.start[who] + fix.at(sums[rows]), fix.cov
+            if rows.stop > rows.start and walks.is_head[rows.start] and walks.sigma[who] < UNKNOWN_START:
+                position[rows.start], cov[rows.start] = walks.start[who], at_start
+            if now == last[who]:
+                counts += nodes.pop(who).counts
+    return Estimate(xy(position), cov, empty_map(), 0), counts  # type: ignore[arg-type]
