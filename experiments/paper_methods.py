@@ -61,7 +61,7 @@ def speed(folder: Path, batch: int) -> None:
     def events_of(recording: dslam.Recording) -> Events:
         return dynamicslam.prepare(dynamicslam.scene(recording, settings), settings)
 
-    def loss(params: Params) -> jax.Array:
+    def loss(params: Params, events: Events) -> jax.Array:
         found = paper.run(params, events, key, settings)
         return found.position.sum() + found.cov.sum()
 
@@ -69,13 +69,15 @@ def speed(folder: Path, batch: int) -> None:
     ratio("NumPy / JAX", timed("NumPy version", lambda: numpy_filter.track(recording, params)), whole)
     run, events = jit(paper.run, static_argnums=3), jax.device_put(events_of(recording))
     one = timed("run", lambda: run(params, events, key, settings))
+    alone = timed("NumPy run", lambda: numpy_filter.run(params, events, key, settings), 2)
+    ratio("NumPy / JAX, the run alone", alone, one)
+    ratio("gradient / run", timed("gradient", partial(jit(jax.grad(loss)), params, events), 2), one)
     many, keys = jit(jax.vmap(paper.run, (None, None, 0, None)), static_argnums=3), jax.random.split(key, batch)
     ratio(
         "one by one / batch", batch * one, timed(f"batch of {batch}", lambda: many(params, events, keys, settings), 1)
     )
     more = Settings(particles=10 * settings.particles)
     ratio("ten times the particles", timed("750 particles", lambda: run(params, events, key, more), 2), one)
-    ratio("gradient / run", timed("gradient", partial(jit(jax.grad(loss)), params), 2), one)
     walks = [dslam.simulate(walk_length=length, join_window=1) for length in (250, 2500)]
     short, long = (timed("simulated walks", partial(run, params, events_of(r), key, settings), 2) for r in walks)
     ratio("ten times the duration", long, short)

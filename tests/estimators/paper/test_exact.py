@@ -83,7 +83,6 @@ def test_filter_matches_kalman(linear_runs):
 def test_gradient_through_resampling_matches_kalman(linear_runs):
     slopes = np.array([(g.motion.length_noise + g.motion.heading_noise, g.anchors.noise[-1]) for _, g in linear_runs])
     exact = [(kalman(*(NOISES + h))[1] - kalman(*(NOISES - h))[1]) / 2e-6 for h in 1e-6 * np.eye(2)]
-    print(slopes.mean(0), stats.sem(slopes), exact)
     margin = 4 * stats.sem(slopes) + 0.02 * np.abs(exact)  # the bias of 75 particles
     assert (np.abs(slopes.mean(0) - exact) < margin).all() and (margin < 0.25 * np.abs(exact)).all()
 
@@ -116,16 +115,20 @@ def test_gradient_matches_finite_differences(kit, differentiate, name):
     assert abs(slope) > 1e-3 and slope == pytest.approx((above - below) / 2e-6, rel=1e-5)
 
 
-def test_gradient_is_finite_in_float32_and_exports_for_cuda(kit, crowd):
+def test_gradient_is_finite_in_float32(kit, crowd):
     """At zero range, with an empty map, with lost users and on padding."""
     on_one_spot = kit.recording({"a": (0.0, 0j, [0, 0]), "b": (0.0, 0j, [])}, ranges=[("a", 2.0, "b", 0.0)])
     scenes = [kit.events(r, SETTINGS)[1] for r in (on_one_spot, crowd, crowd.replace(starts=crowd.starts.head(2)))]
     gradient, params, key = kit.jit(jax.grad(objective, has_aux=True)), dslam.Params(), jax.random.key(0)
     for events in scenes:
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient(params, events, key, 1.0)[0]))
-    text = gradient.trace(params, scenes[0], key, 1.0).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text
-    assert all("HIGHEST" in line for line in re.findall(".*dot_general.*", text))
+
+
+def test_gradient_lowers_for_cuda_at_full_precision(kit, crowd):
+    arguments = dslam.Params(), kit.events(crowd, SETTINGS)[1], jax.random.key(0), 1.0
+    text = jax.jit(jax.grad(objective, has_aux=True)).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(".*dot_general.*", text)
+    assert "callback" not in text and products and all("HIGHEST" in line for line in products)
 
 
 def test_hashed_numbers_are_independent_and_normal():
