@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 GivenParams = Params | str | PathLike[str] | None
+Shapes = dict[tuple, list[Shape]]  # those compiled so far, for each function with its static settings
 
 
 class Online(NamedTuple):
@@ -124,11 +125,15 @@ def check_seed(seed: Any) -> None:
 
 
 def run_all(
-    runs: Sequence[Run], then: Callable[[int, Callable[..., Result]], T], hardware: Hardware
+    runs: Sequence[Run],
+    then: Callable[[int, Callable[..., Result]], T],
+    hardware: Hardware,
+    shapes: Shapes | None = None,
 ) -> Generator[T, None, None]:
     """Yield `then(number, result)` of each run, in no promised order. It is called in threads.
 
     `result()` gives the `Result`, or raises as `dslam.track` would. This thread prepares the next scenes meanwhile.
+    Calls that are given the same `shapes` reuse each other's compilations where they can.
     """
     use_disk_cache()
     double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -139,7 +144,7 @@ def run_all(
 
     pool, pending = ThreadPoolExecutor(cores()), deque[Future[T]]()
     try:
-        for number, result in _started(runs, hardware):
+        for number, result in _started(runs, hardware, {} if shapes is None else shapes):
             pending.append(pool.submit(task, number, result))
             while pending and (pending[0].done() or len(pending) > _SCENES_AT_ONCE + 2 * cores()):
                 yield pending.popleft().result()
@@ -175,8 +180,7 @@ def _windows(runs: Sequence[Run], hardware: Hardware) -> Iterator[list[_Prepared
     yield window
 
 
-def _started(runs: Sequence[Run], hardware: Hardware) -> Iterator[tuple[int, Callable[..., Result]]]:
-    shapes: dict[tuple, list[Shape]] = defaultdict(list)
+def _started(runs: Sequence[Run], hardware: Hardware, shapes: Shapes) -> Iterator[tuple[int, Callable[..., Result]]]:
     programs: dict[tuple, Program] = {}
     for window in _windows(runs, hardware):
         for (kind, shape), scenes in _by_program(window, shapes).items():
@@ -191,7 +195,7 @@ def _started(runs: Sequence[Run], hardware: Hardware) -> Iterator[tuple[int, Cal
                 yield number, partial(_result, runs[number], prepared, estimate)
 
 
-def _by_program(window: list[_Prepared], shapes: dict[tuple, list[Shape]]) -> dict[tuple, list[_Prepared]]:
+def _by_program(window: list[_Prepared], shapes: Shapes) -> dict[tuple, list[_Prepared]]:
     """The scenes, now padded, by the function with its static settings and types, and by shape."""
     kinds: dict[tuple, list[_Prepared]] = defaultdict(list)
     for prepared in window:
@@ -200,7 +204,7 @@ def _by_program(window: list[_Prepared], shapes: dict[tuple, list[Shape]]) -> di
         kinds[estimators.get(run.method).run, ONLINE[run.method].static_part(run.settings), types].append(prepared)
     grouped = defaultdict(list)
     for kind, scenes in kinds.items():
-        chosen = common_shapes([shape_of(prepared.events) for prepared in scenes], shapes[kind])
+        chosen = common_shapes([shape_of(prepared.events) for prepared in scenes], shapes.setdefault(kind, []))
         for prepared in scenes:
             shape = chosen[shape_of(prepared.events)]
             prepared.events = pad_events(prepared.events, shape)

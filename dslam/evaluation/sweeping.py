@@ -180,19 +180,30 @@ def _plan(recordings: dict[str, Recording] | None, seeds: list[int], points: lis
                     source: Any = sources[name] if recording else simulated(seed, point.scenario, point.true_changes)
                     params = changed(bool(recording) and source.from_phones, point.changes)
                     runs[number] = Run(source, params, method, seed, point.settings), recording
+    return _Plan(keys, same_as, runs, _identity(recordings, seeds, points, base))
 
-    identity = {
+
+def _identity(
+    recordings: dict[str, Recording] | None, seeds: list[int], points: list[Point], base: dict[bool, Params]
+) -> dict[str, Any]:
+    """All that decides the rows."""
+    first = points[0]
+    true_changes = {grid.TRUE + name: value for name, value in first.true_changes}
+
+    def fixed(values: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in values.items() if name not in first.columns}
+
+    return {
         "dslam version": __version__,
         "precision": 64 if jax.config.jax_enable_x64 else 32,  # type: ignore[attr-defined]
         "scenes": {name: _fingerprint(r) for name, r in recordings.items()} if recordings else "simulated",
         "scene order": _digest(list(recordings or ())),
         "seeds": _digest(seeds),
         "values": _digest([list(point.columns.items()) for point in points]),
-        "settings": asdict(points[0].settings),
-        "simulator": None if recordings else asdict(points[0].scenario) | dict(points[0].true_changes),
-        "parameters": _digest([points[0].changes, [describe(params)["parameters"] for params in base.values()]]),
+        "settings": fixed(asdict(first.settings)),
+        "simulator": None if recordings else fixed(asdict(first.scenario) | true_changes),
+        "parameters": _digest([fixed(dict(first.changes)), [describe(p)["parameters"] for p in base.values()]]),
     }
-    return _Plan(keys, same_as, runs, identity)
 
 
 def _digest(content: Any) -> str:
