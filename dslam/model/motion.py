@@ -107,11 +107,16 @@ def transition(params: MotionParams, mean: Float[Array, "5"], cov: Float[Array, 
     by_gain = spin * jnp.stack([1.0, kept])[:, None]
     new_gain = plane.apply(by_gain, gain)
     by_rate = step.duration * jnp.stack([-new_gain[1], new_gain[0]])
-    new_gain = new_gain.at[0].add((1 - kept**2) * second[1, 1] / 2)  # reversion turns the gain, and keeps its length
+    new_gain = new_gain.at[0].add((1 - kept**2) * second[1, 1] / 2)  # reversion turns the gain towards zero
+
+    # Spin and reversion are linearised, which over hours would stretch the gain without end. No turn changes its power.
+    slow, power = jnp.concatenate([by_gain, by_rate[:, None]], 1), plane.trace(second) + 1e-12
+    stretched = (plane.times(slow, cov[2:, 2:]) * slow).sum() + plane.dot(new_gain, new_gain) + 1e-12
+    shrink = jnp.sqrt((1 - lost) * power / stretched + 1e-12)
+    new_gain, from_state = shrink * new_gain, jnp.pad(shrink * slow, ((0, 0), (2, 0)))
 
     # [shift; identity] takes the new gain to (change of position, gain).
     carry = jnp.concatenate([plane.rotation(step.shift), jnp.eye(2), jnp.zeros((1, 2))])
-    from_state = jnp.concatenate([jnp.zeros((2, 2)), by_gain, by_rate[:, None]], 1)
     unchanged = jnp.array([1.0, 1.0, 0.0, 0.0, 1.0])
     fresh = plane.sandwich(plane.rotation(gain), step.noise)
     fresh += plane.isotropic(plane.trace(cov[GAIN, GAIN]) * plane.trace(step.noise) / 2)

@@ -50,3 +50,13 @@ def test_padding_changes_nothing():
 def test_the_stride_model_is_a_power_law():
     params = MotionParams(stride_scale=1.1, stride_exponent=0.5, cadence_exponent=-1.0)
     assert motion.stride(params, np.float32(0.7 / 4), np.float32(0.88)) == pytest.approx(1.1 * 0.35 / 1.6)
+
+
+@pytest.mark.parametrize("values", [{}, {"gyro_bias": 0.01, "heading_reversion": 0.02}, {"time_drift": 0.3}])
+def test_a_day_of_turning_keeps_the_length_of_the_gain(values):
+    params = MotionParams(**values, stride_drift=1e-6)
+    move = motion.move(params, motion.Steps(*np.array([0.7, 1.0, 0.55, 0.1])))
+    first = motion.start(params, np.zeros(2), np.zeros(()))
+    mean, cov = jax.lax.fori_loop(0, 160_000, lambda _, state: motion.predict(params, *state, move), first)
+    assert (mean[2:4] ** 2).sum() + cov[2:4, 2:4].trace() == pytest.approx(1, abs=0.05)
+    assert np.isfinite(cov).all()

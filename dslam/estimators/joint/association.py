@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dslam.estimators.joint import gaussian
+from dslam.estimators.joint import gaussian, subsets
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
-from dslam.estimators.joint.gaussian import Gaussian, Index, Measurements
+from dslam.estimators.joint.gaussian import Gaussian, Index
+from dslam.estimators.joint.kalman import Measurements, of_offsets
 from dslam.model import anchors, plane
 from dslam.model.params import AnchorParams
 
@@ -165,21 +165,7 @@ def _ends(index: Index, links: Links) -> Int[Array, "links 4"]:
 def from_links(state: Gaussian, index: Index, links: Links) -> Measurements:
     at, root = _ends(index, links), plane.isotropic(jnp.full(len(links.used), 1 / _TOLERANCE))
     residual = -plane.apply(gaussian.DIFFERENCE, state.mean[at]) / _TOLERANCE
-    return gaussian.of_offsets(jnp.repeat(links.used, 2), at, root, gaussian.DIFFERENCE, residual)
-
-
-def _sweep(matrix: Float[Array, "n n particles"], pivot: tuple) -> tuple[Array, Array]:
-    """Goodnight's sweep operator on one row, for the particles that accept it, and the log of the pivot.
-
-    Sweeping the rows of S in [[S, r], [rᵀ, 0]] leaves [[-S⁻¹, S⁻¹r], [rᵀS⁻¹, -rᵀS⁻¹r]].
-    """
-    row, accepts = pivot
-    here = (jnp.arange(len(matrix)) == row)[:, None]
-    column = matrix[row]
-    value = jnp.maximum(column[row], _TOLERANCE**2 / 2)
-    column = jnp.where(here, -1.0, column)
-    swept = jnp.where(here[:, None] | here, 0.0, matrix) - column[:, None] * (column / value)
-    return jnp.where(accepts, swept, matrix), accepts * jnp.log(value)
+    return of_offsets(jnp.repeat(links.used, 2), at, root, gaussian.DIFFERENCE, residual)
 
 
 def weigh(
@@ -191,23 +177,18 @@ def weigh(
     cross, offset = state.cov[child] - state.cov[parent], state.mean[child] - state.mean[parent]
     rounding = 10 * gaussian.ROUNDING * (state.cov[child, child] + state.cov[parent, parent])
     cov = cross[:, child] - cross[:, parent] + jnp.diag(_TOLERANCE**2 + rounding)
-    bordered = jnp.block([[cov, offset[:, None]], [offset[None], jnp.zeros((1, 1))]])
 
-    accepts = (np.arange(2**count) >> np.arange(count)[:, None]) & 1 > 0  # [links, particles]
-    rows = accepts.repeat(2, 0)
-    bordered = jnp.broadcast_to(bordered[..., None], (*bordered.shape, 2**count))
-    swept, log_pivots = jax.lax.scan(_sweep, bordered, (np.arange(2 * count), rows))
+    accepts, (precision, pulls, log_likelihood) = subsets.members(count), subsets.condition(cov, offset)
     prior = log_prior(table, params, links.child, links.parent) - proposal.rivals - jnp.log(2 * jnp.pi)
-    log_weight = (accepts * prior[:, None]).sum(0) + (swept[-1, -1] - log_pivots.sum(0)) / 2
+    log_weight = (accepts * prior[:, None]).sum(0) + log_likelihood
     clash = jnp.triu(links.child[:, None] == links.child, 1) | jnp.diag(~links.used)  # two parents, or padding
     weight = jax.nn.softmax(
         jnp.where((clash[..., None] & accepts[:, None] & accepts).any((0, 1)), -jnp.inf, log_weight)
     )
 
-    pulls = swept[:-1, -1] * rows
     pull = (weight * pulls).sum(-1)
     pulls -= pull[:, None]
-    change = (weight * ((rows[:, None] & rows) * swept[:-1, :-1] + pulls[:, None] * pulls)).sum(-1)
+    change = (weight * (pulls[:, None] * pulls - precision)).sum(-1)
     cross = cross[:, : 2 * index.users]
     by_axis, changed = (a.reshape(2 * count, 2, index.users) for a in (cross, gaussian.product(change, cross)))
     spread = (by_axis[:, :, None] * changed[:, None]).sum(0).transpose(2, 0, 1)

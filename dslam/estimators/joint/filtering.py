@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dslam.estimators.estimate import AnchorMap, Estimate, no_anchors
-from dslam.estimators.joint import anchor_table, association, gaussian, sites
+from dslam.estimators.joint import anchor_table, association, gaussian, kalman, sites
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
 from dslam.estimators.joint.events import Events, Ticks
 from dslam.estimators.joint.gaussian import Gaussian, Index
@@ -24,6 +24,7 @@ class State(NamedTuple):
     born: Int[Array, ""]
     evicted: Int[Array, ""]
     ticks: Int[Array, ""]
+    step_noise: Float[Array, "users"]  # the part of each position's variance that is due to noisy steps
 
 
 class Users(NamedTuple):
@@ -45,14 +46,14 @@ def initial(params: Params, events: Events, settings: Settings) -> State:
     state = Gaussian(mean.at[at].set(known.position), cov.at[at[:, :, None], at[:, None, :]].set(known.cov))
     none, zero = jnp.zeros(association.link_count(settings.particles), int), jnp.zeros((), int)
     table = anchor_table.from_known(known, index.anchors, len(events.room.kinds))
-    return State(state, table, Links(none > 0, none, none), zero, zero, zero)
+    return State(state, table, Links(none > 0, none, none), zero, zero, zero, jnp.zeros(index.users))
 
 
 def step(
     params: Params, index: Index, state: State, tick: Ticks, moves: motion.Move, correction: Float[Array, "users 2"]
 ) -> tuple[State, Users]:
     """One tick. `correction` is the stride model and heading offset as a gain, for the tick's raw offsets."""
-    joint, table, settled, born, evicted, ticks = state
+    joint, table, settled, born, evicted, ticks, step_noise = state
     joint = gaussian.mirror(gaussian.advance(joint, index, params, tick.joins, moves), ticks)
     everyone = jnp.arange(index.users)
     turn = plane.times(plane.rotation(joint.mean[index.user(everyone, motion.GAIN)]), plane.rotation(correction))
@@ -82,17 +83,22 @@ def step(
         behind = plane.apply(plane.rotation(correction[passages.user]), passages.crumb_offset)
         offset = true_offset(passages.user, passages.offset) - behind
         evidence.append(sites.from_passages(joint, index, params, passages, offset))
-    if evidence:
-        joint = gaussian.update(joint, evidence, crowded=len(readings.used) >= 48)
 
-    at = index.user(everyone)
-    position, cov = joint.mean[at], gaussian.block(joint.cov, at, at)
+    at, step_noise = index.user(everyone), jnp.where(tick.joins.used, 0.0, step_noise) + plane.trace(moves.noise)
+    cov = gaussian.block(joint.cov, at, at)
+    if evidence:
+        before, joint = plane.trace(cov), kalman.update(joint, evidence, crowded=len(readings.used) >= 48)
+        cov = gaussian.block(joint.cov, at, at)
+        kept = plane.trace(cov) / before
+        joint = gaussian.unshrink(joint, index, 2 * (1 - kept) * step_noise / jnp.maximum(before, step_noise))
+        step_noise *= kept**2
+    position = joint.mean[at]
     if seen.used.size and settled.used.size:
         probability, shift, spread = association.weigh(joint, index, table, params.anchors, proposal)
         settled = association.settle(table, proposal.open, probability, tick.closing)
         position, cov = position + shift, cov + spread
     users = Users(position, cov, joint.mean[index.user(everyone, motion.GAIN)])
-    return State(joint, table, settled, born, evicted, ticks + 1), users
+    return State(joint, table, settled, born, evicted, ticks + 1, step_noise), users
 
 
 def _moves(params: Params, events: Events) -> tuple[motion.Move, Float[Array, "ticks users 2"]]:
@@ -123,7 +129,9 @@ def resume(params: Params, state: State, events: Events) -> tuple[State, Estimat
 
     def body(state: State, inputs: tuple) -> tuple[State, Users]:
         nobody = Users(*(jnp.zeros((index.users, *shape)) for shape in ((2,), (2, 2), (2,))))
-        return jax.lax.cond(inputs[0].used, lambda s: step(params, index, s, *inputs), lambda s: (s, nobody), state)
+        # Checkpointed inside the branch, or a gradient would copy every intermediate out of it.
+        work = jax.checkpoint(lambda s: step(params, index, s, *inputs), prevent_cse=False)
+        return jax.lax.cond(inputs[0].used, work, lambda s: (s, nobody), state)
 
     state, users = checkpointed_scan(body, state, (ticks, moves, correction))
     (position, cov, gain), correction, joins = jax.tree.map(

@@ -1,4 +1,4 @@
-"""One Gaussian over all users, anchors and crumbs, and the three things that happen to it: move, copy and update.
+"""One Gaussian over all users, anchors and crumbs, and how it moves and copies points. `kalman` updates it.
 
 The state vector holds each of the users' six fields in turn (`motion`'s five, and the phone's RSS offset), then the
 gain that all users share, then x of every *mark*, then y. A mark is a fixed point: an anchor or a crumb.
@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.joint.events import Joins
@@ -17,7 +16,6 @@ from dslam.model import motion, plane
 from dslam.model.params import Params
 
 FIELDS = motion.SIZE + 1
-TERMS = 6
 _STRIPES = 32
 DIFFERENCE: Any = np.array([[1.0, 0.0, -1.0, 0.0], [0.0, 1.0, 0.0, -1.0]])
 """Takes the coordinates of two points to their offset."""
@@ -56,28 +54,6 @@ class Index(NamedTuple):
 
     def crumb(self, slot: Int[Array, "*batch"]) -> Int[Array, "*batch 2"]:
         return self.anchor(self.anchors + slot)
-
-
-class Measurements(NamedTuple):
-    """Scalar measurements with unit noise of `sum(weight * state[at])`, each `residual` above its prior mean."""
-
-    used: Bool[Array, "*rows"]
-    at: Int[Array, "*rows terms"]
-    weight: Float[Array, "*rows terms"]
-    residual: Float[Array, "*rows"]
-
-
-def of_offsets(
-    used: Bool[Array, "sites 2"],
-    at: Int[Array, "sites terms"],
-    root: Float[Array, "sites 2 2"],
-    jacobian: Array,
-    residual: Array,
-) -> Measurements:
-    """Two measurements for each site, of `root @ jacobian @ state[at]`, in a flat list of `TERMS` terms each."""
-    spare = (0, 0), (0, TERMS - at.shape[1])
-    weight = plane.times(root, jacobian).reshape(-1, at.shape[1])
-    return Measurements(used.ravel(), jnp.pad(jnp.repeat(at, 2, 0), spare), jnp.pad(weight, spare), residual.ravel())
 
 
 def product(a: Array, b: Array) -> Array:
@@ -152,11 +128,13 @@ def copy_points(
     variance: Float[Array, "points"],
 ) -> Gaussian:
     """Set each target to its source, plus an offset and independent noise. What was there is marginalised out."""
-    source, target = source.ravel(), jnp.where(used[:, None], target, len(state.mean)).ravel()
-    mean = state.mean.at[target].set(state.mean[source] + offset.ravel(), mode="drop")
+    nowhere = len(state.mean) + jnp.arange(target.size).reshape(-1, 2)
+    source, target = source.ravel(), jnp.where(used[:, None], target, nowhere).ravel()
+    how: dict[str, Any] = {"mode": "drop", "unique_indices": True}  # without the promise, a gradient is far slower
+    mean = state.mean.at[target].set(state.mean[source] + offset.ravel(), **how)
     rows = state.cov[source]
-    rows = rows.at[:, target].set(rows[:, source] + jnp.diag(jnp.repeat(variance, 2)), mode="drop")
-    return Gaussian(mean, state.cov.at[target].set(rows, mode="drop").at[:, target].set(rows.T, mode="drop"))
+    rows = rows.at[:, target].set(rows[:, source] + jnp.diag(jnp.repeat(variance, 2)), **how)
+    return Gaussian(mean, state.cov.at[target].set(rows, **how).at[:, target].set(rows.T, **how))
 
 
 def offset_cov(cov: Float[Array, "sites terms terms"], jacobian: Array) -> Float[Array, "sites 2 2"]:
@@ -165,33 +143,14 @@ def offset_cov(cov: Float[Array, "sites terms terms"], jacobian: Array) -> Float
     return plane.sandwich(jacobian, cov) + plane.isotropic(ROUNDING * size + 1e-6)
 
 
-def _absorb(prior_mean: Float[Array, "n"], state: Gaussian, rows: Measurements) -> Gaussian:
-    """The Kalman update in square-root form: one small Cholesky factor, and one product of the covariance's size."""
+def unshrink(state: Gaussian, index: Index, resolved: Float[Array, "users"]) -> Gaussian:
+    """Undo the pull of noisy steps towards a smaller world.
 
-    def measure(matrix: Array) -> Array:
-        picked = matrix.at[rows.at.T].get(mode="promise_in_bounds")
-        return sum(rows.weight[:, k, None] * picked[k] for k in range(TERMS))  # type: ignore[return-value]
-
-    cross = measure(state.cov)
-    innovation = measure(cross.T)
-    identity = jnp.eye(len(innovation))
-    factor = jax.lax.linalg.cholesky(innovation * (1 + 10 * ROUNDING * identity) + identity, symmetrize_input=True)
-    whiten = solve_triangular(factor, identity, lower=True)
-    gain = product(whiten, cross)
-    residual = rows.residual - measure((state.mean - prior_mean)[:, None])[:, 0]
-    return Gaussian(state.mean + product(product(whiten, residual), gain), state.cov - product(gain.T, gain))
-
-
-def update(state: Gaussian, parts: list[Measurements], *, crowded: bool) -> Gaussian:
-    """Absorb the used measurements, a block at a time. They are linear, so the blocks do not change the result."""
-    rows = jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
-    # A large covariance does not fit the cache, and so wants fewer passes where a tick has much to say.
-    width = min(len(rows.used), 32 if len(state.mean) < 768 else 80 if crowded else 16)
-    blocks = -(-len(rows.used) // width)
-    order = jnp.flatnonzero(rows.used, size=blocks * width, fill_value=len(rows.used))
-    packed = jax.tree.map(lambda a: a.at[order.reshape(blocks, width)].get(mode="fill", fill_value=0), rows)
-
-    def absorb(current: Gaussian, rows: Measurements) -> tuple[Gaussian, None]:
-        return jax.lax.cond(rows.used[0], lambda g: _absorb(state.mean, g, rows), lambda g: g, current), None
-
-    return jax.lax.scan(absorb, state, packed)[0]
+    A loop that fails to close through noise would close if every step were shorter, so each degree of freedom of step
+    noise that an update has `resolved` tilts the log likelihood of that user's log stride by -1, on average.
+    """
+    at = index.user(jnp.arange(index.users), motion.GAIN)
+    gain = state.mean[at]
+    power = plane.dot(gain, gain) + plane.trace(block(state.cov, at, at))
+    tilt = (gain * (resolved / (power + 1e-6))[:, None]).T.ravel()
+    return state._replace(mean=state.mean + product(tilt, state.cov[2 * index.users : 4 * index.users]))

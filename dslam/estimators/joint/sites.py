@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from dslam.estimators.joint import gaussian
 from dslam.estimators.joint.events import Passages, Readings
-from dslam.estimators.joint.gaussian import Gaussian, Index, Measurements
+from dslam.estimators.joint.gaussian import Gaussian, Index
+from dslam.estimators.joint.kalman import Measurements, of_offsets
 from dslam.model import plane, radio, trails
 from dslam.model.params import Params
 from dslam.model.plane import Matrix, Number, Vector
@@ -44,7 +45,7 @@ def _to_measurements(
     gained = jnp.maximum(gained, _LEAST_GAIN)
     strength = jnp.sqrt(gained * jnp.maximum(weight, 1e-9)[:, None])
     whiten = strength[..., None] * plane.inverse(root)
-    return gaussian.of_offsets(used, at, whiten, jacobian, strength * (1 + 1 / gained) * shift)
+    return of_offsets(used, at, whiten, jacobian, strength * (1 + 1 / gained) * shift)
 
 
 def _whitened_posterior(root: Matrix, innovation: Vector, noise: Matrix) -> tuple[Vector, Matrix]:

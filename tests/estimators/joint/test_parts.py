@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from scipy.stats import multivariate_normal
 
 from dslam import Params
-from dslam.estimators.joint import association, gaussian, sites
+from dslam.estimators.joint import association, gaussian, kalman, sites, subsets
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
 from dslam.estimators.joint.events import Joins
-from dslam.estimators.joint.gaussian import Gaussian, Index, Measurements
+from dslam.estimators.joint.gaussian import Gaussian, Index
+from dslam.estimators.joint.kalman import Measurements
 from dslam.model import motion, radio
 
 INDEX = Index(users=2, anchors=4, crumbs=1)
@@ -33,7 +35,7 @@ def test_an_update_in_blocks_is_the_kalman_update():
     np.add.at(jacobian, (np.arange(count)[:, None], at), weight * rows.used[:, None])
     expected = np.linalg.inv(np.linalg.inv(cov) + jacobian.T @ jacobian)
 
-    found = jax.jit(lambda *a: gaussian.update(*a, crowded=False))(Gaussian(mean, cov), [rows])
+    found = jax.jit(lambda *a: kalman.update(*a, crowded=False))(Gaussian(mean, cov), [rows])
     np.testing.assert_allclose(found.cov, expected, atol=1e-4)
     np.testing.assert_allclose(found.mean, mean + expected @ jacobian.T @ rows.residual, atol=1e-4)
 
@@ -100,3 +102,17 @@ def test_particles_are_the_exact_mixture_over_associations():
     np.testing.assert_allclose(shift[1], weights @ means, atol=1e-3)
     expected = np.tensordot(weights, covs, 1) + np.cov(np.transpose(means), aweights=weights, ddof=0)
     np.testing.assert_allclose(spread[1], expected, atol=1e-3)
+
+
+def test_the_written_derivatives_match_finite_differences():
+    random, count = np.random.default_rng(3), 40
+    used, at = random.random(count) < 0.8, random.integers(INDEX.size, size=(count, 6))
+
+    def updated(mean, root, weight, residual):
+        return kalman.update(Gaussian(mean, root @ root.T), [Measurements(used, at, weight, residual)], crowded=False)
+
+    with jax.enable_x64():
+        values = [random.normal(size=s) / 3 for s in (INDEX.size, (INDEX.size, INDEX.size), (count, 6), count)]
+        check_grads(jax.jit(updated), values, 1, modes=["rev"], eps=1e-6)
+        conditioned = jax.jit(lambda root, mean: subsets.condition(root @ root.T, mean))
+        check_grads(conditioned, (values[1][:6], values[0][:6]), 1, modes=["rev"], eps=1e-6)
