@@ -1,6 +1,7 @@
 """Posteriors by NUTS, for the motion noise, p0 and the radio curves with each phone's own RSS offset.
 
-The likelihoods and priors are those of the direct fits. The components share no parameter, so each is sampled alone.
+The priors are those of the direct fits, as are the likelihoods but for motion's (see `gains`). The components share no parameter,
+so each is sampled alone.
 """
 
 import logging
@@ -12,46 +13,50 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro import diagnostics, distributions
-from numpyro.infer import MCMC, NUTS
+from numpyro import diagnostics
+from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.util import ParamInfo
 
 from dslam.compilation import jit
 from dslam.events.arrays import Floats
-from dslam.learning import anchors, motion, radio
+from dslam.learning import anchors, radio
 from dslam.learning.examples import Example
+from dslam.learning.gains import gains_problem
 from dslam.learning.problem import Loss, Problem, by_shift, find_mode, loss_and_slope, loss_at, unpack
-from dslam.learning.space import in_precision, values_of
+from dslam.learning.space import STRIDE_MODEL, in_precision, values_of
 from dslam.model.params import KINDS, Params
 from dslam.model.radio import SOURCES, curves, novelty
 from dslam.progress import progress
 
 log = logging.getLogger(__name__)
 
-CHAINS, WARM_UP, DRAWS = 2, 60, 300
-MOST_LEGS, MOST_READINGS = 2000, 8000
-"""More data is thinned, which saves time and leaves the intervals valid, if wider."""
+CHAINS, WARM_UP, DRAWS = 2, 100, 400
+MOST_READINGS = 6000
+"""More are thinned, which saves time and leaves the intervals valid, if wider."""
 _FLAT = 100.0  # prior width of the nuisance variables, whose own prior is in the likelihood
 Row = dict[str, float]
 
 
-def _model(loss: Loss, names: tuple[str, ...], base: Params, data: Any, width: Float[Array, "size"]) -> None:
-    point = numpyro.sample("point", distributions.Normal(0.0, width).to_event(1))
-    numpyro.factor("likelihood", -loss_at(loss, names, point, base, data))
-
-
 @partial(jit, static_argnums=(0, 1, 2))
 def _chain(
-    loss: Loss, names: tuple[str, ...], draws: int, key: PRNGKeyArray, first: Array, cov: Array, *inputs: Any
+    loss: Loss, names: tuple[str, ...], draws: int, key: PRNGKeyArray, first: ParamInfo, cov: Array, *inputs: Any
 ) -> tuple[Float[Array, "draws size"], Array]:
-    """The curvature at the mode is the mass matrix, so the warm-up only has to find a step size."""
-    model = partial(_model, loss, names)
-    options = {"dense_mass": True, "adapt_mass_matrix": False, "max_tree_depth": 6, "target_accept_prob": 0.85}
-    sampler = NUTS(model, step_size=0.3, inverse_mass_matrix=cov, **options)
-    chain = MCMC(sampler, num_warmup=WARM_UP, num_samples=draws, progress_bar=False)
-    chain.run(key, *inputs, init_params={"point": first})
-    return chain.get_samples()["point"], chain.get_extra_fields()["diverging"].sum()
+    """The curvature at the mode is the mass matrix, so the warm-up only has to find a step size.
+
+    numpyro's bare kernel, given the first gradient, compiles the likelihood once; its `MCMC` would do so four times.
+    """
+    base, data, width = inputs
+    begin, advance = hmc(lambda point: loss_at(loss, names, point, base, data) + ((point / width) ** 2).sum() / 2)
+    options = {"dense_mass": True, "adapt_mass_matrix": False, "max_tree_depth": 5, "target_accept_prob": 0.85}
+    state = begin(first, WARM_UP, step_size=0.3, inverse_mass_matrix=cov, rng_key=key, **options)
+
+    def draw(state: HMCState, _: None) -> tuple[HMCState, tuple]:
+        state = advance(state)
+        return state, (state.z, state.diverging)
+
+    points, diverged = jax.lax.scan(draw, state, length=WARM_UP + draws)[1]
+    return points[WARM_UP:], diverged[WARM_UP:].sum()
 
 
 def sample(problem: Problem, base: Params, mode: Floats, key: PRNGKeyArray, draws: int = DRAWS) -> tuple[Floats, int]:
@@ -70,6 +75,8 @@ def sample(problem: Problem, base: Params, mode: Floats, key: PRNGKeyArray, draw
             first = mode + np.linalg.cholesky(cov) @ np.asarray(
                 jax.random.normal(jax.random.fold_in(own, 1), mode.shape)
             )
+            value, slope = loss_and_slope(problem.loss, names, first, base, data)
+            first = ParamInfo(first, value + ((first / width) ** 2).sum() / 2, slope + first / width**2)
             chains.append(jax.device_get(_chain(problem.loss, names, draws, own, first, cov, base, data, width)))
     return np.stack([points for points, _ in chains]), int(sum(diverged for _, diverged in chains))
 
@@ -94,12 +101,14 @@ def _free(problem: Problem, frozen: Collection[str]) -> Problem:
     return replace(problem, widths={name: width for name, width in problem.widths.items() if name not in frozen})
 
 
-def _components(start: Params, examples: list[Example], frozen: Collection[str]) -> list[tuple]:
+def _components(start: Params, fitted: Params, examples: list[Example], frozen: Collection[str]) -> list[tuple]:
     """(name, base, problem, the problem whose mode is the place to begin, names of the nuisance variables)"""
-    labelled = [example.labels for example in examples]
-    base = motion.aligned(start, labelled, frozen)
-    walking = motion.motion_problem(base, labelled, MOST_LEGS)
-    found, fitted = [("motion", base, walking, walking, [])], base.replace(find_mode(walking, base, frozen).values)
+    labelled, found = [example.labels for example in examples], []
+    if walking := gains_problem(fitted, labelled):
+        now, then = values_of(fitted), values_of(start)
+        guess = {name: np.log(now[name] / then[name]) for name in walking.widths if name not in STRIDE_MODEL}
+        base = start.replace({name: now[name] for name in STRIDE_MODEL})
+        found.append(("motion", base, walking, replace(walking, guess=guess), []))
     if len((visits := anchors.find_visits(fitted, examples)).anchor):
         found.append(("p0", start, p0 := anchors.p0_problem(visits), p0, []))
     phones = [f"{e.recording.name}/{name}" for e in examples for name in e.scene.walks.names]
@@ -107,7 +116,7 @@ def _components(start: Params, examples: list[Example], frozen: Collection[str])
         readings = radio.labelled_readings(fitted, examples, [e.scene.encounters for e in examples], source)
         if radio.enough(readings):
             # Readings of a pair that has hardly moved are not independent, and must not narrow the intervals.
-            curve = curves(start.replace(radio.fit_likelihood(start, readings, source, frozen)), jnp.asarray(source))
+            curve = curves(fitted, jnp.asarray(source))
             news = np.asarray(novelty(curve, jnp.asarray(readings.moved)), float)
             readings = readings._replace(weight=news).thinned(MOST_READINGS)
             joint, devices = radio.radio_problem(start, readings, source, marginal=False)
@@ -126,13 +135,21 @@ def _reported(values: dict[str, Floats], names: Collection[str], kinds: np.ndarr
 
 
 def posterior(
-    start: Params, examples: list[Example], key: PRNGKeyArray, frozen: Collection[str] = (), draws: int = DRAWS
+    start: Params,
+    fitted: Params,
+    examples: list[Example],
+    key: PRNGKeyArray,
+    frozen: Collection[str] = (),
+    draws: int = DRAWS,
 ) -> dict[str, Any]:
-    """Medians, 90% intervals and diagnostics from all labels, under weak priors around `start`."""
+    """Medians, 90% intervals and diagnostics from all labels, under weak priors around `start`.
+
+    `fitted` are the direct fits, which place users between their labels.
+    """
     examples = [replace(example, held=np.zeros_like(example.held)) for example in examples]
     result: dict[str, Any] = {"chains": CHAINS, "draws": draws, "parameters": {}, "device_rss_offsets": {}}
     result |= {"divergences": {}, "warnings": []}
-    components = [component for component in _components(start, examples, frozen) if component[2].widths]
+    components = [component for component in _components(start, fitted, examples, frozen) if component[2].widths]
     for name, base, problem, marginal, extra in progress(components, "Sampling"):
         names, mode = tuple(problem.widths), find_mode(marginal, base)
         size = len(mode.informed)

@@ -28,7 +28,7 @@ _ONE_IN = 4  # of the recordings, users or labels is held out
 @dataclass(frozen=True)
 class Example:
     recording: Recording  # with steps, and with its labels
-    scene: Scene  # as `joint` and `smooth` see it
+    scene: Scene  # as `joint` sees it
     labels: Labels
     held: np.ndarray  # by label
 
@@ -37,7 +37,7 @@ class Example:
         return self.labels.take(~self.held)
 
     def scene_for(self, method: str, settings: Settings) -> Scene:
-        if method in ("joint", "smooth"):
+        if method == "joint":
             return self.scene
         return estimators.get(method).scene(self.recording.without_labels(), settings)
 
@@ -56,7 +56,7 @@ def _example(recording: Recording, settings: Settings) -> Example:
     scene = estimators.get("joint").scene(recording.without_labels(), settings)
     labels = build_labels(recording.truth, scene.walks)
     if not len(labels.t):
-        cause = "no label belongs to a user with steps and comes after their start: check the ids and the clock"
+        cause = "no label falls within the walk of its user: check the ids and the clock"
         raise InputError(cause, recording.name or None)
     return Example(recording, scene, labels, np.zeros(len(labels.t), bool))
 

@@ -10,6 +10,7 @@ from dslam.events.walks import Walks
 from dslam.model.params import MotionParams
 
 _KNOWN_START = 1.0  # metres of uncertainty up to which a start is as good as a label
+_LATEST = 600.0  # seconds after a user's last step, past which a label must be on another clock
 _VAGUE = 3.0  # metres of uncertainty past which a position between labels is of no use
 
 
@@ -83,6 +84,9 @@ def build_labels(truth: pl.DataFrame, walks: Walks) -> Labels:
     user, t = codes(truth["user"], walks.names), truth["t"].to_numpy()
     position = truth["x"].to_numpy() + 1j * truth["y"].to_numpy() - walks.centre
     began = np.where(np.bincount(walks.user) > 1, walks.t[walks.is_head], np.inf)
-    rows = np.flatnonzero((t > np.append(began, np.inf)[user]) & np.isfinite(position))
+    ended = walks.t[np.roll(walks.is_head, -1)] + _LATEST
+    rows = np.flatnonzero(
+        (t > np.append(began, np.inf)[user]) & (t < np.append(ended, 0)[user]) & np.isfinite(position)
+    )
     rows = rows[np.lexsort((position[rows], t[rows], user[rows]))]
     return Labels(walks, user, t, position).take(rows[run_starts(user[rows], t[rows])])

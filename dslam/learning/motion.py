@@ -104,13 +104,13 @@ def _walk(labels: Labels, user: int, rows: slice, place: Floats) -> _Walk:
     return _Walk(steps, cuts[order], is_label[order], pad(position, count)[order], walks.sigma[user])
 
 
-def _walks(labelled: list[Labels], most: int) -> list[_Walk]:
+def _walks(labelled: list[Labels]) -> list[_Walk]:
     found = []
     for labels in labelled:
         first, place = np.flatnonzero(run_starts(labels.user)), labels.place(labels.user, labels.t)
         spans = zip(first, np.append(first[1:], len(place)), strict=False)
         found += [_walk(labels, labels.user[a], slice(a, b), place) for a, b in spans]
-    kept = np.ceil(len(found) * min(most / sum(len(walk.place) for walk in found), 1))
+    kept = np.ceil(len(found) * min(MOST_LEGS / sum(len(walk.place) for walk in found), 1))
     return [found[i] for i in np.linspace(0, len(found) - 1, int(kept)).astype(int)]
 
 
@@ -164,11 +164,11 @@ def aligned(params: Params, labelled: list[Labels], frozen: Collection[str]) -> 
     return params.replace({name: value for name, value in rough.items() if name not in frozen})
 
 
-def motion_problem(params: Params, labelled: list[Labels], most: int = MOST_LEGS) -> Problem:
+def motion_problem(params: Params, labelled: list[Labels]) -> Problem:
     now = values_of(params)
     widths = {f"motion.{name}": width for name, width in (_STRIDE | dict.fromkeys(_GENEROUS, 2.0)).items()}
     guess = {f"motion.{name}": float(np.log(value / now[f"motion.{name}"])) for name, value in _GENEROUS.items()}
-    return Problem(_loss, _in_lanes(_walks(labelled, most)), widths, np.zeros(2), guess)
+    return Problem(_loss, _in_lanes(_walks(labelled)), widths, np.zeros(2), guess)
 
 
 def _shared_errors(values: dict[str, np.ndarray], params: Params, labelled: list[Labels]) -> dict[str, np.ndarray]:

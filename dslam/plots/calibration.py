@@ -23,7 +23,7 @@ def _curves(axes: Axes, samples: "Samples", models: Mapping[str, Callable]) -> N
     whole = np.array_equal(shown.reading, shown.reading.round())  # whole dB are spread out, to show their number
     reading = shown.reading + whole * rng.uniform(-0.5, 0.5, len(shown.reading))
     axes.scatter(reading, shown.distance, 5, "black", alpha=min(400 / len(reading), 0.5), linewidths=0)
-    grid = np.linspace(*np.quantile(samples.reading, [0.001, 0.999]), 200)
+    grid = np.linspace(np.quantile(samples.reading, 0.001), np.quantile(samples.reading, 0.999), 200)
     for model, colour in zip(models.values(), _COLOURS, strict=False):
         axes.plot(grid, model(grid), color=colour)
     axes.set(title=samples.name, xlabel="reading (dB)", ylabel="distance (m)", ylim=(0, top))

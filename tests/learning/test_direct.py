@@ -1,0 +1,112 @@
+import jax
+import numpy as np
+import polars as pl
+import pytest
+
+import dslam
+from dslam.learning import anchors, motion, problem, radio
+from dslam.learning.direct import fit_directly
+from dslam.learning.examples import build_examples
+from dslam.learning.space import in_precision, values_of
+from dslam.learning.stride import refine_stride
+from dslam.model.params import KINDS
+from dslam.model.radio import BLUETOOTH, expected, radio_curve
+from experiments.learning_recovery import MOTION, SCALES, wrong_by
+
+SETTINGS = dslam.Settings()
+DOOR = KINDS.index("door")
+
+
+@pytest.mark.parametrize("factor", [3, 1 / 3])
+def test_known_parameters_come_back_from_a_start_wrong_by_three(truth, crowd_examples, factor):
+    start = wrong_by(factor, truth).replace(
+        {"motion.stride_scale": factor, "motion.heading_offset": 1.0, "ranges.bias": 0}
+    )
+    fitted = fit_directly(start, crowd_examples, SETTINGS, ["motion.turn_drift", "motion.time_drift"])
+    found, true = values_of(fitted), values_of(truth)
+    for name in SCALES:
+        assert np.ravel(found[name] / true[name])[DOOR if name == "anchors.noise" else 0] == pytest.approx(
+            1, abs=0.15
+        ), name
+    assert fitted.motion.stride_scale == pytest.approx(1.1, abs=0.02)
+    assert fitted.motion.heading_offset == pytest.approx(-0.2, abs=0.02)
+    assert fitted.ranges.bias == pytest.approx(0.4, abs=0.05)
+    distance = np.geomspace(1, 15, 10)
+    np.testing.assert_allclose(*(expected(radio_curve(p.bluetooth), distance) for p in (fitted, truth)), atol=1.0)
+    for name in "motion.turn_drift", "wifi.level", "anchors.signature_noise", "trails.odds":
+        np.testing.assert_array_equal(found[name], values_of(start)[name])
+
+
+def test_waypoints_ten_seconds_apart_are_enough(truth, crowd):
+    sparse = crowd.truth.sort("t").filter(pl.int_range(pl.len()).over("user") % 18 == 0)
+    examples = build_examples([crowd.replace(truth=sparse)], SETTINGS)
+    found = motion.fit_motion(
+        wrong_by(3, truth, MOTION), [examples[0].labels], ["motion.turn_drift", "motion.time_drift"]
+    )
+    for name in "motion.length_noise", "motion.stride_bias", "motion.heading_bias", "motion.heading_drift":
+        assert found[name] == pytest.approx(values_of(truth)[name], rel=0.25), name
+
+
+def test_the_likelihoods_gradients_match_finite_differences(truth, crowd_examples):
+    readings = radio.labelled_readings(truth, crowd_examples, [crowd_examples[0].scene.encounters], BLUETOOTH)
+    problems = (
+        motion.motion_problem(truth, [crowd_examples[0].labels]),
+        radio.radio_problem(truth, readings, BLUETOOTH)[0],
+    )
+    rng = np.random.default_rng(0)
+    for each in problems:
+        point, direction = rng.normal(0, 0.05, (2, len(each.widths) + len(each.extra)))
+        with jax.enable_x64():
+            inputs = in_precision(truth), jax.device_put(each.data)
+            low, (_, slope), high = (
+                jax.device_get(problem.loss_and_slope(each.loss, tuple(each.widths), point + h * direction, *inputs))
+                for h in (-1e-4, 0, 1e-4)
+            )
+        assert slope @ direction == pytest.approx((high[0] - low[0]) / 2e-4, rel=1e-5)
+
+
+def test_a_few_walks_with_a_wild_compass_do_not_set_the_heading_offset(truth, crowd):
+    wild = pl.col("user").is_in(crowd.starts["user"].head(20).implode())
+    labels = build_examples(
+        [crowd.replace(steps=crowd.steps.with_columns(heading=pl.col("heading") + 0.8 * wild))], SETTINGS
+    )
+    pulled = truth.replace({"motion.heading_offset": -0.2 - 0.8 * 20 / 96})  # where a mean would put it
+    assert refine_stride(pulled, [labels[0].labels], ())["motion.heading_offset"] == pytest.approx(-0.2, abs=0.04)
+    assert refine_stride(truth, [build_examples([crowd], SETTINGS)[0].labels], ()) == {}
+
+
+def test_without_true_anchors_clusters_give_the_noise_and_no_confusion(truth, crowd, crowd_examples):
+    blind = build_examples([crowd.replace(true_anchors=crowd.true_anchors.clear())], SETTINGS)
+    start = truth.replace({"anchors.noise": 1.5})
+    clustered, surveyed = (anchors.fit_anchors(start, examples, ()) for examples in (blind, crowd_examples))
+    assert clustered["anchors.noise"][DOOR] == pytest.approx(0.4, rel=0.15)
+    assert "anchors.confusion" not in clustered
+    assert 1 / 3 < clustered["anchors.p0"] / surveyed["anchors.p0"] < 5
+
+
+def test_the_confusion_matrix_learns_a_detector_that_takes_doors_for_turns(truth, crowd):
+    fooled = crowd.sightings.with_columns(pl.col("kind").replace("door", "turn"))
+    found = anchors.fit_anchors(truth, build_examples([crowd.replace(sightings=fooled)], SETTINGS), ())
+    assert found["anchors.confusion"][KINDS.index("turn")].argmax() == DOOR
+    np.testing.assert_allclose(found["anchors.confusion"].sum(1), 1, atol=1e-6)
+
+
+def test_p0_forgets_its_start_and_rises_for_sightings_that_are_no_anchors(truth, crowd, crowd_examples):
+    def p0(examples, start):
+        found = anchors.fit_anchors(truth.replace({"anchors.p0": start}), examples, ())
+        return found["anchors.p0"] * found["anchors.p0_factor"][DOOR]
+
+    assert p0(crowd_examples, 1e-5) == pytest.approx(p0(crowd_examples, 1e-1), rel=0.1)
+    at_random = crowd.steps.sample(300, seed=0).select("user", "t", kind=pl.lit("door"))
+    noise = build_examples([crowd.replace(sightings=at_random, true_anchors=crowd.true_anchors.clear())], SETTINGS)
+    assert p0(noise, 1e-3) > 20 * p0(crowd_examples, 1e-3)
+
+
+def test_the_decorrelation_follows_from_how_residuals_repeat():
+    rng, moved = np.random.default_rng(0), np.full(5000, 1.0)
+    residual, zeros = rng.normal(size=5000), np.zeros(5000, int)
+    readings = radio.Readings(*[moved] * 4, zeros, zeros, moved, moved)
+    assert radio.decorrelation(residual, readings) < 0.35
+    for i in range(1, 5000):
+        residual[i] = 0.6 * residual[i - 1] + 0.8 * residual[i]
+    assert radio.decorrelation(residual, readings) == pytest.approx(-1 / np.log(0.75), rel=0.15)  # a quarter is news
