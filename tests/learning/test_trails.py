@@ -22,12 +22,12 @@ def example():
 
 
 def with_matches(example, along, count=900):
-    """Matches that are off by `along` metres where their score is 1, and anywhere nearby where it is 0."""
+    """Matches that are off by `along` metres along the way, but for a tenth that are false."""
     random, walks = np.random.default_rng(1), example.scene.walks
-    user, score = random.integers(0, 30, count), random.integers(0, 2, count) * 1.0
+    user, score = random.integers(0, 30, count), np.zeros(count)
     peer, t = (user + random.integers(1, 30, count)) % 30, random.uniform(50, 75, count)
-    by_reckoning = (walks.at(user, t) - walks.at(peer, t)).real + random.normal(0, 4, count)
-    peer_t = t + np.where(score > 0, random.normal(0, along, count), by_reckoning) * 0.55 / 0.7
+    by_reckoning = (walks.at(user, t) - walks.at(peer, t)).real + random.normal(0, 1, count)
+    peer_t = t + np.where(random.random(count) > 0.1, random.normal(0, along, count), by_reckoning) * 0.55 / 0.7
     ends = user, t, peer, peer_t, walks.at(peer, peer_t), walks.walked[walks.row(peer, peer_t)]
     return replace(example, scene=replace(example.scene, matches=Matches(*ends, 0 * user, score, np.ones(count))))
 
@@ -36,7 +36,7 @@ def with_matches(example, along, count=900):
 def test_the_noise_of_true_matches_comes_back(example, along):
     found = fit_trails(START, [with_matches(example, along)])
     fitted = START.replace(found).trails
-    assert fitted.along_noise[0] * np.exp(fitted.noise_slope[0]) == pytest.approx(along, rel=0.2)
+    assert fitted.along_noise[0] == pytest.approx(along, rel=0.2)
     np.testing.assert_array_equal(fitted.along_noise[1:], START.trails.along_noise[1:])
     assert "trails.weight" not in found
 

@@ -16,8 +16,6 @@ from dslam.events.trails.prints import take
 from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH
 
-FEW_LINKS = 8000
-"""Pairs of keyframes with readings between them, up to which none is thinned out."""
 _LINKS_KEPT = 2
 _UNLIKELY = 1e-3
 
@@ -84,10 +82,10 @@ class Readings(Pairs):
         chains.priors.append(gaussian_rows(float(params.bluetooth.offset_noise) ** 2, (offsets, 1)))
         self._phones = offsets[np.stack([found.user, found.peer], 1)]
 
-    def linearise(self, state: Floats, *, steady: bool, thin: bool) -> list[Rows]:
+    def linearise(self, state: Floats, *, steady: bool, links: float) -> list[Rows]:
         """`steady` adds the curvature across the line of sight, which calms the search but is no information.
 
-        `thin` leaves out the weak links of a dense crowd, which would fill in a factorisation.
+        Where readings link more than `links` pairs of keyframes, the weak ones are left out: they fill in a factorisation.
         """
         rows, offset, slack = self._active(state)
         found, phones = self.found.take(rows), self._phones[rows]
@@ -98,7 +96,7 @@ class Readings(Pairs):
         columns = found.source, found.reading - loudness, found.limit - loudness, self._moved[rows], distance, slack
         pull, weight, steepness = kernels.readings(self._params, *columns)
         root, outward = np.sqrt(weight + 1e-12), offset.value / distance
-        kept = self._strongest(rows, weight * steepness**2) if thin else np.ones(len(rows), bool)
+        kept = self._strongest(rows, weight * steepness**2, links)
         radial = offset.along(root * steepness * outward)
         radial = Rows(np.hstack([radial.at, phones]), np.hstack([radial.slope, root[:, None] * heard]), -pull / root)
         bent = np.flatnonzero(kept & (pull * steepness < 0) & steady)
@@ -106,11 +104,13 @@ class Readings(Pairs):
         across = offset.take(bent).along(1j * stiffness * np.exp(1j * np.angle(outward[bent])))
         return [take(radial, kept), across._replace(residual=np.zeros(len(bent)))]
 
-    def _strongest(self, rows: Ints, information: Floats) -> NDArray[np.bool_]:
+    def _strongest(self, rows: Ints, information: Floats, most: float) -> NDArray[np.bool_]:
         """Whether each reading lies on one of the few best links of a keyframe."""
+        if len(rows) <= most:
+            return np.ones(len(rows), bool)
         ends = np.sort([self.own.key[rows], self.other.key[rows]], 0)
         links, link = np.unique(ends[0] << 32 | ends[1], return_inverse=True)
-        if len(links) <= FEW_LINKS:
+        if len(links) <= most:
             return np.ones(len(rows), bool)
         keys = np.append(links >> 32, links & 0xFFFFFFFF)
         weakness = -np.bincount(link, information)

@@ -39,7 +39,7 @@ def _jacobian(parts: list[Rows], size: int) -> sparse.csr_array:
 
 def _factorise(matrix: sparse.sparray, ordering: str) -> SuperLU:
     """With no pivoting, LU of a positive definite matrix is L D Lᵀ."""
-    return splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    return splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.0, relax=1, panel_size=4, options={"SymmetricMode": True})
 
 
 def _parents(lower: sparse.csc_array) -> Ints:

@@ -32,6 +32,8 @@ FADE = 0.3
 SETTLED = 0.3
 """Added variance, in m², below which the search may end."""
 MOST_ROUNDS = 40
+SEARCH_LINKS, COVARIANCE_LINKS = 1000, 10_000
+"""Pairs of keyframes that readings may link before a factorisation is thinned. Steps always use every reading."""
 _FIRST_SLACK = 2.0  # m² added to the noise of sightings
 _STALE = 0.4  # rad, or log ratio, of change in a gain after which a factorisation is a poor guide
 _LARGEST_TURN = 0.6  # rad, or log ratio, by which one step may change a gain
@@ -51,24 +53,24 @@ class Search:
             self.compass.start(self.state)
         self.descend(4, 0.1)
 
-    def linearise(self, *, steady: bool = True, thin: bool = False) -> list[Rows]:
+    def linearise(self, *, steady: bool = True, links: float = np.inf) -> list[Rows]:
         groups = self.chains, self.landmarks, self.placer, self.corridors, self.compass
         parts = [rows for group in groups if group for rows in group.linearise(self.state)]
         if len(self.readings.slack):
-            parts += self.readings.linearise(self.state, steady=steady, thin=thin)
+            parts += self.readings.linearise(self.state, steady=steady, links=links)
         if len(self.passages.slack):
             parts += self.passages.linearise(self.state)
         return parts
 
-    def factorise(self, *, steady: bool = True) -> None:
-        self.system = System(self.linearise(steady=steady, thin=True), self.chains.nodes(len(self.state)))
+    def factorise(self, links: int, *, steady: bool) -> None:
+        self.system = System(self.linearise(steady=steady, links=links), self.chains.nodes(len(self.state)))
 
     def descend(self, steps: int, tolerance: float) -> None:
         """Step until the keyframes move by less than `tolerance` metres, root mean square."""
         turned = np.inf
         for _ in range(steps):
             if turned > _STALE:
-                self.factorise()
+                self.factorise(SEARCH_LINKS, steady=True)
                 turned = 0.0
             step = self.system.step(self.linearise())
             by_key = self.chains.keyframes(step)
@@ -124,7 +126,7 @@ class Search:
 
     def estimate(self) -> Estimate:
         """Every row of the walks and every anchor, with its marginal covariance."""
-        self.factorise(steady=False)
+        self.factorise(COVARIANCE_LINKS, steady=False)
         moments = self.chains.every_row()
         rows = moments.place(self.state)
         anchors = self.landmarks.places(self.state, np.arange(self.landmarks.groups.count))

@@ -58,10 +58,11 @@ def read(table: pl.DataFrame, walks: Walks) -> Readings:
 
 
 def unrepeated(rows: Readings) -> Ints:
-    """The rows that are not a cached copy of an earlier one, sorted by user, transmitter and time."""
-    order = np.lexsort((rows.rssi, rows.t, rows.user << 32 | rows.name))
-    fresh = np.abs(np.diff(rows.heard[order], prepend=-np.inf)) > _SAME_READING
-    return order[run_starts(rows.user[order], rows.name[order]) | fresh]
+    """The rows that are not a cached copy of an earlier one, sorted by user, transmitter and when it was heard."""
+    order = np.lexsort((rows.heard, rows.user << 32 | rows.name))
+    later = np.diff(rows.heard[order], prepend=-np.inf) > _SAME_READING
+    reading = np.cumsum(run_starts(rows.user[order], rows.name[order]) | later)
+    return order[np.lexsort((rows.rssi[order], rows.t[order], reading))][run_starts(reading)]
 
 
 def make_prints(recent: Readings, new: Readings, before: Floats, walks: Walks) -> tuple[Readings, Prints, Floats]:
