@@ -9,7 +9,8 @@ from typing import Any
 import jax
 
 # A filter's tick is hundreds of small operations, for which XLA's classic CPU emitter halves compile and run time.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# The pass that is turned off would remove optimisation barriers before fusion, which then computes values many times.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 @cache

@@ -90,7 +90,8 @@ def step(
         before, joint = plane.trace(cov), kalman.update(joint, evidence, crowded=len(readings.used) >= 48)
         cov = gaussian.block(joint.cov, at, at)
         kept = plane.trace(cov) / before
-        joint = gaussian.unshrink(joint, index, 2 * (1 - kept) * step_noise / jnp.maximum(before, step_noise))
+        # Two axes, and two ends of a loop: as much again is resolved in the marks, which keep no such account.
+        joint = gaussian.unshrink(joint, index, 4 * (1 - kept) * step_noise / jnp.maximum(before, step_noise))
         step_noise *= kept**2
     position = joint.mean[at]
     if seen.used.size and settled.used.size:
