@@ -156,7 +156,7 @@ class Benchmark:
         yield "`dslam --help`", f"{seconds:.2f} s", at_most(seconds, 0.5, " s")
 
     def kernel(self) -> Iterator[Row]:
-        for kind, width in ("office", 32), ("crowd", 80):  # the rows that `gaussian.update` absorbs at once
+        for kind, width in ("office", 30), ("crowd", 80):  # the rows that `kalman.update` absorbs at once
             found = probe("kernel", self._scene(kind), width)
             yield f"covariance product, {kind}", f"{found['n']}² at rank {width}: {found['seconds'] * 1e6:.0f} µs", ""
             for name, rate, unit in ("a large GEMM", "flops", "GFLOP/s"), ("one pass over it", "bytes", "GB/s"):

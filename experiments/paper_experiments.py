@@ -21,7 +21,7 @@ from experiments.paper import report
 from experiments.paper.measures import Bench
 from experiments.paper.studies import Case, Study, studies
 
-SEEDS = 20
+SEEDS = 16
 
 
 def run_studies(chosen: dict[str, Study], bench: Bench) -> pl.DataFrame:

@@ -50,7 +50,7 @@ def points(
         raise InputError(f"{both[0]} is both varied and fixed")
     kinds = kinds_of_names([*grids[0], *fixed], simulated)
     names = sorted(grids[0], key=lambda name: name != "method")
-    found = {}
+    found: dict[tuple, Point] = {}
     for grid in grids:
         axes = [_values(name, grid[name]) for name in names]
         check_size(len(found) + math.prod(map(len, axes)))

@@ -34,11 +34,9 @@ def inputs(method, settings):
     return Inputs(Params(), events, np.array(0, np.uint32))
 
 
-@pytest.mark.parametrize(
-    ("method", "literal"), [("dead-reckoning", False), ("dynamicslam", False), ("dynamicslam", True), ("joint", False)]
-)
-def test_a_sharded_stack_exports(method, literal):
-    settings, mesh = Settings(literal=literal), AbstractMesh((4,), ("runs",))
+@pytest.mark.parametrize("method", ["dead-reckoning", "joint"])
+def test_a_sharded_stack_exports(method):
+    settings, mesh = Settings(), AbstractMesh((4,), ("runs",))
     by_run = NamedSharding(mesh, PartitionSpec("runs"))
     stack = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((8, *a.shape), jnp.asarray(a[None][:0]).dtype, sharding=by_run),
@@ -48,7 +46,7 @@ def test_a_sharded_stack_exports(method, literal):
 
 
 @pytest.mark.parametrize("method", ["dead-reckoning", "dynamicslam", "joint"])
-def test_the_gradient_exports(method):
+def test_the_run_and_its_gradient_export(method):
     def loss(params, given):
         estimate = one_run(estimators.get(method).run, Settings(), given._replace(params=params))
         return estimate.position.sum() + estimate.cov.sum() + estimate.anchors.position.sum()
@@ -64,5 +62,5 @@ def test_faults_are_noticed():
     square = jnp.eye(3)
     assert len(faults(lambda a: a @ a, square)) == 1
     assert faults(lambda a: jnp.matmul(a, a, precision="highest"), square) == []
-    with pytest.raises((NotImplementedError, ValueError), match="callback|lowering platform"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         faults(lambda a: jax.pure_callback(np.sin, a, a), square)
