@@ -33,7 +33,7 @@ SURE = 1.5
 """Metres of uncertainty under which a user among dense anchors may sample more slowly."""
 RATES = (25, 50)
 """Hertz, for the inertial sensors."""
-_PRICE = 0.02  # what a radio must earn in a tick, in metres of the crowd's summed error, while nothing is saved up
+_PRICE = 0.7  # the worth that a radio must add in a tick, while nothing is saved up
 _SAVINGS, _MOST_SAVINGS = 3.0, 30.0  # seconds of on-time a user: that lower the price by a factor e; that are kept
 _STILL = 5.0  # seconds without a step
 
@@ -80,7 +80,8 @@ def _pairs(params: Params, outlook: Outlook, limit: Float[Array, ""]) -> Float[A
     scatter = jnp.sqrt(curve.noise**2 + steepness**2 * radial)
     chance = radio.student_tail((limit - radio.expected(curve, reach)) / scatter)
     chance *= (floor[:, None] == floor) & ~jnp.eye(len(stake), dtype=bool)
-    return jnp.stack([chance, jnp.maximum(removed, 0.0) * (steepness / scatter) ** 2])
+    # The root, as readings overlap in what they say: several slight ones beat one that looks as large as their sum.
+    return jnp.stack([chance, jnp.sqrt(jnp.maximum(removed, 0.0)) * jnp.abs(steepness) / scatter])
 
 
 _compiled = jit(_pairs)

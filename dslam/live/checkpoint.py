@@ -27,6 +27,7 @@ from dslam.settings import Settings
 
 FORMAT = "dslam-checkpoint"
 VERSION = 1
+_SLACK = 1 << 30  # bytes that somebody may have saved by compressing a checkpoint
 _INTAKE = ("late", "clock", "closed", "origin", "from_phones", "skipped", "skipped_before")
 _DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, EOFError, RuntimeError, MemoryError)
 _BROKEN_ZIP = (zipfile.BadZipFile, zlib.error, SyntaxError)
@@ -71,8 +72,8 @@ def load(path: str | PathLike[str]) -> Pipeline:
 
 
 def _open(path: str | PathLike[str]) -> Any:
-    with zipfile.ZipFile(path) as archive:  # nothing is compressed, so no file can claim more than its own size
-        if sum(member.file_size for member in archive.infolist()) > 100 * Path(path).stat().st_size:
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _SLACK + Path(path).stat().st_size:
             raise ValueError("it unpacks to far more than its size")
     return np.load(path, allow_pickle=False)
 
