@@ -32,7 +32,7 @@ def with_matches(example, along, count=900):
     return replace(example, scene=replace(example.scene, matches=Matches(*ends, 0 * user, score, np.ones(count))))
 
 
-@pytest.mark.parametrize("along", [0.6, 2.0])
+@pytest.mark.parametrize("along", [0.5, 1.2])
 def test_the_noise_of_true_matches_comes_back(example, along):
     found = fit_trails(START, [with_matches(example, along)])
     fitted = START.replace(found).trails

@@ -23,6 +23,7 @@ _DRIFT_SPACING = 0.1**2  # rad² of drift that also calls for one
 BARE_GYROSCOPE = {
     "length_noise": 0.15,
     "heading_noise": 0.12,
+    "stride_drift": 0.01,
     "heading_bias": 1.0,
     "gyro_bias": 0.002,
     "heading_drift": 0.004,
@@ -32,6 +33,8 @@ BARE_GYROSCOPE = {
 }
 """Motion parameters of a phone's heading once the compass has been taken out of it. Fitted ones would not do:
 they describe the online heading, with all its corrections, and hold the noise of the labels too."""
+MOST_START_NOISE = 0.4
+"""Metres. What a fit finds beyond this for such phones is noise that every surveyed point has, not only the start."""
 DECLINATION = 0.06
 """Radians of doubt, at least, in where such a phone's magnetic north lies: no fit has seen this building."""
 
@@ -73,6 +76,8 @@ class Chains:
         """Where the log stride scale that all users share stands, with their heading bias next to it."""
         self.priors: list[Rows] = []
         """All that is linear in the state, as residuals at a state of zero."""
+        self.survey_variance = gyroscope.used * max(float(params.motion.start_noise) ** 2 - MOST_START_NOISE**2, 0.0)
+        """By user. It moves no track, and widens every ellipse."""
         self._add_priors(params, gyroscope, distance, np.stack([self._walked, np.cumsum(duration), drifted]))
 
     @property
@@ -102,14 +107,17 @@ class Chains:
 
         first, a, b, user = 4 * self.first, 4 * self._linked, 4 * self._linked + 4, self.user[self._linked]
         rate, scale, angle = self.reserve(len(first), 1), self.shared, self.shared + 1
-        kept, start = np.exp(-own["heading_reversion"][user] * walked), walks.sigma**2 + p["start_noise"] ** 2
+        kept, start = (
+            np.exp(-own["heading_reversion"][user] * walked),
+            walks.sigma**2 + p["start_noise"] ** 2 - self.survey_variance,
+        )
         shared = np.square([p["shared_stride_bias"], max(p["shared_heading_bias"], DECLINATION * gyroscope.used.any())])
         self.priors += [
             gaussian_rows(start, (first, 1), mean=walks.start.real),
             gaussian_rows(start, (first + 1, 1), mean=walks.start.imag),
-            gaussian_rows(p["stride_bias"] ** 2 + p["stride_drift"] ** 2 * walked_0, (first + SCALE, 1), (scale, -1)),
+            gaussian_rows(p["stride_bias"] ** 2 + own["stride_drift"] ** 2 * walked_0, (first + SCALE, 1), (scale, -1)),
             gaussian_rows(own["heading_bias"] ** 2 + drift_0, (first + ANGLE, 1), (angle, -1), (rate, -waited_0)),
-            gaussian_rows(p["stride_drift"] ** 2 * walked, (b + SCALE, 1), (a + SCALE, -1)),
+            gaussian_rows(own["stride_drift"][user] ** 2 * walked, (b + SCALE, 1), (a + SCALE, -1)),
             gaussian_rows(drift, (b + ANGLE, 1), (a + ANGLE, -kept), (angle, kept - 1), (rate[user], -waited)),
             gaussian_rows(own["gyro_bias"] ** 2, (rate, 1)),
             gaussian_rows(shared, (np.array([scale, angle]), 1)),

@@ -16,7 +16,7 @@ BIAS = 3.0
 """µT for each axis, of a magnetometer that the phone has calibrated."""
 DISTURBANCE, DISTURBANCE_LENGTH = 5.0, 5.0
 """µT for each axis, and the metres over which it stays the same."""
-SLANT = 0.06
+SLANT = 0.09
 """Radians between the direction that was found for a user's steps and the one in which they walk."""
 _FREEDOM = 4  # of the Student-t disturbance
 

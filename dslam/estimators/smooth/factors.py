@@ -85,7 +85,7 @@ class Readings(Pairs):
     def linearise(self, state: Floats, *, steady: bool, links: float) -> list[Rows]:
         """`steady` adds the curvature across the line of sight, which calms the search but is no information.
 
-        Where readings link more than `links` pairs of keyframes, the weak ones are left out: they fill in a factorisation.
+        Where readings link more than `links` pairs of keyframes, weak ones are left out, as they cause fill.
         """
         rows, offset, slack = self._active(state)
         found, phones = self.found.take(rows), self._phones[rows]

@@ -131,6 +131,7 @@ class Search:
         rows = moments.place(self.state)
         anchors = self.landmarks.places(self.state, np.arange(self.landmarks.groups.count))
         blocks = self.system.covariance(np.vstack([rows.at, np.tile(anchors.at, 3)]))
-        cov = rows.covariance(blocks[: len(rows.at)]) + moments.variance[:, None, None] * np.eye(2)
+        more = moments.variance + self.chains.survey_variance[self._scene.walks.user]
+        cov = rows.covariance(blocks[: len(rows.at)]) + more[:, None, None] * np.eye(2)
         found = self.landmarks.anchor_map(self.state, blocks[len(rows.at) :, :2, :2])
         return Estimate(xy(rows.value), cov, found, np.zeros((), int))  # type: ignore[arg-type]

@@ -12,6 +12,9 @@ from dslam.events.walks import Walks
 from dslam.recording import Recording
 from dslam.settings import Settings
 
+LENGTH = 3.5
+"""Metres that a magnetic print spans. Short ones fit between turns, and hindsight can afford more false matches."""
+SOURCES = (pairing.SOURCES[0]._replace(apart=5.5, keep=6, candidates=12, least=-3.0), *pairing.SOURCES[1:])
 _BOTH_SIDES = 0.7  # keeps scores on the scale of the causal ones, whose support comes from one side only
 
 
@@ -19,7 +22,8 @@ def all_prints(recording: Recording, walks: Walks, settings: Settings) -> dict[i
     """By index into `TRAIL_SOURCES`."""
     empty = TrailMatcher.empty().memories
     return {
-        index: absorb(empty[index], index, recording, walks).prints for index in wanted_sources(recording, settings)
+        index: absorb(empty[index], index, recording, walks, LENGTH).prints
+        for index in wanted_sources(recording, settings)
     }
 
 
@@ -27,10 +31,10 @@ def match_all(sources: dict[int, Prints], guess: Callable[[Prints], pairing.Gues
     """The matches between prints that `guess` puts near each other."""
     parts = []
     for index, prints in sources.items():
-        source = pairing.SOURCES[index]
+        source = SOURCES[index]
         found = pairing.find_candidates(source, prints, guess(prints), np.flatnonzero(prints.asks), None)
         vouched = pairing.support(pairing.links_of(prints, found), look_ahead=True) * _BOTH_SIDES
         at_once = prints._replace(ready=prints.t, ready_path=prints.path)
-        parts.append(pairing.to_matches(index, at_once, found, vouched, source.keep))
+        parts.append(pairing.to_matches(index, at_once, found, vouched, source))
     found = in_order(parts)
     return found._replace(share=found.share / 2)  # each pair of passages is found from both sides

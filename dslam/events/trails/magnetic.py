@@ -12,7 +12,7 @@ from dslam.events.walks import Walks
 
 SAMPLES = 11
 LENGTH = 6.0
-"""Metres that a print spans."""
+"""Metres that a print spans online."""
 ASK_EVERY = 2.0
 SIZE = 5 * SAMPLES
 _ROW_SPACING = 0.4  # metres; a user who shuffles or stands adds nothing
@@ -50,7 +50,7 @@ def read(table: pl.DataFrame, walks: Walks) -> Readings:
     )
 
 
-def make_prints(recent: Readings, new: Readings, before: Floats) -> tuple[Readings, Prints]:
+def make_prints(recent: Readings, new: Readings, before: Floats, length: float) -> tuple[Readings, Prints]:
     """The prints that end at new readings, each both ways, and the readings that later prints will need."""
     asks = has_moved(new.user, new.walked, before, ASK_EVERY)
     kept = has_moved(new.user, new.walked, before, _ROW_SPACING)
@@ -59,7 +59,7 @@ def make_prints(recent: Readings, new: Readings, before: Floats) -> tuple[Readin
     rows, asks, key = take(rows, order), asks[order], (rows.user + 1j * rows.walked)[order]
 
     end = np.flatnonzero(order >= len(recent.t))
-    wanted = rows.walked[end, None] - np.linspace(LENGTH, 0, SAMPLES)
+    wanted = rows.walked[end, None] - np.linspace(length, 0, SAMPLES)
     after = np.minimum(np.searchsorted(key, rows.user[end, None] + 1j * wanted), end[:, None])
     gap, first = rows.walked[after] - rows.walked[after - 1], after[:, 0] - 1
     whole = (first >= 0) & (rows.user[first] == rows.user[end]) & (rows.floor[first] == rows.floor[end])
@@ -72,10 +72,10 @@ def make_prints(recent: Readings, new: Readings, before: Floats) -> tuple[Readin
     user, floor, ready = rows.user[end], rows.floor[end], (rows.t[end], rows.path[end], rows.walked[end])
     way, nameless = np.ones(len(end), np.int64), np.zeros((len(end), 0), np.uint32)
     forwards = Prints(user, floor, *ready, *ready, way, asks[end], values.reshape(-1, SIZE), nameless)
-    backwards = forwards._replace(t=t[:, 0], path=path[:, 0], walked=forwards.walked - LENGTH, way=-way, asks=way < 0)
+    backwards = forwards._replace(t=t[:, 0], path=path[:, 0], walked=forwards.walked - length, way=-way, asks=way < 0)
     backwards = backwards._replace(values=values[..., ::-1].reshape(-1, SIZE))
     last = np.searchsorted(rows.user, rows.user, "right") - 1
-    needed = (rows.walked[last] - rows.walked < LENGTH + _LONGEST_GAP) & (rows.t > new.t.max() - _LONGEST_TIME)
+    needed = (rows.walked[last] - rows.walked < length + _LONGEST_GAP) & (rows.t > new.t.max() - _LONGEST_TIME)
     return take(rows, needed), stack(forwards, backwards)
 
 
@@ -94,7 +94,8 @@ def _centred(values: NDArray) -> NDArray:
 
 def _steady(level: Points, shape: Points) -> tuple[Points, Floats]:
     """The level field's changes, less what a bias that turns with the phone could explain; and how the path bends."""
-    turning, level = _centred(np.gradient(shape, LENGTH / (SAMPLES - 1), axis=1)), _centred(level)
+    spacing = np.abs(np.diff(shape)).mean(1, keepdims=True) + 1e-6
+    turning, level = _centred(np.gradient(shape, axis=1) / spacing), _centred(level)
     bias = (level * turning.conj()).mean(1) / (_power(turning) + 0.05)
     return level - bias[:, None] * turning, _power(turning)
 

@@ -42,14 +42,14 @@ def wanted_sources(recording: Recording, settings: Settings) -> list[int]:
     ]
 
 
-def absorb(memory: Memory, source: int, recording: Recording, walks: Walks) -> Memory:
-    """Add the prints of the next piece."""
+def absorb(memory: Memory, source: int, recording: Recording, walks: Walks, length: float = magnetic.LENGTH) -> Memory:
+    """Add the prints of the next piece. `length` is that of magnetic ones."""
     table, before = getattr(recording, _TABLES[source]), pad(memory.walked, len(walks.names), -np.inf)
     readings: magnetic.Readings | fingerprints.Readings
     if isinstance(memory.readings, magnetic.Readings):
         if not len((field := magnetic.read(table, walks)).t):
             return memory
-        readings, prints = magnetic.make_prints(memory.readings, field, before)
+        readings, prints = magnetic.make_prints(memory.readings, field, before, length)
         np.maximum.at(before, field.user, field.walked)
     else:
         if not len((heard := fingerprints.read(table, walks)).t):
@@ -87,7 +87,7 @@ class TrailMatcher(NamedTuple):
             )
             links = stack(memory.links, pairing.links_of(prints, found))
             vouched = pairing.support(links, look_ahead=False)[len(memory.links.user) :]
-            parts.append(pairing.to_matches(index, prints, found, vouched, source.keep))
+            parts.append(pairing.to_matches(index, prints, found, vouched, source))
             links = take(links, links.walked >= memory.walked[links.user] - pairing.RUN)
             latest = slice(-REMEMBERED[index], None)
             memories[index] = memory._replace(prints=take(prints, latest), links=take(links, latest))

@@ -19,8 +19,6 @@ RUN = 14.0
 """Metres over which matches along one passage vouch for each other."""
 _REACH = 12.0  # squared standard deviations
 _BATCH = 32
-_CANDIDATES = 6
-_LEAST_SCORE = -1.5
 
 
 class Source(NamedTuple):
@@ -29,7 +27,9 @@ class Source(NamedTuple):
     apart: float  # metres that must lie between two prints of one walk
     share: float  # of a print that its neighbours do not hold too
     support: float  # how much the other matches of a run add to a score
-    keep: int
+    keep: int  # matches for each print
+    candidates: int = 6
+    least: float = -1.5  # score of a candidate
 
 
 SOURCES = (
@@ -99,7 +99,7 @@ def find_candidates(source: Source, prints: Prints, guess: Guess, asking: Ints, 
         if not len(near := np.flatnonzero(allowed.any(0))):
             continue
         i, j, score = source.compare(take(prints, own), take(prints, other[near]), allowed[:, near])
-        i, j, score = (column[score > _LEAST_SCORE] for column in (i, near[j], score))
+        i, j, score = (column[score > source.least] for column in (i, near[j], score))
         plausibility = -3 * np.log1p(surprise[i, j] / 4) - np.log(variance[i, j]) / 2
         found.append(_peaks(source, prints, Candidates(own[i], other[j], score, plausibility)))
     return stack(*found)
@@ -118,7 +118,7 @@ def _peaks(source: Source, prints: Prints, found: Candidates) -> Candidates:
         better = found.score[lag:] > found.score[:-lag] + 1e-9
         beaten[:-lag] |= close & better
         beaten[lag:] |= close & ~better
-    return _best(take(found, ~beaten), _CANDIDATES)
+    return _best(take(found, ~beaten), source.candidates)
 
 
 def _best(found: Candidates, count: int) -> Candidates:
@@ -145,10 +145,9 @@ def support(links: Links, *, look_ahead: bool) -> Floats:
     return np.bincount(a, counts * np.logaddexp(0, links.score[b]), len(order))
 
 
-def to_matches(index: int, prints: Prints, found: Candidates, vouched: Floats, keep: int) -> Matches:
-    """The `keep` best of each print. They all rest on that one print, so the likely ones share its evidence."""
-    source = SOURCES[index]
-    found = _best(found._replace(score=found.score + source.support * vouched), keep)
+def to_matches(index: int, prints: Prints, found: Candidates, vouched: Floats, source: Source) -> Matches:
+    """The best few of each print. They all rest on that one print, so the likely ones share its evidence."""
+    found = _best(found._replace(score=found.score + source.support * vouched), source.keep)
     a, b = found.own, found.other
     _, group = np.unique(a, return_inverse=True)
     likely = np.bincount(group, 1 / (1 + np.exp(-found.score)))[group]
