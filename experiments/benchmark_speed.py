@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import traceback
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
@@ -200,7 +201,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if (args.data and not args.data.is_dir()) or args.sample < 1:
         parser.error("DATA must be a folder, and --sample at least 1")
-    began = time.perf_counter()
+    began, failed = time.perf_counter(), []
     with tempfile.TemporaryDirectory() as scratch:
         if not args.cached:
             os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
@@ -208,9 +209,15 @@ def main(argv: Sequence[str] | None = None) -> None:
         benchmark = Benchmark(args.data, Path(scratch), args.quick, args.sample)
         print("| Measure | Result | Target |\n|---|---|---|")
         for section in args.only:
-            for row in getattr(benchmark, section)():
-                print(f"| {' | '.join(row)} |", flush=True)
+            try:
+                for row in getattr(benchmark, section)():
+                    print(f"| {' | '.join(row)} |", flush=True)
+            except Exception:  # the other sections are still worth their minutes
+                traceback.print_exc()
+                failed.append(section)
     print(f"\n{os.cpu_count()} cores; {time.perf_counter() - began:.0f} s in all")
+    if failed:
+        sys.exit(f"These sections failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """`track_batch`: many runs of the online methods, with each scene prepared once and all cores or devices at work."""
 
-import logging
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -27,8 +26,6 @@ from dslam.progress import progress
 from dslam.recording import Recording
 from dslam.result import Result
 from dslam.settings import Settings
-
-log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 GivenParams = Params | str | PathLike[str] | None
@@ -142,13 +139,19 @@ def run_all(
         with jax.enable_x64(double):  # a thread does not inherit it
             return then(number, result)
 
+    def finished(waiting: int) -> Iterator[T]:
+        while pending and (pending[0].done() or len(pending) > waiting):
+            yield pending.popleft().result()
+
     pool, pending = ThreadPoolExecutor(cores()), deque[Future[T]]()
+    shapes, programs = {} if shapes is None else shapes, dict[tuple, Program]()
     try:
-        for number, result in _started(runs, hardware, {} if shapes is None else shapes):
-            pending.append(pool.submit(task, number, result))
-            while pending and (pending[0].done() or len(pending) > _SCENES_AT_ONCE + 2 * cores()):
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
+        for window in _windows(runs, hardware):
+            for number, result in _started(_by_program(window, shapes), programs, hardware):
+                pending.append(pool.submit(task, number, result))
+                yield from finished(_SCENES_AT_ONCE + 2 * cores())
+            yield from finished(sum(len(prepared.runs) for prepared in window))  # earlier scenes leave the memory
+        yield from finished(0)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -170,29 +173,31 @@ def _windows(runs: Sequence[Run], hardware: Hardware) -> Iterator[list[_Prepared
     """Prepared scenes, so many at a time that two such lots, padded, leave half of the memory to the runs."""
     most = _SCENES_AT_ONCE * len(hardware.devices) * (16 if hardware.vectorise else 1)
     room = hardware.memory * len(hardware.devices) / 8
-    window, size = [], 0
+    window, size, last = [], 0, None
     for prepared in _prepared(runs):
         window.append(prepared)
         size += sum(leaf.nbytes for leaf in jax.tree.leaves(prepared.events))
+        if prepared.recording is not last:
+            last = prepared.recording
+            size += sum(int(table.estimated_size()) for table in last.tables().values())
         if len(window) >= most or size > room:
             yield window
             window, size = [], 0
-    yield window
+    if window:
+        yield window
 
 
-def _started(runs: Sequence[Run], hardware: Hardware, shapes: Shapes) -> Iterator[tuple[int, Callable[..., Result]]]:
-    programs: dict[tuple, Program] = {}
-    for window in _windows(runs, hardware):
-        for (kind, shape), scenes in _by_program(window, shapes).items():
-            jobs = [(number, prepared) for prepared in scenes for number in prepared.runs]
-            inputs = [
-                Inputs(runs[n].params, prepared.events, np.array(runs[n].seed, np.uint32)) for n, prepared in jobs
-            ]
-            if (kind, shape) not in programs:
-                log.debug("Compiling %s for a new shape", runs[jobs[0][0]].method)
-                programs[kind, shape] = Program(*kind[:2], inputs[0], len(inputs), hardware)  # type: ignore[call-arg]
-            for (number, prepared), estimate in zip(jobs, programs[kind, shape].start(inputs), strict=True):
-                yield number, partial(_result, runs[number], prepared, estimate)
+def _started(
+    grouped: dict[tuple, list[_Prepared]], programs: dict[tuple, Program], hardware: Hardware
+) -> Iterator[tuple[int, Callable[..., Result]]]:
+    for key, scenes in grouped.items():
+        jobs = [(number, run, prepared) for prepared in scenes for number, run in prepared.runs.items()]
+        inputs = [Inputs(run.params, prepared.events, np.array(run.seed, np.uint32)) for _, run, prepared in jobs]
+        if key not in programs:
+            (function, static, _), _ = key
+            programs[key] = Program(function, static, inputs[0], len(inputs), hardware)
+        for (number, run, prepared), estimate in zip(jobs, programs[key].start(inputs), strict=True):
+            yield number, partial(_result, run, prepared, estimate)
 
 
 def _by_program(window: list[_Prepared], shapes: Shapes) -> dict[tuple, list[_Prepared]]:

@@ -105,7 +105,11 @@ def sweep(
     earlier = hosts.together(lambda: journal.open(count, set(METRICS), overwrite=overwrite) if journal else [])[0]
     figures = {row["run"]: row for row in earlier}
     todo = [number for number in plan.runs if number not in figures]
-    log.info("%d run(s) to do%s", len(todo), f", after {len(figures)} done before" if figures else "")
+    log.info(
+        "%d run(s) to do%s; a new size of input compiles first",
+        len(todo),
+        f", after {len(figures)} done before" if figures else "",
+    )
     for row in progress(hosts.shared(todo, partial(_rows, plan, hardware)), "Runs", len(todo)):
         figures[row["run"]] = row
         if journal:
