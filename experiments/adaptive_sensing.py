@@ -90,8 +90,8 @@ def draw(table: pl.DataFrame, power: argparse.Namespace, path: Path) -> None:
         rows = pl.concat([rows, always]).sort("on_time")
         axes.plot(100 * rows["on_time"], rows["error"], "o-" if name == "advised" else ".--", label=name)
     idle, slope = milliwatts(0, power), (milliwatts(1, power) - milliwatts(0, power)) / 100
-    energy = axes.secondary_xaxis("top", functions=(lambda x: idle + slope * x, lambda x: (x - idle) / slope))
-    energy.set_xlabel("Modelled energy of the radios (mJ a second; not measured)")
+    label = "Modelled energy of the radios (mJ a second; not measured)"
+    axes.twiny().set(xlabel=label, xlim=(idle, idle + 102 * slope))
     axes.set(xlabel="Radios' on-time (%)", ylabel="Median error (m)", xlim=(0, 102))
     axes.grid(alpha=0.3)
     axes.legend()

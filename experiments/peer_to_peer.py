@@ -55,7 +55,7 @@ def figures(recording: dslam.Recording, params: dslam.Params, cases: list[str]) 
         estimate = replay(scene, params, dslam.Settings(), CASES[case](np.random.default_rng(0), liar))[0]
         results[case] = dslam.Result(tracks=track_table(scene.walks, estimate), anchors=plain.anchors)
     honest = recording.replace(truth=recording.truth.filter(pl.col("user") != liar))
-    found = {}
+    found: dict[str, tuple[float, ...]] = {}
     for case, result in results.items():
         score, baseline = (dslam.score(r, honest if CASES.get(case) is lying else recording) for r in (result, plain))
         found[case] = score.median, baseline.median, score.coverage95
@@ -70,9 +70,7 @@ def main() -> None:
     args = parser.parse_args()
     params, cases = dslam.Params.load(args.params), [list(CASES)[i] for i in args.cases]
     scenes = [figures(dslam.load(path), params, cases) for path in args.scenes]
-    print(
-        "| | Median error, m | Below dead reckoning | 95% coverage | Its least in a scene |\n" + "|---" * 5 + "|"
-    )
+    print("| | Median error, m | Below dead reckoning | 95% coverage | Its least in a scene |\n" + "|---" * 5 + "|")
     for case in scenes[0]:
         median, baseline, coverage = np.mean([scene[case] for scene in scenes], 0)
         least = min(scene[case][2] for scene in scenes)

@@ -99,7 +99,7 @@ def _describe(setup: Setup) -> dict[str, Any]:
 def _setup(saved: dict[str, Any]) -> Setup:
     filter_class(saved["method"])
     params = saved["params"] and from_description(saved["params"])
-    return Setup(**saved | {"params": params, "settings": Settings(**saved["settings"])})
+    return Setup(**saved)._replace(params=params, settings=Settings(**saved["settings"]))
 
 
 def _buffer(buffer: Buffer, name: str) -> Arrays:

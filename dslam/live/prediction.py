@@ -62,7 +62,7 @@ def carry(
     count, (position, mean, cov) = len(users), (column[users] for column in beliefs)
     people = [position, mean, cov.reshape(count, 25), xy(walks.start[users]), walks.sigma[users], is_new]
     steps = [column[rows] for column in (walks.length, walks.heading, walks.period, walks.turn)]
-    steps.append(np.searchsorted(users, walks.user[rows]))
-    size = climb(max(count, len(rows) // 12 + 1), 32, 256, 1024, 4096)
+    steps.append(np.searchsorted(users, walks.user[rows]).astype(float))
+    size = climb(max(count, len(rows) // 12 + 1), 128, 512, 2048)
     walkers, spread = _compiled(params, pad(np.column_stack(people), size), pad(np.column_stack(steps), 12 * size))
     return Beliefs(*(np.asarray(column)[:count] for column in walkers)), np.asarray(spread)[:count]

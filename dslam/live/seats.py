@@ -5,7 +5,7 @@ import numpy as np
 from dslam.events.arrays import Floats, Ints
 from dslam.events.scene import Scene
 
-USER_RUNGS = (32, 64, 104, 144, 192)
+USER_RUNGS = (32, 104, 144, 192)
 
 
 def last_heard(scene: Scene) -> Floats:

@@ -1,6 +1,5 @@
 """`Device`: one user's own tracker, which trades small messages with the devices around it."""
 
-import math
 from collections import Counter
 from dataclasses import replace
 from os import PathLike
@@ -55,7 +54,7 @@ class Device:
         self._intake, self._kinds, self._sums = Intake(late=0.0), list(KINDS), np.zeros((1, SUMS))
         self._walks: Walks | None = None
         self._node: Node | None = None
-        self._spoke = False  # of a tick that is not fused yet
+        self._spoken: int | None = None  # the tick that is not fused yet
 
     def update(self, recording: Recording, *, now: float | None = None) -> list[bytes]:
         """Take the user's next rows, and return a message for each tick that has ended. Others' rows are ignored.
@@ -80,10 +79,13 @@ class Device:
             own_start = walks.centre + start, float(walks.sigma[0]), about(scene.known, start)
             self._node = Node(self._name, self._key, self._params, self._settings, *own_start)
         for stretch in stretches(scene, sums, names, *busy_ticks(scene)):
-            if self._spoke:
+            if self._spoken is not None:
                 self._node.fuse()
             messages.append(self._node.speak(stretch))
-            self._spoke = True
+            self._spoken = stretch.tick
+        if self._spoken is not None and intake.final >= (self._spoken + 2) * TICK:  # the user has fallen silent
+            self._node.fuse()
+            self._spoken = None
         self._walks, self._sums = walks.tail(), sums[-1:]
         return messages
 
@@ -107,7 +109,7 @@ class Device:
         if self._node is None:
             self._intake.skipped["messages from before the device's start"] += 1
             return False
-        return self._node.listen(bytes(message), math.floor(self._intake.final / TICK) - 1)
+        return self._node.listen(bytes(message), int(max(self._intake.final, -1e12) // TICK) - 1)
 
     def position(self) -> pl.DataFrame:
         """A row with the columns of `Result.tracks`, for the last step of the last tick; none before the start."""

@@ -33,7 +33,7 @@ WINDOW = 5
 FASTEST = 5.0
 """Metres a second that a peer may claim to have walked."""
 KINDS = 32
-_READINGS, _SIGHTINGS, _OWN_ANCHORS = 32, 4, 48
+_READINGS, _SIGHTINGS, _OWN_ANCHORS = 32, 4, 32
 _INBOX = 4096  # messages
 _REMEMBERED = 4096  # peers who lost their slot
 _LEAST_VARIANCE = 0.01  # m² that a peer's claim gets on top
@@ -103,7 +103,7 @@ class Node:
     ) -> None:
         self._id, self._key, self._params, self._start, self._sigma = messages.identity(name), key, params, start, sigma
         self._limit, known = bluetooth_limit(settings.bluetooth_cutoff), pad_known(known)
-        self._index = Index(SLOTS, bucket(len(known.kind) + _OWN_ANCHORS), 0)
+        self._index = Index(SLOTS, bucket(len(known.kind) + _OWN_ANCHORS, 48), 0)
         state = initial_state(params, known, self._index, KINDS, settings.particles)
         self._known = Knowledge(state, jnp.zeros(SLOTS))
         self._peers: dict[bytes, _Peer] = {}
@@ -168,7 +168,7 @@ class Node:
         for row, (message, other, heard) in enumerate(pairs):
             user, peer = self._peers[message.sender], self._peers[other.sender]
             offset = _place(message, heard.share, user.latest), _place(other, heard.share, peer.latest)
-            apart = offset[0] - offset[1] + paths_of(user.latest.odometry) - paths_of(peer.latest.odometry)
+            apart = offset[0] - offset[1] + complex(paths_of(user.latest.odometry - peer.latest.odometry))
             moved = min(abs(apart - user.offsets.get((peer.slot, heard.source), np.inf)), 1e3)
             user.offsets[peer.slot, heard.source] = apart
             limit = self._limit if heard.source == BLUETOOTH else NO_LIMIT
@@ -185,7 +185,8 @@ class Node:
 
     def _pairs(self) -> list[tuple[Message, Message, Heard]]:
         """The readings for which both users' messages are here. The device's own come first."""
-        pairs, waiting, senders = [], [], {self._id}
+        pairs: list[tuple[Message, Message, Heard]] = []
+        waiting, senders = [], {self._id}
         for message, heard in sorted(self._waiting, key=lambda w: self._id not in (w[0].sender, w[1].peer)):
             other = self._inbox.get((message.tick, heard.peer))
             if other is None or message.tick > self._tick:

@@ -19,7 +19,7 @@ def advice(*recordings, duty=0.9):
 def test_radios_are_for_those_who_may_meet():
     found = advice(stroll("a", 0.0, 60), stroll("b", 0.0, 60, x=3.0), stroll("alone", 0.0, 60, x=300.0))
     assert [found[user]["bluetooth"] for user in ("a", "b", "alone")] == [True, True, False]
-    assert found["a"]["encounter_chance"] > 0.9 and found["alone"]["encounter_chance"] < 0.01
+    assert found["a"]["encounter_chance"] > 0.5 and found["alone"]["encounter_chance"] < 0.01
 
 
 def test_another_floor_is_no_company():

@@ -36,6 +36,12 @@ def heard(user, peer, t, rssi):
     return dslam.Recording(bluetooth=pl.DataFrame({"user": user, "t": t, "peer": peer, "rssi": rssi}))
 
 
+def swaying(user, steps, x):
+    """Beside a `stroll`, without keeping the very same offset: then only the first reading would be news."""
+    walk = stroll(user, 0.0, steps, x)
+    return walk.replace(steps=walk.steps.with_columns(heading=0.1 * np.sin(np.arange(steps))))
+
+
 def test_it_beats_dead_reckoning_with_honest_ellipses():
     found, plain = (dslam.score(result(method), crowd()) for method in ("peer-to-peer", "dead-reckoning"))
     assert found.median < 0.75 * plain.median and found.coverage95 > 0.85
@@ -64,9 +70,7 @@ def test_the_future_changes_nothing():
 def test_walking_together_for_long_does_not_breed_confidence():
     """Two users can at best average their dead reckoning, which halves its variance."""
     t = np.arange(1.0, 150, 2)
-    pair = merged(
-        stroll("a", 0.0, 300), stroll("b", 0.0, 300, x=2.0), heard("a", "b", t, -64.0), heard("b", "a", t, -64.0)
-    )
+    pair = merged(stroll("a", 0.0, 300), swaying("b", 300, 2.0), heard("a", "b", t, -64.0), heard("b", "a", t, -64.0))
     found, plain = (dslam.track(pair, PARAMS, method).tracks[-1] for method in ("peer-to-peer", "dead-reckoning"))
     assert 0.45 * plain["var_x"][0] < found["var_x"][0] < 0.8 * plain["var_x"][0]
     assert found["var_y"][0] > 0.45 * plain["var_y"][0]
@@ -77,27 +81,26 @@ def test_a_known_anchor_helps_a_user_who_never_sees_it():
     company = heard("a", "b", t, -55.0), heard("b", "a", t, -55.0)
     anchors = dslam.Recording(anchors={"kind": ["gate"] * 4, "x": [40.0, 90.0, 140.0, 190.0], "y": [0.0] * 4})
     seen = dslam.Recording(sightings={"user": ["a"] * 4, "t": [20.0, 45.0, 70.0, 95.0], "kind": ["gate"] * 4})
-    pair = stroll("a", 0.0, 220), stroll("b", 0.0, 220, x=1.0), *company, anchors
+    pair = stroll("a", 0.0, 220), swaying("b", 220, 1.0), *company, anchors
     without, found = (dslam.track(merged(*pair, *more), PARAMS, "peer-to-peer").tracks[-1] for more in ((), (seen,)))
     assert found["user"][0] == "b" and found["var_y"][0] < 0.2 * without["var_y"][0]
 
 
 def test_devices_fed_live_end_where_the_replay_does():
-    users = crowd().starts.sort("t")["user"][:3].to_list()
-    recording = crowd().of_users(users)
-    first, last = recording.starts["t"].min() // 2 * 2, recording.starts["t"].min() // 2 * 2 + 60
-    recording = recording.between(first, last)
-    devices = {user: dslam.Device(user, KEY, PARAMS) for user in users}
-    for now in np.arange(first + 2, last + 1, 2):
+    users = crowd().bluetooth.group_by("user", "peer").len().sort("len", "user", "peer").row(-1)[:2]
+    recording = crowd().of_users(list(users))
+    recording = recording.replace(bluetooth=recording.bluetooth.filter(pl.col("peer").is_in(users)))
+    a, b = (dslam.Device(user, KEY, PARAMS) for user in users)
+    for now in np.arange(recording.starts["t"].min() // 2 * 2, recording.steps["t"].max() + 6, 2):
         piece = recording.between(now - 2, now)
-        sent = {user: device.update(piece, now=now) for user, device in devices.items()}
-        for user, peer in ((a, b) for a in users for b in users if a != b):
-            assert all(devices[peer].receive(message) or not devices[peer].position().height for message in sent[user])
+        for listener, sent in (b, a.update(piece, now=now)), (a, b.update(piece, now=now)):
+            for message in sent:
+                listener.receive(message)
     expected = dslam.track(recording, PARAMS, "peer-to-peer").tracks
-    for user, device in devices.items():
+    for user, device in zip(users, (a, b), strict=True):
         row = expected.filter(user=user)[-1]
-        assert device.position()["user", "t"].equals(row["user", "t"]) and device.counts["messages accepted"]
-        np.testing.assert_allclose(device.position()["x", "y"], row["x", "y"], rtol=0, atol=0.5)  # a tick is unfused
+        assert device.position()["user", "t"].equals(row["user", "t"]) and device.counts["messages accepted"] > 10
+        np.testing.assert_allclose(device.position()["x", "y"], row["x", "y"], rtol=0, atol=0.05)
 
 
 def test_a_device_refuses_and_counts_what_is_wrong():
@@ -121,8 +124,8 @@ def test_a_device_refuses_and_counts_what_is_wrong():
 
 
 def test_more_peers_than_slots_take_turns():
-    passers = [stroll(f"p{i}", 2.0 * i, 3, x=4.0 * i + 2) for i in range(40)]
-    met = heard("a", [f"p{i}" for i in range(40)], 2.0 * np.arange(40) + 1, -64.0)
+    passers = [stroll(f"p{i}", 2.0 * i, 3, x=4.0 * i) for i in range(40)]
+    met = heard("a", [f"p{i}" for i in range(40)], 2.0 * np.arange(40) + 1, -45.0)
     found = dslam.track(merged(stroll("a", 0.0, 160), *passers, met), PARAMS, "peer-to-peer").tracks.filter(user="a")[
         -1
     ]
