@@ -17,6 +17,9 @@ from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH
 
 _LINKS_KEPT = 2
+_ODD = 3.0  # standard deviations
+_PART, _FEWEST = 4, 6  # keyframes whose readings are judged together, and the readings that it takes
+_MOST_RESCUES = 4
 _UNLIKELY = 1e-3
 
 
@@ -78,6 +81,7 @@ class Readings(Pairs):
     def __init__(self, chains: Chains, found: Encounters, params: Params) -> None:
         super().__init__(chains, found)
         self.found, self._params, self._moved = found, params, moved_since_last(found, chains.walks)
+        self._rescues = np.zeros(len(found.t), np.int64)
         offsets = chains.reserve(len(chains.first), 1)
         chains.priors.append(gaussian_rows(float(params.bluetooth.offset_noise) ** 2, (offsets, 1)))
         self._phones = offsets[np.stack([found.user, found.peer], 1)]
@@ -103,6 +107,18 @@ class Readings(Pairs):
         stiffness = np.sqrt(-(pull * steepness / distance)[bent])
         across = offset.take(bent).along(1j * stiffness * np.exp(1j * np.angle(outward[bent])))
         return [take(radial, kept), across._replace(residual=np.zeros(len(bent)))]
+
+    def rescue(self, state: Floats) -> None:
+        """Where most of a user's readings look like outliers, it is the track that is wrong: give them slack again."""
+        rows, offset, _ = self._active(state)
+        found, distance = self.found.take(rows), np.abs(offset.value)
+        odd = kernels.too_far(self._params, found.source, found.reading, distance)[0] > _ODD
+        parts = np.stack([self.own.key[rows], self.other.key[rows]]) // _PART
+        _, part, count = np.unique(self.users[:, rows] << 32 | parts, return_inverse=True, return_counts=True)
+        astray = (count >= _FEWEST) & (2 * np.bincount(part.ravel(), np.tile(odd, 2)) > count)
+        again = astray[part].any(0) & (self._rescues[rows] < _MOST_RESCUES)
+        self.slack[rows[again]] = np.maximum(self.slack[rows], (distance / 2) ** 2)[again]
+        self._rescues[rows[again]] += 1
 
     def _strongest(self, rows: Ints, information: Floats, most: float) -> NDArray[np.bool_]:
         """Whether each reading lies on one of the few best links of a keyframe."""

@@ -50,7 +50,10 @@ def readings(
     curve = radio.curves(params, source)
     # The curve is steepest up close, and the truth may lie anywhere between the estimate and what the reading implies.
     between = (distance + radio.implied_distance(curve, reading)) / 2
-    curve = curve._replace(noise=jnp.sqrt(curve.noise**2 + radio.steepness(curve, between) ** 2 * slack))
+    added = radio.steepness(curve, between) ** 2 * slack
+    # To a pair whose distance is in doubt, having been heard at all says that they are near.
+    limit -= 2 * added / curve.noise * slack / (slack + 4.0)
+    curve = curve._replace(noise=jnp.sqrt(curve.noise**2 + added))
     log_density, pull = jax.jvp(
         lambda level: radio.log_likelihood(curve._replace(level=level), reading, distance, limit),
         (curve.level,),
@@ -64,6 +67,13 @@ def readings(
     )  # near the cut-off a reading says less
     news = radio.novelty(curve, moved)
     return news * pull, news * weight, radio.steepness(curve, distance)
+
+
+@_in_pieces(2048)
+def too_far(params: Params, source: Array, reading: Array, distance: Array) -> tuple:
+    """By how many standard deviations of its noise a reading says that the distance is shorter."""
+    curve = radio.curves(params, source)
+    return ((radio.expected(curve, distance) - reading) * jnp.sign(radio.steepness(curve, distance)) / curve.noise,)
 
 
 @_in_pieces(2048)

@@ -58,7 +58,7 @@ class Landmarks:
         self.anchor: Ints = np.full(len(self.seen.t), -1)
         """For each sighting; -1 while it is undecided."""
         self.held_back: list[float] = []
-        self._stalled = False
+        self._gate, self._stalled = _GATE, False
         self.slack, self._log_odds = np.zeros((2, len(self.seen.t)))
         self.groups = self._known_groups(np.zeros((len(self.known.kind), 1), complex), self.known.position @ [1, 1j])
 
@@ -87,8 +87,9 @@ class Landmarks:
         seen, points = self.seen, self.moments.place(state)
         errors, known = points.errors(draws), self.places(state, np.arange(len(self.known.kind)))
         groups, doubt = self._known_groups(known.errors(draws), known.value), spread(errors)
-        gate, self.held_back = np.quantile(self.held_back or [0], 0.4) if self._stalled else 0.0, []
-        gate, before = max(gate, _GATE), self.decided
+        if self._stalled and self.held_back:
+            self._gate = max(self._gate, 1.2 * float(np.quantile(self.held_back, 0.3)))
+        self.held_back, before = [], self.decided
         for i in np.argsort(doubt, kind="stable").tolist():
             n, noise = groups.count, self.noise[i] + slack
             squared = np.abs(groups.position[:n] - points.value[i]) ** 2
@@ -105,7 +106,7 @@ class Landmarks:
             odds[:-1] *= np.minimum(groups.votes[near].sum(1), _SURE_OF_KNOWN)
             best = int(odds.argmax())
             is_new = best == len(near)
-            if not is_new and (odds[best] < sure * odds.sum() or apart[best] > gate):
+            if not is_new and (odds[best] < sure * odds.sum() or apart[best] > self._gate):
                 self.anchor[i] = -1
                 self.held_back += [apart[best]] * bool(odds[best] >= sure * odds.sum() and apart[best] < _LOST)
                 continue

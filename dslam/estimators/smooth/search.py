@@ -32,8 +32,10 @@ FADE = 0.3
 SETTLED = 0.3
 """Added variance, in m², below which the search may end."""
 MOST_ROUNDS = 40
-SEARCH_LINKS, COVARIANCE_LINKS = 1000, 10_000
-"""Pairs of keyframes that readings may link before a factorisation is thinned. Steps always use every reading."""
+MOST_LINKS = 1000
+"""Pairs of keyframes that readings may link before the weak links are left out of factorisations, and so of the
+covariances. Steps always use every reading."""
+_SHAKEN_DOWN = 2  # rounds after which the tracks should fit their readings
 _FIRST_SLACK = 2.0  # m² added to the noise of sightings
 _STALE = 0.4  # rad, or log ratio, of change in a gain after which a factorisation is a poor guide
 _LARGEST_TURN = 0.6  # rad, or log ratio, by which one step may change a gain
@@ -62,15 +64,15 @@ class Search:
             parts += self.passages.linearise(self.state)
         return parts
 
-    def factorise(self, links: int, *, steady: bool) -> None:
-        self.system = System(self.linearise(steady=steady, links=links), self.chains.nodes(len(self.state)))
+    def factorise(self, *, steady: bool) -> None:
+        self.system = System(self.linearise(steady=steady, links=MOST_LINKS), self.chains.nodes(len(self.state)))
 
     def descend(self, steps: int, tolerance: float) -> None:
         """Step until the keyframes move by less than `tolerance` metres, root mean square."""
         turned = np.inf
         for _ in range(steps):
             if turned > _STALE:
-                self.factorise(SEARCH_LINKS, steady=True)
+                self.factorise(steady=True)
                 turned = 0.0
             step = self.system.step(self.linearise())
             by_key = self.chains.keyframes(step)
@@ -109,6 +111,8 @@ class Search:
             if quiet and not matched_again:
                 self._match_again(draws)
                 matched_again = True
+            if done >= _SHAKEN_DOWN:
+                self.readings.rescue(self.state)
             excess = self._admit(draws, MOST_ROUNDS - done)
             if self.corridors:
                 self.corridors.admit(self.state, draws)
@@ -126,7 +130,7 @@ class Search:
 
     def estimate(self) -> Estimate:
         """Every row of the walks and every anchor, with its marginal covariance."""
-        self.factorise(COVARIANCE_LINKS, steady=False)
+        self.factorise(steady=False)
         moments = self.chains.every_row()
         rows = moments.place(self.state)
         anchors = self.landmarks.places(self.state, np.arange(self.landmarks.groups.count))

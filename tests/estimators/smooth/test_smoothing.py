@@ -157,8 +157,7 @@ def test_slow_agents_with_strong_drift_and_only_ranges():
 
 def test_thinning_a_crowd_keeps_the_tracks_and_errs_towards_doubt(crowd, monkeypatch):
     whole = dslam.track(crowd, PARAMS, "smooth").tracks
-    monkeypatch.setattr(search, "SEARCH_LINKS", 10)
-    monkeypatch.setattr(search, "COVARIANCE_LINKS", 10)
+    monkeypatch.setattr(search, "MOST_LINKS", 10)
     thinned = dslam.track(crowd, PARAMS, "smooth").tracks
     assert np.median(np.abs(points(whole) - points(thinned))) < 0.1
     assert 1.01 < (thinned["var_x"] / whole["var_x"]).mean() < 2
