@@ -66,7 +66,8 @@ def p0(method: str) -> None:
         found = dslam.fit(scenes, method, params=start, freeze=others, direct=False, steps=18, settings=settings)
         before, after = (found.provenance["held_out"][stage]["median"] for stage in ("before", "after"))
         print(
-            f"p0 {best * factor:.0e} -> {found.anchors.p0:.1e}: {before:.3f} -> {after:.3f} m, {after / grid[best]:.3f} of the grid's best"
+            f"p0 {best * factor:.0e} -> {found.anchors.p0:.1e}: {before:.3f} -> {after:.3f} m,",
+            f"{after / grid[best]:.3f} of the grid's best",
         )
 
 

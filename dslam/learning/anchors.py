@@ -24,6 +24,7 @@ _PRIOR = 3.0  # sightings that the starting values count for
 _NEIGHBOURS = 64
 _CELL = 5.0  # metres: the walked area is counted in squares of this side
 _APART = 1e5  # metres put between floors and recordings, so that one search serves all
+_GATE = 12.0  # squared standard deviations within which 99.75% of an anchor's sightings lie
 _PATH_BLUR = 1.5  # metres
 
 
@@ -102,7 +103,7 @@ def _mixture(
     return float(np.sqrt(noise)), chance
 
 
-def _nearest(points: Floats, candidates: Floats, most: int) -> tuple[Floats, Ints, Floats]:
+def _nearest(points: Floats, candidates: Floats, most: int) -> tuple[Floats, Ints, Ints]:
     """Distances and indices of the nearest candidates, and how many candidates share each point's floor."""
     distance, index = KDTree(candidates).query(points, np.arange(1, min(most, len(candidates)) + 1))
     levels = np.sort(candidates[:, 2])
@@ -117,15 +118,19 @@ def _cluster(seen: Seen, prior: float) -> tuple[float, Ints]:
     distance[index == np.arange(len(index))[:, None]] = np.inf
     variance = seen.variance[:, None] + seen.variance[index]
     noise, chance = _mixture(distance, variance, 1 / np.maximum(count - 1, 1), seen.crowding, 2, prior)
-    first, total, visits = np.arange(len(point)), point.copy(), np.ones(len(point))
-    for i in np.flatnonzero(chance.sum(1) > 0.5):
-        earlier = np.unique(first[index[i][index[i] < i]])
-        spread = (noise**2 + seen.variance[i]) * (1 + 1 / visits[earlier])
-        misfit = ((total[earlier] / visits[earlier, None] - point[i]) ** 2).sum(1) / spread
-        if len(earlier) and misfit.min() < 12:  # the 99.75% gate
-            first[i] = earlier[misfit.argmin()]
-            total[first[i]] += point[i]
-            visits[first[i]] += 1
+    # With many visits an anchor, that noise is a kernel's width and too small: the clusters' own spread replaces it.
+    for _ in range(3):
+        first, total, visits = np.arange(len(point)), point.copy(), np.ones(len(point))
+        squares = []
+        for i in np.flatnonzero(chance.sum(1) > 0.5):
+            earlier = np.unique(first[index[i][index[i] < i]])
+            square = ((total[earlier] / visits[earlier, None] - point[i]) ** 2).sum(1) / (1 + 1 / visits[earlier])
+            if len(earlier) and square.min() < _GATE * (noise**2 + seen.variance[i]):
+                first[i] = earlier[square.argmin()]
+                total[first[i]] += point[i]
+                visits[first[i]] += 1
+                squares.append(square.min() / 2 - seen.variance[i])
+        noise = float(np.sqrt(np.clip(np.mean(squares), noise**2, 2 * noise**2))) if squares else noise
     return noise, first
 
 
@@ -149,7 +154,7 @@ def find_visits(params: Params, examples: list[Example]) -> Visits:
                 noise[kind] = spread if placed.sum() >= _FEWEST else np.nan
                 rows = np.setdiff1d(rows, surveyed)
         if len(rows) > 1:
-            spread, first = _cluster(Seen(*(column[rows] for column in seen)), start[kind])
+            spread, first = _cluster(Seen._make(column[rows] for column in seen), start[kind])
             anchor[rows] = rows[first]
             if np.isnan(noise[kind]) and len(rows) - len(np.unique(first)) >= _FEWEST:
                 noise[kind] = spread

@@ -1,7 +1,7 @@
 """Posteriors by NUTS, for the motion noise, p0 and the radio curves with each phone's own RSS offset.
 
-The priors are those of the direct fits, as are the likelihoods but for motion's (see `gains`). The components share no parameter,
-so each is sampled alone.
+The priors are those of the direct fits, as are the likelihoods but for motion's (see `gains`). The components
+share no parameter, so each is sampled alone.
 """
 
 import logging
@@ -103,7 +103,7 @@ def _free(problem: Problem, frozen: Collection[str]) -> Problem:
 
 def _components(start: Params, fitted: Params, examples: list[Example], frozen: Collection[str]) -> list[tuple]:
     """(name, base, problem, the problem whose mode is the place to begin, names of the nuisance variables)"""
-    labelled, found = [example.labels for example in examples], []
+    labelled, found = [example.labels for example in examples], list[tuple]()
     if walking := gains_problem(fitted, labelled):
         now, then = values_of(fitted), values_of(start)
         guess = {name: np.log(now[name] / then[name]) for name in walking.widths if name not in STRIDE_MODEL}

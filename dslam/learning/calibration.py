@@ -112,7 +112,7 @@ def _predictors(start: Params, samples: Samples) -> tuple[dict[str, Predictor], 
 
 
 def _enough(samples: Samples) -> bool:
-    return len(samples.reading) >= FEWEST_READINGS and np.ptp(samples.reading) > 0 and np.ptp(samples.distance) > 0
+    return len(samples.reading) >= FEWEST_READINGS and bool(np.ptp(samples.reading) * np.ptp(samples.distance))
 
 
 def _cross_validate(start: Params, samples: Samples) -> list[dict[str, Any]]:

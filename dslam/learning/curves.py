@@ -13,7 +13,7 @@ MODELS = ("linear", "quadratic", "logarithmic")
 def fit_curves(feature: Floats, distance: Floats) -> dict[str, Floats]:
     """The coefficients of each of `MODELS`, for `radio.paper_distance`."""
     powers = feature[:, None] ** np.arange(3)
-    linear, quadratic = (np.linalg.lstsq(powers[:, :terms], distance)[0] for terms in (2, 3))
+    linear, quadratic = (np.linalg.lstsq(powers[:, :terms], distance)[0].astype(float) for terms in (2, 3))
     first = np.array([np.log(distance.mean() + 1e-3), 0.0])
     # Readings come in whole dB, so the mean distance at each is all that least squares needs.
     level, index, count = np.unique(feature.round(2), return_inverse=True, return_counts=True)

@@ -76,10 +76,10 @@ def _check_amount(examples: list[Example]) -> None:
 
 def build_examples(recordings: Recording | Sequence[Recording], settings: Settings) -> list[Example]:
     """The labelled ones among the recordings, with nothing held out."""
-    given = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
+    given: list = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
     if not given or not all(isinstance(recording, Recording) for recording in given):
         raise InputError("fit takes a list of one or more Recordings, as dslam.load gives them")
-    given = [r if r.name else r.replace(name=f"recording {i + 1}") for i, r in enumerate(given)]  # type: ignore[union-attr]
+    given = [r if r.name else r.replace(name=f"recording {i + 1}") for i, r in enumerate(given)]
     labelled, unlabelled = ([r for r in given if bool(r.truth.height) == wanted] for wanted in (True, False))
     names = ", ".join(recording.name for recording in unlabelled)
     if not labelled:

@@ -63,14 +63,13 @@ def _drift_cov(clock: Floats, step: Floats, walked: Floats, reversion: float) ->
 
 def _users(fitted: Params, labels: Labels) -> Iterator[tuple[Floats, ...]]:
     walks, knots, p = labels.walks, labels.with_starts(), fitted.motion
-    steps = motion.Steps(
-        *(pad(a, bucket(len(a), 4096)) for a in (walks.length, walks.heading, walks.period, walks.turn))
-    )  # type: ignore[arg-type]
+    columns: list = [pad(a, bucket(len(a), 4096)) for a in (walks.length, walks.heading, walks.period, walks.turn)]
+    steps = motion.Steps(*columns)
     shift, noise, distance, _, drift = (np.cumsum(a, 0, dtype=float) for a in jax.device_get(_move(p, steps)))
     place = knots.place(knots.user, knots.t)
-    totals = shift @ [1, 1j], noise[:, 0, 0] + noise[:, 1, 1], noise[:, 0, 0] - noise[:, 1, 1] + 2j * noise[:, 0, 1]
+    sums = shift @ [1, 1j], noise[:, 0, 0] + noise[:, 1, 1], noise[:, 0, 0] - noise[:, 1, 1] + 2j * noise[:, 0, 1]
     clock = drift * distance[-1] / drift[-1]  # all causes of drift, as metres
-    totals = np.stack([at_places(total, place) for total in (*totals, distance, clock)])
+    totals = np.stack([at_places(total, place) for total in (*sums, distance, clock)])
     for rows in np.split(np.arange(len(place)), np.flatnonzero(run_starts(knots.user))[1:]):
         far = totals[3, rows].real - totals[3, rows[0]].real
         rows = rows[run_starts(np.floor(far / max(_SHORTEST, far[-1] / _MOST_STRETCHES)))]
@@ -103,7 +102,7 @@ def _users(fitted: Params, labels: Labels) -> Iterator[tuple[Floats, ...]]:
 
 
 def gains_problem(fitted: Params, labelled: list[Labels]) -> Problem | None:
-    """Here `heading_drift` stands for all causes of drift together, per metre, and the labels' noise counts as motion's."""
+    """Here `heading_drift` stands for all causes of drift together, and the labels' noise counts as motion's."""
     users = [user for labels in labelled for user in _users(fitted, labels)]
     if not users:
         return None

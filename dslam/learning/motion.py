@@ -64,7 +64,7 @@ def _loss(params: Params, extra: Float[Array, "2"], data: tuple[Parts, Legs]) ->
         error = leg.position - mean[:2]
         ordinary, blunder = log_densities(error, cov[:2, :2] + noise, blunders)
         # A blunder is taken for a jump: the position follows the label, and the gain learns little from it.
-        cov += jnp.pad(jax.nn.sigmoid(blunder - ordinary) * plane.outer(error, error), (0, 3))
+        cov += jnp.pad(leg.is_label * jax.nn.sigmoid(blunder - ordinary) * plane.outer(error, error), (0, 3))
         gain = leg.is_label * plane.times(cov[:, :2], plane.inverse(cov[:2, :2] + noise))
         mean, cov = mean + plane.apply(gain, error), cov - plane.times(gain, cov[:2])
         fresh = motion.start(params.motion, leg.position, leg.sigma)
@@ -121,7 +121,7 @@ def _in_lanes(walks: list[_Walk]) -> tuple[Parts, Legs]:
         lane = int(np.argmax(filled + len(walk.place) <= length))
         spots.append((slice(filled[lane], filled[lane] + len(walk.place)), lane))
         filled[lane] += len(walk.place)
-    shape = length, bucket(np.count_nonzero(filled), 8)
+    shape = length, bucket(int(np.count_nonzero(filled)), 8)
     position, sigma, number = np.zeros(shape, complex), np.zeros(shape), np.arange(np.prod(shape)).reshape(shape)
     is_start, is_label, parts = np.ones(shape, bool), np.zeros(shape, bool), []
     for walk, spot in zip(walks, spots, strict=True):
@@ -144,10 +144,10 @@ def _early_gains(labels: Labels) -> np.ndarray:
     user, walked, first = knots.user[kept], walked[kept], run_starts(knots.user[kept])
     measured, true = np.diff(at_places(walks.path, place[kept])), np.diff(knots.position[kept])
     early = ~first[1:] & (walked - walked[first][np.cumsum(first) - 1] < _EARLY)[:-1]
-    sums = np.zeros((2, len(walks.names)), complex)
-    np.add.at(sums, (slice(None), user[1:][early]), (np.conj(measured) * np.stack([true, measured]))[:, early])
-    told = (sums[1].real > 4) & (sums[0] != 0)
-    return sums[0, told] / sums[1, told]
+    sums = np.zeros((len(walks.names), 2), complex)
+    np.add.at(sums, user[1:][early], (np.conj(measured) * np.stack([true, measured])).T[early])
+    told = (sums[:, 1].real > 4) & (sums[:, 0] != 0)
+    return sums[told, 0] / sums[told, 1]
 
 
 def aligned(params: Params, labelled: list[Labels], frozen: Collection[str]) -> Params:

@@ -100,8 +100,8 @@ def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> M
         first = np.clip(np.append(by_shift(problem, base, problem.guess), problem.extra), -reach, reach)
         point = _minimum(posterior, first, reach, np.flatnonzero(free))
         least, informed = likelihood(point)[0], np.zeros(len(width), bool)
-        for i in np.flatnonzero(free):
-            trials = (_with(point, i, side * width[i] / 2) for side in (1, -1))
+        for i in np.flatnonzero(free).tolist():
+            trials = (_with(point, i, side * width[i]) for side in (1, -1))
             informed[i] = any(abs(likelihood(trial)[0] - least) > _EVIDENCE for trial in trials)
         gain = float(likelihood(first)[0] - least)
         found = values_of(unpack(base, names, point[: len(width)] * informed)[0])

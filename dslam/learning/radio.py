@@ -139,7 +139,7 @@ def paper_encounters(example: Example, settings: Settings) -> Encounters:
 
 
 def enough(readings: Readings) -> bool:
-    return len(readings.reading) >= FEWEST_READINGS and np.ptp(readings.reading) > 0
+    return len(readings.reading) >= FEWEST_READINGS and bool(np.ptp(readings.reading))
 
 
 def fit_radio(

@@ -59,13 +59,13 @@ def _located(example: Example, table: pl.DataFrame, column: str) -> tuple[np.nda
 
 def _from_recording(example: Example, several: bool) -> Iterator[pl.DataFrame]:
     recording = example.recording
-    names = {"device": pl.col("user"), "group": pl.lit(recording.name * several), "rssi": pl.col("rssi")}
+    names: dict = {"device": pl.col("user"), "group": pl.lit(recording.name * several), "rssi": pl.col("rssi")}
     if (packets := recording.bluetooth.sort("user", "peer", "t")).height:
         distance = np.abs(_located(example, packets, "user")[0] - _located(example, packets, "peer")[0])
         yield packets.select(**names, distance=distance).drop_nans()
     if (scans := recording.wifi.filter(pl.col("age").fill_null(0) <= wifi.STALE)).height:
         at, floor = _located(example, scans, "user")
-        place = {"x": at.real, "y": at.imag, "floor": recording.name + " " + pl.Series(floor).cast(pl.String)}
+        place: dict = {"x": at.real, "y": at.imag, "floor": recording.name + " " + pl.Series(floor).cast(pl.String)}
         yield scans.select("ap", **names, **place, scan=pl.col("t").cast(pl.String)).drop_nans()
 
 
@@ -97,7 +97,7 @@ def _number(table: pl.DataFrame, *columns: str) -> Ints:
 
 
 def _folds(table: pl.DataFrame, by: str | None) -> tuple[Ints | None, str]:
-    choices = {by: ("file",) if by == "file" and not table["group"].max() else ("group",)} if by else {}
+    choices: dict = {by: ("file",) if by == "file" and not table["group"].max() else ("group",)} if by else {}
     for name, columns in (choices or {"recording": ("file", "group"), "device": ("device",)}).items():
         if (number := _number(table, *columns)).max() > 0:
             return number % (FOLDS if number.max() >= 2 * FOLDS else 2 * FOLDS), name
@@ -133,7 +133,9 @@ def _scan_pairs(table: pl.DataFrame, by: str | None, settings: Settings) -> list
     floor, device, (fold, held) = _number(each, "floor"), _number(each, "device"), _folds(each, by)
     fold = np.arange(each.height) % FOLDS if fold is None else fold
     kept = (ranks(floor) % -(-np.bincount(floor) // MOST_SCANS)[floor] == 0)[scan]
-    scans = wifi.Scans(device, 0.0 * device, scan[kept], _number(table, "ap")[kept], table["rssi"].to_numpy()[kept])
+    scans = wifi.Scans(
+        device, np.zeros(len(device)), scan[kept], _number(table, "ap")[kept], table["rssi"].to_numpy()[kept]
+    )
     position = each["x"].to_numpy() + 1j * each["y"].to_numpy()
 
     def samples(name: str, limit: float, a: Ints, b: Ints, reading: Floats, passes: np.ndarray) -> Samples:

@@ -1,0 +1,54 @@
+"""Make models/phones.json from real walks and real radio surveys. Run it as `python -m fitting.phones DATA`."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import dslam
+from dslam.learning.curves import curve_values
+from dslam.learning.examples import build_examples
+from dslam.learning.radio import labelled_readings
+from dslam.model.radio import BLUETOOTH
+from dslam.sensing.constants import fitted
+from fitting.real_radio import BLUETOOTH as SURVEYS
+from fitting.real_radio import CREDIT, tampere_table
+from fitting.recipe import arguments, save
+
+FLOORS = ("site1/F2", "site2/F3", "site2/F5")
+SOURCE = f"Walks: floors {', '.join(FLOORS)} of the Indoor Location Competition 2.0 (Microsoft, XYZ10; MIT). {CREDIT}"
+
+# Where the search begins. Waypoints are off by metres, so the direct fits find noise where there is none; these
+# round values track the fit floors better, and the held-out users choose between the two.
+START = {"motion.length_noise": 0.25, "motion.heading_noise": 0.3, "motion.start_noise": 1.0}
+START |= {"motion.heading_bias": 0.14, "motion.heading_drift": 0.02, "motion.heading_reversion": 0.01}
+START |= {
+    "anchors.noise": 1.5,
+    "anchors.p0": 0.015,
+    "trails.odds": [160, 1400, 500],
+    "trails.odds_slope": [3, 0.8, 0.5],
+}
+# Three floors cannot tell how far another building's map is from magnetic north, or another surveyor's stride.
+FIXED: dict[str, Any] = {"motion.shared_heading_bias": 0.05, "motion.shared_stride_bias": 0.05}
+# Nor are their waypoints exact enough to show how tight a magnetic match is, which museum/fit does.
+FIXED |= {"trails.along_noise": [2.5, 6, 6.5], "trails.across_noise": [0.35, 4, 6], "trails.noise_slope": [-0.4, 0, 0]}
+
+
+def radio(data: Path) -> dslam.Params:
+    with tempfile.TemporaryDirectory() as scratch:
+        params = dslam.calibrate(tampere_table(data, Path(scratch)), by="device", params=dslam.Params()).params
+    params = dslam.calibrate(*(data / "radio" / name for name in SURVEYS), unit="cm", params=params).params
+    # The surveys end at 5 m, so curves from RSS to distance that are fitted to them put everybody that near.
+    # They are refitted at a crowd's distances, on readings drawn from the likelihood that the surveys gave.
+    crowd = build_examples([dslam.simulate(0, params, aps=0)], dslam.Settings())
+    drawn = labelled_readings(params, crowd, [crowd[0].scene.encounters], BLUETOOTH)
+    return params.replace(curve_values(BLUETOOTH, drawn.reading, drawn.distance, "quadratic"))
+
+
+if __name__ == "__main__":
+    args = arguments("phones", __doc__)
+    start = radio(args.data).replace(START | FIXED | {"anchors.confusion": fitted("confusion")["confusion"]})
+    floors = [dslam.load(args.data / "malls" / name).replace(name=name) for name in FLOORS]
+    params = dslam.fit(
+        floors, params=start, freeze=[*FIXED, "bluetooth", "wifi", "anchors.confusion"], steps=args.steps
+    )
+    save(params, args.output, recipe="fitting/phones.py", source=SOURCE)

@@ -1,0 +1,25 @@
+"""What the recipes for the parameter sets share."""
+
+import argparse
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from dslam.learning.pipeline import STEPS
+from dslam.model.params import Params, Provenance
+from dslam.shipped import models_folder
+
+
+def arguments(name: str, description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder that holds simulated/, malls/ and radio/")
+    parser.add_argument("-o", "--output", type=Path, default=models_folder() / f"{name}.json")
+    parser.add_argument("--steps", type=int, default=STEPS, help="most gradient steps")
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("dslam").setLevel(logging.INFO)
+    return parser.parse_args()
+
+
+def save(params: Params, path: Path, **notes: str) -> None:
+    replace(params, provenance=Provenance(notes | params.provenance)).save(path, overwrite=True)
+    print(f"Wrote {path}. Held out:", params.provenance["held_out"])

@@ -1,0 +1,14 @@
+"""Make models/testbed.json from the simulated office scenes. Run it as `python -m fitting.testbed DATA`."""
+
+import dslam
+from dslam.learning.space import STRIDE_MODEL
+from fitting.recipe import arguments, save
+
+SOURCE = "simulated/fit/office-1 to -4: the paper's testbed, from a generator that is independent of dslam's"
+
+if __name__ == "__main__":
+    args = arguments("testbed", __doc__)
+    recordings = [dslam.load(folder) for folder in sorted((args.data / "simulated" / "fit").glob("office-*"))]
+    # This set is the default for every steps.csv, whoever measured it, so it must take the steps as they are.
+    params = dslam.fit(recordings, params=dslam.Params(), freeze=STRIDE_MODEL, steps=args.steps)
+    save(params, args.output, recipe="fitting/testbed.py", source=SOURCE)
