@@ -10,6 +10,7 @@ methods:
   dynamicslam     the paper's filter, in which people are anchors for each other
   semanticslam    the paper's baseline, with building anchors only
   dead-reckoning  the sum of the steps
+  peer-to-peer    no server: a replay through a device for each user
 """
 
 import argparse

@@ -14,7 +14,7 @@ import dslam
 from tests.live.feeding import OPTIONS, assert_same, fed, merged, pieces, stroll
 
 VERSION_1 = Path(__file__).with_name("checkpoint_version_1.npz")
-"""Written by `first_half().save(...)` in the release that brought the format, and then compressed. Never rewrite it."""
+"""`first_half()`, saved and compressed. Once released it stays: a change to the state needs a migration."""
 
 KILLED_WHILE_SAVING = """
 import os, signal, sys, numpy, dslam
