@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import gtsam
+import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
@@ -74,16 +75,17 @@ def build(scene: Scene, anchor: Ints, params: Params, period: float) -> Problem:
         ahead = np.minimum(row + 1, len(walks.t) - 1)
         return np.where(~walks.is_head[ahead] & (walks.t[ahead] - t < t - walks.t[row]), ahead, row)
 
-    curve = radio.curves(params, found.source)
-    ranges = np.asarray(radio.implied_distance(curve, found.reading))
-    spread = np.asarray(curve.noise / np.abs(radio.steepness(curve, ranges)))
+    curve = radio.curves(params, jnp.asarray(found.source))
+    ranges = np.asarray(radio.implied_distance(curve, jnp.asarray(found.reading)))
+    spread = np.asarray(curve.noise / np.abs(radio.steepness(curve, jnp.asarray(ranges))))
     near = np.flatnonzero((found.source == radio.RANGES) | ((found.source == radio.BLUETOOTH) & (ranges < FARTHEST)))
     own, other = nearest_row(found.user, found.t)[near], nearest_row(found.peer, found.peer_t)[near]
     sighted = nearest_row(seen.user, seen.t)
     regular = np.flatnonzero(walks.is_head | np.roll(run_starts(walks.user, walks.t // period), -1))
     rows = np.unique(np.concatenate([regular, own, other, sighted]))
 
-    t, factors, births, models = walks.t.tolist(), [], [], gtsam.noiseModel
+    t, births, models = walks.t.tolist(), [], gtsam.noiseModel
+    factors: list[tuple[float, gtsam.NonlinearFactor]] = []
     cov = np.zeros((len(rows), 3, 3))
     cov[1:, :2, :2], cov[1:, 2, 2] = np.diff(noise[rows], axis=0), np.diff(drifted[rows])
     for before, row, block in zip(np.roll(rows, 1).tolist(), rows.tolist(), cov + 1e-9 * np.eye(3), strict=True):
@@ -113,8 +115,8 @@ def build(scene: Scene, anchor: Ints, params: Params, period: float) -> Problem:
     for a, b, length, sigma in zip(
         own.tolist(), other.tolist(), ranges[near].tolist(), spread[near].tolist(), strict=True
     ):
-        model = models.Robust.Create(huber, models.Isotropic.Sigma(1, sigma))
-        factors.append((max(t[a], t[b]), gtsam.RangeFactorPose2(a, b, length, model)))
+        robust = models.Robust.Create(huber, models.Isotropic.Sigma(1, sigma))
+        factors.append((max(t[a], t[b]), gtsam.RangeFactorPose2(a, b, length, robust)))
     return Problem(scene, rows, path, factors, births)
 
 
@@ -130,12 +132,14 @@ def levenberg_marquardt(problem: Problem) -> tuple[gtsam.NonlinearFactorGraph, g
 
 def isam2(problem: Problem) -> dict[int, gtsam.Pose2]:
     """Each pose as it was estimated at the end of its own second."""
-    factors, births = defaultdict(gtsam.NonlinearFactorGraph), defaultdict(list)
+    factors: dict[int, gtsam.NonlinearFactorGraph] = defaultdict(gtsam.NonlinearFactorGraph)
+    births: dict[int, list[tuple[int, int, complex]]] = defaultdict(list)
+    online: dict[int, gtsam.Pose2] = {}
     for t, factor in problem.factors:
         factors[int(t)].add(factor)
-    for t, *birth in problem.births:
-        births[int(t)].append(birth)
-    solver, online = gtsam.ISAM2(), {}
+    for t, key, base, offset in problem.births:
+        births[int(t)].append((key, base, offset))
+    solver = gtsam.ISAM2()
     for second in sorted(factors):
         values = gtsam.Values()
         for key, base, offset in births[second]:
@@ -187,8 +191,8 @@ def main() -> None:
         anchor = true_associations(recording, build_scene(recording, replace(Settings(), encounters="none")))
         peer, ours = partial(track, recording, params, anchor), partial(dslam.track, recording, params)
         runs = partial(peer, online=False), partial(ours, "smooth"), partial(peer, online=True), partial(ours, "joint")
-        chosen = {"offline": slice(2), "online": slice(2, 4), None: slice(4)}[args.only]
-        for name, run in zip(names[chosen], runs[chosen], strict=True):
+        chosen: slice = {"offline": slice(2), "online": slice(2, 4), None: slice(4)}[args.only]
+        for name, run in list(zip(names, runs, strict=True))[chosen]:
             rows.append({"method": name} | measure(run, recording, max(args.repeats, 1)))
     with pl.Config(
         tbl_formatting="MARKDOWN", float_precision=2, tbl_hide_column_data_types=True, tbl_hide_dataframe_shape=True

@@ -59,7 +59,7 @@ def _labelled(params: Params, example: Example) -> Labelled:
 def _loss(params: Params, extra: Float[Array, "3"], data: Labelled) -> Float[Array, ""]:
     cov, log_odds, _ = trails.match_likelihood(params.trails, data.source, data.score, data.heading)  # type: ignore[arg-type]
     cov += plane.isotropic(data.label_variance)  # type: ignore[arg-type]
-    doubt = plane.isotropic(data.growth @ jnp.exp(extra) + data.start_variance + 1e-3)
+    doubt = plane.isotropic(jnp.dot(data.growth, jnp.exp(extra)) + data.start_variance + 1e-3)
     log_prior = plane.log_normal(data.true - data.reckoned, doubt)  # type: ignore[arg-type]
     log_match = jax.nn.softplus(log_odds + plane.log_normal(data.true, cov))  # type: ignore[arg-type]
     log_total = jax.nn.softplus(log_odds + plane.log_normal(data.reckoned, cov + doubt))  # type: ignore[arg-type]

@@ -25,11 +25,11 @@ class Compass:
     def __init__(self, chains: Chains, gyroscope: Gyroscope) -> None:
         weight = np.where(np.isfinite(gyroscope.field), gyroscope.length, 0)
         length = np.bincount(chains.stretch, weight)
-        keys = np.flatnonzero(length > 0.1)
+        keys = np.flatnonzero(length > 0)
 
         def mean(values: Points) -> Points:
             real, imaginary = (np.bincount(chains.stretch, weight * part) for part in (values.real, values.imag))
-            return (real + 1j * imaginary)[keys] / length[keys]
+            return (real + 1j * imaginary).astype(complex)[keys] / length[keys]
 
         self._field, self._facing = mean(np.nan_to_num(gyroscope.field)), mean(np.exp(1j * gyroscope.heading))
         self._variance = DISTURBANCE**2 * DISTURBANCE_LENGTH / length[keys]

@@ -53,7 +53,8 @@ class Corridors:
         rows = np.flatnonzero(np.isfinite(self._slack))
         legs = self._logarithms(state).take(rows)
         angle, length = legs.value.imag - state[self._axis], np.exp(legs.value.real)
-        return legs, *kernels.legs(self._params, angle, length, self._slack[rows])
+        off, variance, log_odds = kernels.legs(self._params, angle, length, self._slack[rows])
+        return legs, off, variance, log_odds
 
     def admit(self, state: Floats, draws: Floats) -> int:
         """Let in the legs whose direction is known well enough, and count them. The first set the axis, in place."""

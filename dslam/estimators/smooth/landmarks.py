@@ -60,7 +60,9 @@ class Landmarks:
         self.held_back: list[float] = []
         self._gate, self._stalled = _GATE, False
         self.slack, self._log_odds = np.zeros((2, len(self.seen.t)))
-        self.groups = self._known_groups(np.zeros((len(self.known.kind), 1), complex), self.known.position @ [1, 1j])
+        self.groups = self._known_groups(
+            np.zeros((len(self.known.kind), 1), complex), self.known.position @ np.array([1, 1j])
+        )
 
     def _known_groups(self, errors: Points, position: Points) -> _Groups:
         known = self.known

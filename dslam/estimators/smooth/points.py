@@ -40,7 +40,9 @@ class Linear(NamedTuple):
 
 def point_variables(state: Floats, first: Ints) -> Linear:
     """The points whose x stands at `first` in the state, with y next to it."""
-    return Linear(state[first] + 1j * state[first + 1], first[:, None] + [0, 1], np.tile([1, 1j], (len(first), 1)))
+    return Linear(
+        state[first] + 1j * state[first + 1], first[:, None] + np.arange(2), np.tile([1, 1j], (len(first), 1))
+    )
 
 
 def whitened(offset: Linear, root: Floats) -> list[Rows]:

@@ -35,6 +35,8 @@ MOST_ROUNDS = 40
 MOST_LINKS = 1000
 """Pairs of keyframes that readings may link before the weak links are left out of factorisations, and so of the
 covariances. Steps always use every reading."""
+CAUTION = 1.2
+"""Covariances are widened by this much: the curvature at one minimum knows no other, and no error in the model."""
 _SHAKEN_DOWN = 2  # rounds after which the tracks should fit their readings
 _FIRST_SLACK = 2.0  # m² added to the noise of sightings
 _STALE = 0.4  # rad, or log ratio, of change in a gain after which a factorisation is a poor guide
@@ -134,7 +136,7 @@ class Search:
         moments = self.chains.every_row()
         rows = moments.place(self.state)
         anchors = self.landmarks.places(self.state, np.arange(self.landmarks.groups.count))
-        blocks = self.system.covariance(np.vstack([rows.at, np.tile(anchors.at, 3)]))
+        blocks = CAUTION * self.system.covariance(np.vstack([rows.at, np.tile(anchors.at, 3)]))
         more = moments.variance + self.chains.survey_variance[self._scene.walks.user]
         cov = rows.covariance(blocks[: len(rows.at)]) + more[:, None, None] * np.eye(2)
         found = self.landmarks.anchor_map(self.state, blocks[len(rows.at) :, :2, :2])

@@ -1,6 +1,6 @@
 """What only hindsight can use of a recording, beyond the scene of the online methods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -66,7 +66,7 @@ def whole_scene(recording: Recording, settings: Settings) -> WholeScene:
     plain = build_scene(recording, settings)
     prints = all_prints(recording, plain.walks, settings)
     return WholeScene(
-        **vars(plain) | {"matches": match_all(prints, partial(dead_reckoned, walks=plain.walks))},
+        **vars(replace(plain, matches=match_all(prints, partial(dead_reckoned, walks=plain.walks)))),
         prints=prints,
         gyroscope=undo_compass(recording.magnetic_field, plain.walks),
         corridors=trail_choice(recording, settings) in ("all", "corridors"),

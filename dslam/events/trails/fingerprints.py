@@ -78,7 +78,7 @@ def make_prints(recent: Readings, new: Readings, before: Floats, walks: Walks) -
     asks, moved = (has_moved(user, walked, before, spacing) for spacing in (ASK_EVERY, _PRINT_SPACING))
     before = before.copy()
     np.maximum.at(before, user, walked)
-    keys, user, ready, walked, asks = (column[moved] for column in (keys, user, ready, walked, asks))
+    keys, user, ready, walked, asks = keys[moved], user[moved], ready[moved], walked[moved], asks[moved]
 
     later = (key[:, None] + np.arange(POOLED_TICKS)).ravel()
     member = np.flatnonzero(np.isin(later, keys))

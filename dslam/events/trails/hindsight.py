@@ -36,5 +36,5 @@ def match_all(sources: dict[int, Prints], guess: Callable[[Prints], pairing.Gues
         vouched = pairing.support(pairing.links_of(prints, found), look_ahead=True) * _BOTH_SIDES
         at_once = prints._replace(ready=prints.t, ready_path=prints.path)
         parts.append(pairing.to_matches(index, at_once, found, vouched, source))
-    found = in_order(parts)
-    return found._replace(share=found.share / 2)  # each pair of passages is found from both sides
+    both = in_order(parts)
+    return both._replace(share=both.share / 2)  # each pair of passages is found from both sides

@@ -99,7 +99,8 @@ def find_candidates(source: Source, prints: Prints, guess: Guess, asking: Ints, 
         if not len(near := np.flatnonzero(allowed.any(0))):
             continue
         i, j, score = source.compare(take(prints, own), take(prints, other[near]), allowed[:, near])
-        i, j, score = (column[score > source.least] for column in (i, near[j], score))
+        fair = score > source.least
+        i, j, score = i[fair], near[j[fair]], score[fair]
         plausibility = -3 * np.log1p(surprise[i, j] / 4) - np.log(variance[i, j]) / 2
         found.append(_peaks(source, prints, Candidates(own[i], other[j], score, plausibility)))
     return stack(*found)
@@ -142,7 +143,7 @@ def support(links: Links, *, look_ahead: bool) -> Floats:
     a, b = np.append(a, b), np.append(b, a)
     since = links.walked[a] - links.walked[b]
     counts = (np.abs(lag[a] - lag[b]) < 1 + DRIFT * np.abs(since)) & ((since != 0) if look_ahead else (since > 0))
-    return np.bincount(a, counts * np.logaddexp(0, links.score[b]), len(order))
+    return np.bincount(a, counts * np.logaddexp(0, links.score[b]), len(order)).astype(float)
 
 
 def to_matches(index: int, prints: Prints, found: Candidates, vouched: Floats, source: Source) -> Matches:
