@@ -1,10 +1,14 @@
 """Parameter files: versioned JSON with a unit beside each value, and the sets that ship with the package."""
 
+import copy
+import dataclasses
 import json
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from dslam.errors import InputError
@@ -73,15 +77,21 @@ def load_params(source: str | PathLike[str]) -> Params:
     try:
         if path.stat().st_size > _LARGEST:
             raise InputError("is far too large for a parameter file", path)
-        content = json.loads(path.read_bytes())
+        params = _parsed(path.read_bytes(), jax.dtypes.canonicalize_dtype(float))
     except json.JSONDecodeError as error:
         raise InputError(f"is not JSON: {error.msg}", path, error.lineno) from None
     except (OSError, UnicodeError, RecursionError) as error:
         raise InputError(f"cannot be read: {error}", path) from None
-    try:
-        return from_description(content)
     except InputError as error:
         raise InputError(error.cause, path) from None
+    return dataclasses.replace(params, provenance=copy.deepcopy(params.provenance))
+
+
+@lru_cache(maxsize=8)
+def _parsed(text: bytes, precision: np.dtype) -> Params:
+    """Building the arrays takes longer than tracking a short walk, so it is done once for each content."""
+    with jax.ensure_compile_time_eval():
+        return from_description(json.loads(text))
 
 
 def from_description(content: Any) -> Params:
