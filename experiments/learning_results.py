@@ -34,7 +34,8 @@ def timed_fit(inputs: list[Path], folder: Path, from_wrong_start: bool, more: li
     subprocess.run(command, check=True)
     used = resource.getrusage(resource.RUSAGE_CHILDREN)
     print(
-        f"{time.perf_counter() - began:.0f} s, {used.ru_utime + used.ru_stime:.0f} CPU seconds, {used.ru_maxrss / 1e6:.1f} GB"
+        f"{time.perf_counter() - began:.0f} s,",
+        f"{used.ru_utime + used.ru_stime:.0f} CPU seconds, {used.ru_maxrss / 1e6:.1f} GB",
     )
     return dslam.Params.load(folder / "fitted.json")
 
@@ -57,6 +58,8 @@ if __name__ == "__main__":
             scores = [dslam.score(dslam.track(recording, params, method), recording) for recording in recordings]
             median, coverage = np.array([(score.median, score.coverage95) for score in scores]).T
             print(
-                f"| {name} | {method} | {median.mean():.2f} | {coverage.mean():.0%} | {median.round(2)} {coverage.round(2)}",
+                f"| {name} | {method} | {median.mean():.2f} | {coverage.mean():.0%} |",
+                median.round(2),
+                coverage.round(2),
                 flush=True,
             )

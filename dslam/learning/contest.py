@@ -1,6 +1,5 @@
 """The held-out labels decide which parameters a fit returns."""
 
-import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +17,6 @@ from dslam.learning.space import STRIDE_MODEL, values_of
 from dslam.model import plane
 from dslam.model.params import Params
 from dslam.settings import Settings
-
-log = logging.getLogger(__name__)
 
 START, DIRECT, END_TO_END = "start", "direct fits", "end to end"
 
@@ -103,9 +100,11 @@ class Contest:
         return verdict
 
     def enter_in_parts(self, name: str, params: Params) -> None:
-        """Where the whole lost, its stride model or the rest of it may still be a gain."""
-        for part, rest, stride in (
-            ("stride model only", self._start, params),
-            ("all but the stride model", params, self._start),
-        ):
-            self.enter(f"{name}, {part}", rest.replace({key: values_of(stride)[key] for key in STRIDE_MODEL}))
+        """A start that was tuned end to end may lack only the stride model, or be better only in that."""
+
+        def mixed(rest: Params, stride: Params) -> Params:
+            return rest.replace({key: values_of(stride)[key] for key in STRIDE_MODEL})
+
+        self.enter(f"{name}, stride model only", mixed(self._start, params))
+        if self.verdicts[name].median > self.verdicts[START].median:
+            self.enter(f"{name}, all but the stride model", mixed(params, self._start))

@@ -20,7 +20,7 @@ from dslam.learning.descent import Descent
 from dslam.learning.direct import fit_directly
 from dslam.learning.examples import Example, build_examples, hold_out
 from dslam.learning.pieces import build_pieces
-from dslam.learning.space import matching, values_of
+from dslam.learning.space import STRIDE_MODEL, matching, values_of
 from dslam.model.params import Params, Provenance
 from dslam.progress import progress
 from dslam.recording import Recording
@@ -87,7 +87,7 @@ class _Fit:
         contest = Contest(self.start, judge)
         verdict = contest.verdicts[START] if direct is self.start else contest.enter(DIRECT, direct)
         self.contest = contest
-        if contest.name == START and direct is not self.start:
+        if not self.frozen.issuperset(STRIDE_MODEL) and direct is not self.start:
             contest.enter_in_parts(DIRECT, direct)
         self.base, verdict = min(
             (direct, verdict), (contest.params, contest.verdicts[contest.name]), key=lambda each: each[1].score

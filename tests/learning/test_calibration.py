@@ -114,7 +114,8 @@ def test_bad_tables_are_refused(tmp_path, table, options, cause):
 
 
 def test_real_bluetooth_tells_little_of_distance(unpacked):
-    errors = rmse(dslam.calibrate(next(unpacked("radio/bluetooth").rglob("rss-humanhuman")), unit="cm", pool=20))
+    tables = sorted(unpacked("radio/bluetooth").rglob("RSS_humanH*.csv"))
+    errors = rmse(dslam.calibrate(*tables, unit="cm", pool=60))
     assert (
         0.8
         < errors["quadratic"] / errors["guess the mean"]
