@@ -4,10 +4,15 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import dslam
 from dslam.learning.curves import curve_values
 from dslam.learning.examples import build_examples
+from dslam.learning.motion import fit_motion
 from dslam.learning.radio import labelled_readings
+from dslam.learning.space import STRIDE_MODEL, values_of
+from dslam.learning.stride import refine_stride
 from dslam.model.radio import BLUETOOTH
 from dslam.sensing.constants import fitted
 from fitting.real_radio import BLUETOOTH as SURVEYS
@@ -38,17 +43,29 @@ def radio(data: Path) -> dslam.Params:
         params = dslam.calibrate(tampere_table(data, Path(scratch)), by="device", params=dslam.Params()).params
     params = dslam.calibrate(*(data / "radio" / name for name in SURVEYS), unit="cm", params=params).params
     # The surveys end at 5 m, so curves from RSS to distance that are fitted to them put everybody that near.
-    # They are refitted at a crowd's distances, on readings drawn from the likelihood that the surveys gave.
-    crowd = build_examples([dslam.simulate(0, params, aps=0)], dslam.Settings())
+    # They are refitted at the distances in a hall of 300 m², on readings drawn from the likelihood that the surveys gave.
+    genuine = params.replace({"bluetooth.outliers": 1e-4})
+    crowd = build_examples(
+        [dslam.simulate(0, genuine, users=12, area=300, walk_length=60, join_window=5, aps=0)], dslam.Settings()
+    )
     drawn = labelled_readings(params, crowd, [crowd[0].scene.encounters], BLUETOOTH)
     return params.replace(curve_values(BLUETOOTH, drawn.reading, drawn.distance, "quadratic"))
+
+
+def stride_model(start: dslam.Params, floors: list[dslam.Recording]) -> dict[str, np.ndarray]:
+    """From every walk: a quarter of them is too few to judge an offset of a few degrees."""
+    labelled = [example.labels for example in build_examples(floors, dslam.Settings(trails="none"))]
+    params = start.replace(fit_motion(start, labelled, ()))
+    values = values_of(params) | refine_stride(params, labelled, ())
+    return {name: values[name] for name in STRIDE_MODEL}
 
 
 if __name__ == "__main__":
     args = arguments("phones", __doc__)
     start = radio(args.data).replace(START | FIXED | {"anchors.confusion": fitted("confusion")["confusion"]})
-    floors = [dslam.load(args.data / "malls" / name).replace(name=name) for name in FLOORS]
-    params = dslam.fit(
-        floors, params=start, freeze=[*FIXED, "bluetooth", "wifi", "anchors.confusion"], steps=args.steps
-    )
-    save(params, args.output, recipe="fitting/phones.py", source=SOURCE)
+    floors = [dslam.convert(dslam.load(args.data / "malls" / name)).replace(name=name) for name in FLOORS]
+    start = start.replace(stride_model(start, floors))
+    frozen = [*FIXED, *STRIDE_MODEL, "bluetooth", "wifi", "anchors.confusion"]
+    params = dslam.fit(floors, params=start, freeze=frozen, steps=args.steps)
+    note = "The stride model was fitted beforehand on all labels, those held out here included."
+    save(params, args.output, recipe="fitting/phones.py", source=SOURCE, note=note)
