@@ -76,7 +76,8 @@ def _return(
     at = index.user(slot, slice(None))
     own = jnp.pad(cov, (0, 1)).at[-1, -1].set(params.bluetooth.offset_noise**2)
     full = state.gaussian.cov.at[at].set(0.0).at[:, at].set(0.0).at[at[:, None], at].set(own)
-    return state._replace(gaussian=Gaussian(state.gaussian.mean.at[at].set(jnp.pad(mean, (0, 1))), full))
+    joint = Gaussian(state.gaussian.mean.at[at].set(jnp.pad(mean, (0, 1))), full)
+    return state._replace(gaussian=joint, step_noise=state.step_noise.at[slot].set(0.0))
 
 
 def _grow(state: State, old: Index, new: Index, kinds: int) -> State:

@@ -33,7 +33,7 @@ def fed(parts, checkpoint=None, **options):
     return tracker
 
 
-def assert_same(found, expected, metres=0.01):
+def assert_same(found, expected, metres=0.001):
     for name, exact in ("tracks", ("user", "t", "floor")), ("anchors", ("kind", "floor", "sightings")):
         a, b = getattr(found, name), getattr(expected, name)
         assert a.select(exact).rows() == b.select(exact).rows()

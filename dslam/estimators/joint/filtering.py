@@ -91,7 +91,9 @@ def step(
         cov = gaussian.block(joint.cov, at, at)
         kept = plane.trace(cov) / before
         # Two axes, and two ends of a loop: as much again is resolved in the marks, which keep no such account.
-        joint = gaussian.unshrink(joint, index, 4 * (1 - kept) * step_noise / jnp.maximum(before, step_noise))
+        # Only walkers count: those who have left must not, or it would matter when their slots change hands.
+        resolved = (moves.distance > 0) * (1 - kept) * step_noise / jnp.maximum(before, step_noise)
+        joint = gaussian.unshrink(joint, index, 4 * resolved)
         step_noise *= kept**2
     position = joint.mean[at]
     if seen.used.size and settled.used.size:
