@@ -13,9 +13,11 @@ from dslam.events.arrays import Floats, Ints, ranks, xy
 from dslam.events.encounters import Encounters, moved_since_last
 from dslam.events.matches import Matches
 from dslam.events.trails.prints import take
+from dslam.events.walks import UNKNOWN_START
 from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH
 
+_START_MEMORY = 60.0  # metres that two users have walked when their starts make half of their offset
 _LINKS_KEPT = 2
 _ODD = 3.0  # standard deviations
 _PART, _FEWEST = 4, 6  # keyframes whose readings are judged together, and the readings that it takes
@@ -34,12 +36,15 @@ class Ties(NamedTuple):
         return Ties(*(column[rows] for column in self))
 
 
-def tie_rows(offset: Linear, ties: Ties, slack: Floats) -> list[Rows]:
-    """Reweighted residuals of offsets from a moment in a walk. `slack` is more variance for each axis."""
+def tie_rows(offset: Linear, ties: Ties, slack: Floats, scaling: Floats | float = 1.0) -> list[Rows]:
+    """Reweighted residuals of offsets from a moment in a walk. `slack` is more variance for each axis.
+
+    `scaling` is the share of an offset that grows and shrinks with everybody's strides.
+    """
     true, root = kernels.ties(None, xy(offset.value), ties.cov + slack[:, None, None] * np.eye(2), ties.log_odds)
     # Shrinking the whole world would shorten every offset. Counted in the walker's strides, they gain nothing by it.
     slope = offset.slope.copy()
-    slope[:, SCALE] -= offset.value
+    slope[:, SCALE] -= scaling * offset.value
     likely = true > _UNLIKELY
     return whitened(
         offset._replace(slope=slope).take(likely), (root * np.sqrt(true * ties.weight)[:, None, None])[likely]
@@ -69,10 +74,15 @@ class Passages(Pairs):
         heading = chains.walks.heading[chains.walks.row(matches.user, matches.t)]
         cov, log_odds, weight = kernels.matches(params.trails, matches.source, matches.score, heading)
         self.ties = Ties(cov, log_odds, weight * matches.share)
+        # Early in two walks with different starts, their offset is that of the starts, which no stride changes.
+        walks = chains.walks
+        walked = walks.walked[walks.row(matches.user, matches.t)] + matches.peer_walked
+        held = (np.abs(np.subtract(*walks.start[self.users])) > 1) & (walks.sigma[self.users] < UNKNOWN_START).all(0)
+        self._scaling = np.where(held, walked / (walked + _START_MEMORY), 1.0)
 
     def linearise(self, state: Floats) -> list[Rows]:
         rows, offset, slack = self._active(state)
-        return tie_rows(offset, self.ties.take(rows), slack)
+        return tie_rows(offset, self.ties.take(rows), slack, self._scaling[rows])
 
 
 class Readings(Pairs):
