@@ -43,7 +43,7 @@ def radio(data: Path) -> dslam.Params:
         params = dslam.calibrate(tampere_table(data, Path(scratch)), by="device", params=dslam.Params()).params
     params = dslam.calibrate(*(data / "radio" / name for name in SURVEYS), unit="cm", params=params).params
     # The surveys end at 5 m, so curves from RSS to distance that are fitted to them put everybody that near.
-    # They are refitted at the distances in a hall of 300 m², on readings drawn from the likelihood that the surveys gave.
+    # They are refitted for a hall of 300 m², on readings drawn from the likelihood that the surveys gave.
     genuine = params.replace({"bluetooth.outliers": 1e-4})
     crowd = build_examples(
         [dslam.simulate(0, genuine, users=12, area=300, walk_length=60, join_window=5, aps=0)], dslam.Settings()

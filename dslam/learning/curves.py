@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from dslam.events.arrays import Floats
+from dslam.events.arrays import Floats, bucket, pad
 from dslam.model import radio
 from dslam.model.params import RadioParams
 
@@ -25,7 +25,8 @@ def fit_curves(feature: Floats, distance: Floats) -> dict[str, Floats]:
 
 
 def predict(curves: dict[str, Floats], model: str, feature: Floats) -> Floats:
-    return np.asarray(radio.paper_distance(RadioParams(**curves), model, feature)[0], float)  # type: ignore[arg-type]
+    padded = pad(feature, bucket(len(feature), 4096))  # each new length would compile
+    return np.asarray(radio.paper_distance(RadioParams(**curves), model, padded)[0], float)[: len(feature)]  # type: ignore[arg-type]
 
 
 def curve_values(source: int, reading: Floats, distance: Floats, model: str) -> dict[str, np.ndarray]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -89,10 +88,12 @@ def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> M
     reach = np.append(free * _REACH * width, np.full(len(problem.extra), np.inf))
     with jax.enable_x64():
         base, data = in_precision(base), jax.device_put(problem.data)
-        likelihood = partial(loss_and_slope, problem.loss, names, base=base, data=data)
+
+        def likelihood(point: Floats) -> Any:
+            return jax.device_get(loss_and_slope(problem.loss, names, point, base, data))
 
         def posterior(point: Floats) -> tuple[float, Floats]:
-            value, slope = jax.device_get(likelihood(point))
+            value, slope = likelihood(point)
             if not (np.isfinite(value) and np.isfinite(slope).all()):
                 return 1e15, np.zeros_like(point)  # the line search backs off
             return value + (precision * point**2).sum() / 2, slope + precision * point

@@ -85,13 +85,18 @@ def _joint_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Re
     return _loss(params, offsets, data) + len(offsets) * jnp.log(params.bluetooth.offset_noise)
 
 
+def _expected(curve: radio.Curve, distance: Floats) -> Floats:
+    padded = jnp.asarray(pad(distance, bucket(len(distance), 4096)))  # each new length would compile
+    return np.asarray(radio.expected(curve, padded), float)[: len(distance)]
+
+
 def radio_problem(params: Params, readings: Readings, source: int, *, marginal: bool = True) -> tuple[Problem, Ints]:
     """The likelihood, and the devices whose RSS offsets are its nuisance variables. Only Bluetooth has them."""
     readings = readings.thinned(MOST_READINGS)
     devices, index = np.unique([readings.user, readings.peer], return_inverse=True)
     readings = readings._replace(user=index.reshape(2, -1)[0], peer=index.reshape(2, -1)[1])
     curve, name = radio.curves(params, jnp.asarray(source)), SOURCES[source]
-    miss = readings.reading - np.asarray(radio.expected(curve, jnp.asarray(readings.distance)))
+    miss = readings.reading - _expected(curve, readings.distance)
     # From a curve that misses the readings, or is too sharp, they would all pass for outliers.
     guess = {f"{name}.{'bias' if source == RANGES else 'level'}": float(np.median(miss))}
     guess[f"{name}.noise"] = float(np.log((np.median(np.abs(miss - np.median(miss))) * 1.5 + 0.01) / curve.noise))
@@ -125,7 +130,7 @@ def fit_likelihood(params: Params, readings: Readings, source: int, frozen: Coll
     offset = np.zeros(max(readings.user.max(), readings.peer.max()) + 1)
     offset[devices] = mode.peak[len(mode.informed) :][: len(devices)]
     curve = radio.curves(params.replace(mode.values), jnp.asarray(source))
-    expected = np.asarray(radio.expected(curve, jnp.asarray(readings.distance)))
+    expected = _expected(curve, readings.distance)
     expected = expected + offset[readings.user] + offset[readings.peer]
     clear = expected > readings.limit + float(curve.noise)  # near the cut-off, selection mimics correlation
     length = decorrelation((readings.reading - expected)[clear], readings.take(clear))
