@@ -80,6 +80,8 @@ def draw(summary: pl.DataFrame, studies: dict[str, Study], title: str, path: Pat
 def _panel(axes: Axes, table: pl.DataFrame, study: Study, metric: str) -> None:
     xs = list(dict.fromkeys(x for x, _ in study.cases))
     named = isinstance(xs[0], str) and metric not in _CURVES
+    if metric in _CURVES:  # a curve ends where some scenes' walks do
+        table = table.filter(pl.col("samples") == pl.col("samples").max())
     for (method,), rows in table.group_by("method", maintain_order=True):
         x = pl.col("at") if metric in _CURVES else pl.col("x").replace_strict(xs, range(len(xs))) if named else "x"
         numbers = rows.select(place=x, mean="mean", low="low", high="high").cast(pl.Float64).sort("place")
@@ -101,5 +103,5 @@ def _panel(axes: Axes, table: pl.DataFrame, study: Study, metric: str) -> None:
     axes.set_xlabel(xlabel, fontsize=8)
     axes.set_ylabel(ylabel, fontsize=8)
     axes.set_ylim(0, 1 if metric == "cdf" else 1.1 * axes.get_ylim()[1])
-    axes.tick_params(labelsize=8)
+    axes.tick_params(labelsize=7)
     axes.grid(alpha=0.3)
