@@ -32,7 +32,7 @@ def _curves(axes: Axes, samples: "Samples", models: Mapping[str, Callable]) -> N
 def _errors(axes: Axes, scores: pl.DataFrame) -> None:
     rmse, longest = scores["rmse"].to_numpy(), 1.5 * scores["rmse"][0]
     bars = axes.barh(scores["model"].to_list(), np.minimum(rmse, longest), 0.65, color=_COLOURS[: len(rmse)])
-    axes.bar_label(bars, [f"{value:.2f}" + " (bar cut)" * int(value > longest) for value in rmse], padding=3)
+    axes.bar_label(bars, [f"{value:.2f}" + " (cut)" * int(value > longest) for value in rmse], padding=3)
     axes.set(title=f"Held out by {plain(scores['held_out_by'][0])}", xlabel="RMSE (m)", xlim=(0, 1.4 * longest))
     axes.invert_yaxis()
 
