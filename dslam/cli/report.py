@@ -27,10 +27,13 @@ def kinds(names: Sequence[str]) -> str:
     return f" ({counts(dict(Counter(names).most_common(12)))})" if len(names) else ""
 
 
+def users_of(recording: "Recording") -> set[str]:
+    return {user for table in recording.tables().values() if "user" in table.columns for user in table["user"].unique()}
+
+
 def contents(label: str, recording: "Recording") -> None:
-    tables = recording.tables()
-    users = {user for table in tables.values() if "user" in table.columns for user in table["user"].unique()}
-    rows = ", ".join(f"{name} {table.height:,}" for name, table in tables.items())
+    users = users_of(recording)
+    rows = ", ".join(f"{name} {table.height:,}" for name, table in recording.tables().items())
     line(label, f"{len(users):,} user{'s' * (len(users) != 1)}; rows: {rows}")
 
 
@@ -40,9 +43,10 @@ def skipped(reasons: Mapping[str, int]) -> None:
 
 
 def wrote(folder: Path) -> None:
-    from dslam.files.atomic import MARKERS, written_files
+    from dslam.files.atomic import MARKERS, RESULT_MARKER, written_files
 
-    files = (name for marker in MARKERS for name in written_files(folder, marker) or ())
+    files = [name for marker in MARKERS for name in written_files(folder, marker) or ()]
+    files += [RESULT_MARKER] * (folder / RESULT_MARKER).is_file()
     names = sorted({"".join(name.partition("/")[:2]) for name in files})
     line("Wrote", f"{folder}: {', '.join(names)}")
 

@@ -50,6 +50,7 @@ def run(args: argparse.Namespace) -> int:
     check_output(args.output, overwrite=args.overwrite, marker=RESULT_MARKER, inputs=args.inputs)
 
     import dslam
+    from dslam.files.survey import listing
     from dslam.tracking import seed_key
 
     seed_key(args.seed)
@@ -70,6 +71,9 @@ def run(args: argparse.Namespace) -> int:
     else:
         result.save(args.output, overwrite=args.overwrite, exports=args.export)
 
+    walkers = result.tracks.filter(result.tracks["user"].is_duplicated())["user"].unique()
+    if still := sorted(report.users_of(recording) - set(walkers)):
+        log.warning("%d user(s) have no steps to track: %s", len(still), listing(still))
     report.line("Used", report.counts(result.run["used"]))
     report.skipped(result.run["skipped"])
     floors = result.tracks["floor"].n_unique()

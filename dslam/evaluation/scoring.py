@@ -81,8 +81,11 @@ def score(result: Result, recording: Recording) -> Score:
         log.warning("%d labelled user(s), such as %r, have no track and are not scored", len(untracked), untracked[0])
 
     labelled, tracked = labels["t"].to_numpy(), result.tracks["t"].to_numpy()
-    if max(labelled.min() - tracked.max(), tracked.min() - labelled.max()) > 3600:
+    gap = max(labelled.min() - tracked.max(), tracked.min() - labelled.max())
+    if gap > 3600:
         raise InputError("its labels are over an hour from all the tracks: are they on the same clock?", name)
+    if gap > 30:  # a user may stand for a while before their last label
+        log.warning("All labels are %.0f s or more outside the tracks' time: are they on the same clock?", gap)
 
     errors = _errors(labels.filter(~pl.col("user").is_in(untracked)), result.tracks)
     error = errors["error"].to_numpy()

@@ -2,6 +2,7 @@
 
 import filecmp
 import logging
+import os
 import unicodedata
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -38,6 +39,8 @@ def load(path: PathLike, *more_paths: PathLike) -> Recording:
 
     The tables are as recorded: `dslam.convert` finds the steps and sightings in raw sensor data.
     """
+    if wrong := [given for given in (path, *more_paths) if not isinstance(given, str | os.PathLike)]:
+        raise InputError(f"load takes paths, as in load(a, b) or load(*paths), not {type(wrong[0]).__name__}")
     paths = list({Path(given).resolve(): Path(given) for given in (path, *more_paths)}.values())
     with surveying() as survey:
         inputs = [survey.contents(given) for given in paths]

@@ -17,6 +17,7 @@ from dslam.recording import FloorPlan, Recording
 
 FORMAT_VERSION = 1
 _PLAN_IMAGE = "floor_plan.png"
+_ALWAYS = {"steps": "user,t,length,heading", "sightings": "user,t,kind"}  # scripts count on these files
 
 
 def save_recording(recording: Recording, folder: PathLike, *, overwrite: bool = False) -> None:
@@ -31,6 +32,8 @@ def save_recording(recording: Recording, folder: PathLike, *, overwrite: bool = 
         "skipped": dict(sorted(recording.skipped.items())),
     }
     with atomic_folder(folder, overwrite=overwrite, marker=RECORDING_MARKER) as staged:
+        for name, header in _ALWAYS.items():
+            (staged / f"{name}.csv").write_bytes(f"{header}\n".encode())
         for name, table in recording.tables().items():
             given = [column.name for column in table if column.null_count() < table.height]
             write_table(table.select(given), staged / f"{name}.csv")

@@ -98,6 +98,8 @@ def draw_ellipses(axes: Axes, rows: pl.DataFrame, opacity: float = 0.15) -> Elli
     xx, yy, cross = (rows[name].to_numpy() for name in ("var_x", "var_y", "cov_xy"))
     middle, gap = (xx + yy) / 2, np.hypot((xx - yy) / 2, cross)
     long, short = (2 * np.sqrt(CHI2_95 * np.maximum(middle + sign * gap, 0)) for sign in (1, -1))
+    fill = colours(rows) * [1, 1, 1, opacity]
+    fill[short > max(np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())), 3] = 0  # or an unknown start floods the panel
     ellipses = EllipseCollection(
         long,
         short,
@@ -105,7 +107,7 @@ def draw_ellipses(axes: Axes, rows: pl.DataFrame, opacity: float = 0.15) -> Elli
         units="xy",
         offsets=xy(rows),
         offset_transform=axes.transData,
-        facecolors=colours(rows) * [1, 1, 1, opacity],
+        facecolors=fill,
         edgecolors=colours(rows) * [1, 1, 1, min(5 * opacity, 1)],
         linewidths=0.6,
         zorder=1.5,

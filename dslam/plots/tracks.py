@@ -52,6 +52,8 @@ def tracks_figure(result: Result) -> Figure:
     for floor, axes in panels.items():
         here = pl.col("floor").fill_null(floor) == floor
         legend |= _draw_walks(axes, tracks, floor, size)
+        if len(users) <= _MOST_NAMED and len(panels) > 1:
+            legend |= _draw_elsewhere(axes, tracks, floor)
         legend |= _draw_truth(axes, truth, floor, size)
         legend |= _mark(axes, meetings.filter(here), "encounter", marker="x", ms=3.5 * size, mew=0.7, c=_ENCOUNTER)
         legend |= _mark(axes, true_anchors.filter(here), "true anchor", ms=12 * size, mfc="none", mew=0.8, c="k")
@@ -112,6 +114,17 @@ def _draw_walks(axes: Axes, tracks: pl.DataFrame, floor: int, size: float) -> Le
         "start": point | {"ms": 4},
         "95% ellipse": point | {"ms": 11, "mfc": (*USER_COLOURS[0][:3], 0.12), "mew": 0.6},
     }
+
+
+def _draw_elsewhere(axes: Axes, tracks: pl.DataFrame, floor: int) -> Legend:
+    """The whole walks of those who visit this floor, so that the pieces on the panels can be joined by eye."""
+    walks = tracks.filter((pl.col("floor") == floor).any().over("user"), pl.col("floor").n_unique().over("user") > 1)
+    if walks.is_empty():
+        return {}
+    style: dict[str, Any] = {"linestyle": ":", "linewidth": 0.8}
+    for walk in walks.partition_by("user"):
+        axes.plot(*xy(walk).T, color=colours(walk)[0], zorder=1.8, **style)
+    return {"on another floor": style | {"color": USER_COLOURS[0]}}
 
 
 def _draw_truth(axes: Axes, truth: pl.DataFrame, floor: int, size: float) -> Legend:

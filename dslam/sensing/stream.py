@@ -36,9 +36,10 @@ def convert(
     `detectors` are the detectors of anchors by name, and `floor_height` the metres from one floor to the next.
     A recording without raw sensors comes back as it is.
     """
-    if not _has_raw(recording):
-        return recording
-    return SensorStream(detectors=detectors, floor_height=floor_height).flush(recording)
+    if not isinstance(recording, Recording):
+        raise InputError(f"convert takes a Recording, as dslam.load gives it, not {type(recording).__name__}")
+    stream = SensorStream(detectors=detectors, floor_height=floor_height)
+    return stream.flush(recording) if _has_raw(recording) else recording
 
 
 class SensorStream:
