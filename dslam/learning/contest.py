@@ -13,7 +13,7 @@ from dslam.learning.examples import Example
 from dslam.learning.objective import misses
 from dslam.learning.pieces import Targets, targets_of
 from dslam.learning.scores import label_score
-from dslam.learning.space import STRIDE_MODEL, values_of
+from dslam.learning.space import STRIDE_MODEL, halfway, values_of
 from dslam.model import plane
 from dslam.model.params import Params
 from dslam.settings import Settings
@@ -100,11 +100,15 @@ class Contest:
         return verdict
 
     def enter_in_parts(self, name: str, params: Params) -> None:
-        """A start that was tuned end to end may lack only the stride model, or be better only in that."""
+        """A start that was tuned end to end may lack only the stride model, or be better only in that.
+
+        And a fit to few walks is too sure of itself where a general start is too vague, so halfway may beat both.
+        """
 
         def mixed(rest: Params, stride: Params) -> Params:
             return rest.replace({key: values_of(stride)[key] for key in STRIDE_MODEL})
 
         self.enter(f"{name}, stride model only", mixed(self._start, params))
+        self.enter(f"{name}, noises halfway", mixed(halfway(self._start, params), params))
         if self.verdicts[name].median > self.verdicts[START].median:
             self.enter(f"{name}, all but the stride model", mixed(params, self._start))
