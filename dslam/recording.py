@@ -4,9 +4,11 @@ from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
-from dslam.schema import LABELS, TABLES
+from dslam.errors import InputError
+from dslam.schema import LABELS, RAW_SENSORS, TABLES
 
 
 class FloorPlan(NamedTuple):
@@ -71,15 +73,24 @@ class Recording:
         """The rows with `start <= t < end`, and the tables that have no time."""
         return self._filter("t", (pl.col("t") >= start) & (pl.col("t") < end))
 
-    def of_users(self, users: list[str]) -> "Recording":
+    def of_users(self, users: list[str] | str) -> "Recording":
         """The rows of these users, and the tables that belong to no user."""
-        return self._filter("user", pl.col("user").is_in(users))
+        return self._filter("user", pl.col("user").is_in([users] if isinstance(users, str) else users))
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a recording folder, whole or not at all."""
         from dslam.files.recordings import save_recording  # files depend on this module, not the reverse
 
         save_recording(self, folder, overwrite=overwrite)
+
+    def check(self) -> None:
+        """Refuse a table made in memory that has a gap, as the readers would. Sensing counts bad samples itself."""
+        for name, table in self.tables().items():
+            for column in () if name in RAW_SENSORS else map(table.get_column, TABLES[name].required):
+                gaps = ~np.isfinite(column.to_numpy()) if column.dtype.is_float() else column.is_null().to_numpy()
+                if gaps.any():
+                    cause = f"row {gaps.argmax()} of {name} has {column[int(gaps.argmax())]} for {column.name}"
+                    raise InputError(cause, self.name or None)
 
     def _filter(self, column: str, keep: pl.Expr) -> "Recording":
         return self.replace(**{name: t.filter(keep) for name, t in self.tables().items() if column in t.columns})

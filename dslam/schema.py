@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from dslam.errors import InputError
+
 SIGNATURE_SIZE = 8
 """Most numbers in an anchor's signature. In a table they stand in one cell, with spaces between."""
 
@@ -27,9 +29,11 @@ class Table(NamedTuple):
 
     def conform(self, data: pl.DataFrame | Mapping[str, Any]) -> pl.DataFrame:
         """`data` with exactly this table's columns, in order and typed."""
-        frame = data if isinstance(data, pl.DataFrame) else pl.DataFrame(dict(data))
+        frame = data if isinstance(data, pl.DataFrame) else pl.DataFrame(dict(data), strict=False)
         if frame.columns == (model := _empty(self)).columns and frame.dtypes == model.dtypes:
             return frame
+        if missing := [c for c in self.required if c not in frame.columns]:
+            raise InputError(f"a table with the columns {', '.join(self.required)} lacks {', '.join(missing)}")
         absent = [pl.lit(None).alias(c) for c in self.optional if c not in frame.columns]
         return frame.with_columns(absent).select(pl.col(c).cast(dtype) for c, dtype in self.dtypes.items())
 

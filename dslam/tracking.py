@@ -50,7 +50,7 @@ def track(
     converted = with_steps(recording.without_labels())
     params = resolve_params(params, converted)
     scene = estimator.scene(converted, settings)
-    log.info("Tracking %d users with %s; a new size of input compiles first", len(scene.walks.names), method)
+    log.info("Tracking %d user(s) with %s; a new size of input compiles first", len(scene.walks.names), method)
     estimate = jax.device_get(estimator.estimate(scene, params, key, settings))
     warn_of_full_map(estimate.evicted)
     return build_result(scene, estimate, describe_run(method, seed, settings, params), converted.origin, recording)
@@ -77,6 +77,7 @@ def warn_of_full_map(evicted: int) -> None:
 
 def with_steps(recording: Recording) -> Recording:
     """`dslam.convert`, whose signal processing is slow to import and so is loaded only for raw sensors."""
+    recording.check()
     if not any(getattr(recording, name).height for name in RAW_SENSORS):
         return recording
     from dslam.sensing import convert

@@ -27,7 +27,10 @@ class Events(NamedTuple):
 
 
 def scene(recording: Recording, settings: Settings) -> Scene:
-    return build_scene(recording, replace(settings, encounters="none"), anchors=False)
+    found = build_scene(recording, replace(settings, encounters="none"), anchors=False)
+    unused = recording.sightings, recording.bluetooth, recording.wifi, recording.ranges, recording.anchors
+    found.skipped["rows that dead reckoning has no use for"] += sum(table.height for table in unused)
+    return found
 
 
 def prepare(scene: Scene, settings: Settings) -> Events:

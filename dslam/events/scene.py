@@ -11,6 +11,7 @@ from dslam.events.encounters import Encounters, find_encounters
 from dslam.events.landmarks import KnownAnchors, Sightings, all_kinds, build_known, build_sightings
 from dslam.events.matches import Matches, no_matches
 from dslam.events.trails import TrailMatcher
+from dslam.events.trails.matcher import wants_corridors
 from dslam.events.walks import Walks, build_walks
 from dslam.model.motion import Steps
 from dslam.model.params import KINDS
@@ -30,6 +31,7 @@ class Scene:
     matches: Matches
     skipped: Counter[str]
     from_phones: bool = False
+    corridors: bool = False  # whether straight walking counts as following the building's axes
 
     @property
     def kind_slots(self) -> int:
@@ -61,4 +63,5 @@ def build_scene(
         TrailMatcher.empty().feed(recording, walks, settings)[1] if matches else no_matches(),
         skipped,
         recording.from_phones,
+        wants_corridors(recording, settings),
     )

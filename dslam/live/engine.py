@@ -16,6 +16,7 @@ from dslam.events.landmarks import KnownAnchors, all_kinds, build_known, build_s
 from dslam.events.matches import no_matches
 from dslam.events.scene import Scene
 from dslam.events.trails import TrailMatcher
+from dslam.events.trails.matcher import wants_corridors
 from dslam.events.trails.prints import take
 from dslam.events.walks import Walks, build_walks, no_walks
 from dslam.live.filters import Filter, Setup, Span, filter_class
@@ -72,7 +73,8 @@ class Engine:
             self.matcher, matches = self.matcher.feed(piece, walks, settings)
         found = find_encounters(piece, walks, settings, skipped, paper=method == "dynamicslam")
         seen = build_sightings(sightings, walks, self.kinds, skipped)
-        return Scene(walks, self.kinds, seen, take(self.known, slice(0)), found, matches, skipped)
+        known, corridors = take(self.known, slice(0)), wants_corridors(piece, setup.settings)
+        return Scene(walks, self.kinds, seen, known, found, matches, skipped, corridors=corridors)
 
     def advance(self, setup: Setup, piece: Recording, start: float) -> Callable[[], Chapter]:
         """Set off the ticks of a piece that begins at `start`.

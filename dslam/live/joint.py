@@ -117,7 +117,7 @@ def _with_spare(sizes: dict[str, int], needed: dict[str, int], setup: Setup) -> 
     least = {"rows": 8 * users, "seen": max(users // 3, 16), "anchors": climb(3 * users // 2, *_ROOMS["anchors"])}
     least["readings"] = READINGS_PER_TICK * len(SOURCES)
     if setup.settings.trails != "none":
-        least |= {"marks": _ROOMS["marks"][1], "crumbs": _WIDTHS[1], "passages": _WIDTHS[2]}
+        least |= {"marks": _ROOMS["marks"][1], "crumbs": _WIDTHS[1], "passages": _WIDTHS[2], "legs": users}
     for name, size in least.items():
         grown[name] = size if 5 * needed.get(name, 0) <= 4 * size or name == "readings" else grown[name]
     grown = {name: max(size, sizes.get(name, 0)) for name, size in (sizes | grown).items()}

@@ -85,3 +85,12 @@ def test_slots_never_clash_and_are_as_few_as_can_be(spans):
 
 def test_buckets_waste_less_than_half():
     assert all(size <= bucket(size) < 1.5 * size for size in range(1, 3000))
+
+
+def test_gaps_in_a_table_made_in_memory_are_refused():
+    steps = {"user": ["a", "a"], "t": [1, 2.5], "length": [0.7, 0.7], "heading": [0, 1.5]}
+    for column, gap in ("t", np.nan), ("user", None):
+        with pytest.raises(dslam.InputError, match=f"row 1 of steps has {gap} for {column}"):
+            dslam.track(Recording(steps=steps | {column: [steps[column][0], gap]}))
+    with pytest.raises(dslam.InputError, match="lacks length, heading"):
+        Recording(steps={"user": ["a"], "t": [1]})

@@ -63,6 +63,15 @@ class Passages(NamedTuple):
     share: Float[Array, "*ticks matches"]
 
 
+class Legs(NamedTuple):
+    """Users who walked straight on through the tick."""
+
+    used: Bool[Array, "*ticks legs"]
+    user: Int[Array, "*ticks legs"]
+    heading: Float[Array, "*ticks legs"]
+    length: Float[Array, "*ticks legs"]
+
+
 class Ticks(NamedTuple):
     used: Bool[Array, "*ticks"]
     closing: Bool[Array, "*ticks"]  # nothing more will come, so likely associations are as good as it gets
@@ -71,6 +80,7 @@ class Ticks(NamedTuple):
     seen: Seen
     crumbs: Crumbs
     passages: Passages
+    legs: Legs
 
 
 class Rows(NamedTuple):

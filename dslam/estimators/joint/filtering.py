@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dslam.estimators.estimate import AnchorMap, Estimate, no_anchors
-from dslam.estimators.joint import anchor_table, association, gaussian, kalman, sites
+from dslam.estimators.joint import anchor_table, association, corridors, gaussian, kalman, sites
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
 from dslam.estimators.joint.events import Events, Ticks
 from dslam.estimators.joint.gaussian import Gaussian, Index
@@ -25,6 +25,7 @@ class State(NamedTuple):
     evicted: Int[Array, ""]
     ticks: Int[Array, ""]
     step_noise: Float[Array, "users"]  # the part of each position's variance that is due to noisy steps
+    axes: corridors.Axes
 
 
 class Users(NamedTuple):
@@ -46,14 +47,14 @@ def initial(params: Params, events: Events, settings: Settings) -> State:
     state = Gaussian(mean.at[at].set(known.position), cov.at[at[:, :, None], at[:, None, :]].set(known.cov))
     none, zero = jnp.zeros(association.link_count(settings.particles), int), jnp.zeros((), int)
     table = anchor_table.from_known(known, index.anchors, len(events.room.kinds))
-    return State(state, table, Links(none > 0, none, none), zero, zero, zero, jnp.zeros(index.users))
+    return State(state, table, Links(none > 0, none, none), zero, zero, zero, jnp.zeros(index.users), jnp.zeros(3))
 
 
 def step(
     params: Params, index: Index, state: State, tick: Ticks, moves: motion.Move, correction: Float[Array, "users 2"]
 ) -> tuple[State, Users]:
     """One tick. `correction` is the stride model and heading offset as a gain, for the tick's raw offsets."""
-    joint, table, settled, born, evicted, ticks, step_noise = state
+    joint, table, settled, born, evicted, ticks, step_noise, axes = state
     joint = gaussian.mirror(gaussian.advance(joint, index, params, tick.joins, moves), ticks)
     everyone = jnp.arange(index.users)
     turn = plane.times(plane.rotation(joint.mean[index.user(everyone, motion.GAIN)]), plane.rotation(correction))
@@ -83,6 +84,9 @@ def step(
         behind = plane.apply(plane.rotation(correction[passages.user]), passages.crumb_offset)
         offset = true_offset(passages.user, passages.offset) - behind
         evidence.append(sites.from_passages(joint, index, params, passages, offset))
+    if tick.legs.used.size:
+        along, axes = corridors.from_legs(joint, index, params, tick.legs, axes)
+        evidence.append(along)
 
     at, step_noise = index.user(everyone), jnp.where(tick.joins.used, 0.0, step_noise) + plane.trace(moves.noise)
     cov = gaussian.block(joint.cov, at, at)
@@ -101,7 +105,7 @@ def step(
         settled = association.settle(table, proposal.open, probability, tick.closing)
         position, cov = position + shift, cov + spread
     users = Users(position, cov, joint.mean[index.user(everyone, motion.GAIN)])
-    return State(joint, table, settled, born, evicted, ticks + 1, step_noise), users
+    return State(joint, table, settled, born, evicted, ticks + 1, step_noise, axes), users
 
 
 def _moves(params: Params, events: Events) -> tuple[motion.Move, Float[Array, "ticks users 2"]]:

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dslam.estimators.joint.events import Crumbs, Events, Joins, Passages, Readings, Room, Rows, Seen, Ticks
+from dslam.estimators.joint.events import Crumbs, Events, Joins, Legs, Passages, Readings, Room, Rows, Seen, Ticks
 from dslam.events.arrays import Floats, Ints, Points, bucket, pad, ranks, run_starts, xy
 from dslam.events.encounters import Encounters, moved_since_last, tick_of
 from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import Scene
-from dslam.events.ticks import path_at_end, row_ticks, share_slots
+from dslam.events.ticks import path_at_end, row_ticks, share_slots, straight_ticks
 from dslam.events.walks import UNKNOWN_START, Walks
 from dslam.model.radio import NO_LIMIT, SOURCES
 
@@ -32,6 +32,7 @@ class Sizes(NamedTuple):
     sightings: int = 0
     new_crumbs: int = 0
     matches: int = 0
+    legs: int = 0
     crumbs: int = 0
     anchors: int = 0
 
@@ -57,6 +58,7 @@ class Sizes(NamedTuple):
             sightings=climb(self.sightings, 12, self.sightings),
             new_crumbs=climb(self.new_crumbs, 2),
             matches=climb(self.matches, 8),
+            legs=climb(self.legs, 2),
             crumbs=climb(self.crumbs, 64, self.crumbs),
             anchors=climb(self.anchors, 32, 64, self.anchors),
         )
@@ -146,7 +148,8 @@ def arrange(
     walks, seen, matches = scene.walks, scene.sightings, scene.matches.take(trail.match)
     own = np.flatnonzero(~walks.is_head | walks.is_new[walks.user])  # a stream's old heads belong to earlier ticks
     row_tick = row_ticks(walks)
-    times = tick_of(found.t), tick_of(seen.t), trail.tick, tick_of(matches.t)
+    leg_tick, leg_user, chord = straight_ticks(walks, own if scene.corridors else own[:0])
+    times = tick_of(found.t), tick_of(seen.t), trail.tick, tick_of(matches.t), leg_tick
     ticks = np.unique(np.concatenate([row_tick[own], *times]))
     most = [ranks(t).max(initial=-1) + 1 for t in times]
     needed = len(walks.t), len(ticks) + closing, slot.max(initial=0) + 1, *most, trail.slot.max(initial=-1) + 1, 0
@@ -180,6 +183,7 @@ def arrange(
         Seen(*spread(times[1], sizes.sightings, *sighted)),
         Crumbs(*spread(times[2], sizes.new_crumbs, slot[trail.user], trail.slot)),
         Passages(*spread(times[3], sizes.matches, *passed, heading, matches.source, matches.score, matches.share)),
+        Legs(*spread(times[4], sizes.legs, slot[leg_user], np.angle(chord), np.abs(chord))),
     )
     columns = (
         np.searchsorted(ticks, row_tick),

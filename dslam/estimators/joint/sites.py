@@ -24,6 +24,8 @@ _NODE_WEIGHT = np.outer(_weights, _weights).ravel()[:, None] / (2 * np.pi) * np.
 _EARSHOT = 200.0  # m²: about the area within which phones hear each other
 _LEAST_GAIN = 1e-3
 _SLIGHT = 0.3
+# Weak matches come in runs between parallel lanes of a corridor, and a filter cannot take them back.
+_CAUTION = 2.3  # log odds that a match loses for each unit by which its score is under 1
 
 
 def _root_towards(cov: Matrix, unit: Vector) -> Matrix:
@@ -132,6 +134,7 @@ def from_passages(state: Gaussian, index: Index, params: Params, passages: Passa
     mean = plane.apply(gaussian.DIFFERENCE, state.mean[at]) + offset
     cov = gaussian.offset_cov(gaussian.block(state.cov, at, at), gaussian.DIFFERENCE)
     noise, log_odds, weight = trails.match_likelihood(params.trails, passages.source, passages.score, passages.heading)
+    log_odds += _CAUTION * jnp.minimum(passages.score - 1, 0)
     true = jax.nn.sigmoid(log_odds + plane.log_normal(mean, cov + noise))[:, None]
     root = plane.cholesky(cov)
     shift, spread = _whitened_posterior(root, -mean, noise)

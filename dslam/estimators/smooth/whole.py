@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from dslam.events.arrays import Floats, Points, codes
 from dslam.events.scene import Scene, build_scene
 from dslam.events.trails.hindsight import all_prints, match_all
-from dslam.events.trails.matcher import trail_choice
 from dslam.events.trails.pairing import dead_reckoned
 from dslam.events.trails.prints import Prints
 from dslam.events.walks import Walks
@@ -59,7 +58,6 @@ class WholeScene(Scene):
 
     prints: dict[int, Prints]
     gyroscope: Gyroscope
-    corridors: bool
 
 
 def whole_scene(recording: Recording, settings: Settings) -> WholeScene:
@@ -69,5 +67,4 @@ def whole_scene(recording: Recording, settings: Settings) -> WholeScene:
         **vars(replace(plain, matches=match_all(prints, partial(dead_reckoned, walks=plain.walks)))),
         prints=prints,
         gyroscope=undo_compass(recording.magnetic_field, plain.walks),
-        corridors=trail_choice(recording, settings) in ("all", "corridors"),
     )

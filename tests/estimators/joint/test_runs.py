@@ -147,3 +147,18 @@ def test_accuracy_on_an_independent_generator(unpacked):
     score = dslam.score(dslam.track(scene), scene)
     assert score.median < 1.0
     assert 0.88 < score.coverage95 < 0.99
+
+
+@pytest.mark.parametrize(("turn", "straightened"), [(np.pi / 2, True), (0.9, False)])
+def test_corridors_straighten_a_skewed_walk_only_where_there_are_axes(turn, straightened):
+    """Six people walk true, and the last one's compass is 0.12 rad off."""
+    legs = np.repeat(np.arange(4), 30) * turn + 0.3
+    headings = np.concatenate([legs + i * turn for i in range(6)] + [np.full(120, 0.3 + 0.12)])
+    users, t = np.repeat(list("abcdefg"), 120), np.arange(840) * 0.5 + 0.5
+    recording = Recording(
+        starts={"user": users[::120], "t": t[::120] - 0.25, "x": np.zeros(7), "y": np.zeros(7)},
+        steps={"user": users, "t": t, "length": np.full(840, 0.7), "heading": headings},
+    )
+    end = dslam.track(recording, PARAMS, trails="corridors").tracks.row(-1, named=True)
+    skew = np.arctan2(end["y"], end["x"]) - 0.3
+    assert skew == pytest.approx(0.0 if straightened else 0.12, abs=0.04)
