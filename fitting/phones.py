@@ -4,15 +4,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import dslam
 from dslam.learning.curves import curve_values
 from dslam.learning.examples import build_examples
-from dslam.learning.motion import fit_motion
 from dslam.learning.radio import labelled_readings
-from dslam.learning.space import STRIDE_MODEL, values_of
-from dslam.learning.stride import refine_stride
+from dslam.learning.space import STRIDE_MODEL
 from dslam.model.radio import BLUETOOTH
 from dslam.sensing.constants import fitted
 from fitting.real_radio import BLUETOOTH as SURVEYS
@@ -24,8 +20,8 @@ SOURCE = f"Walks: floors {', '.join(FLOORS)} of the Indoor Location Competition 
 
 # Where the search begins. Waypoints are off by metres, so the direct fits find noise where there is none; these
 # round values track the fit floors better, and the held-out users choose between the two.
-START = {"motion.length_noise": 0.25, "motion.heading_noise": 0.3, "motion.start_noise": 1.0}
-START |= {"motion.heading_bias": 0.14, "motion.heading_drift": 0.02, "motion.heading_reversion": 0.01}
+START: dict[str, Any] = {"motion.length_noise": 0.25, "motion.heading_noise": 0.3, "motion.start_noise": 1.0}
+START |= {"motion.heading_bias": 0.14, "motion.heading_drift": 0.025, "motion.heading_reversion": 0.01}
 START |= {
     "anchors.noise": 1.5,
     "anchors.p0": 0.015,
@@ -52,20 +48,11 @@ def radio(data: Path) -> dslam.Params:
     return params.replace(curve_values(BLUETOOTH, drawn.reading, drawn.distance, "quadratic"))
 
 
-def stride_model(start: dslam.Params, floors: list[dslam.Recording]) -> dict[str, np.ndarray]:
-    """From every walk: a quarter of them is too few to judge an offset of a few degrees."""
-    labelled = [example.labels for example in build_examples(floors, dslam.Settings(trails="none"))]
-    params = start.replace(fit_motion(start, labelled, ()))
-    values = values_of(params) | refine_stride(params, labelled, ())
-    return {name: values[name] for name in STRIDE_MODEL}
-
-
 if __name__ == "__main__":
     args = arguments("phones", __doc__)
     start = radio(args.data).replace(START | FIXED | {"anchors.confusion": fitted("confusion")["confusion"]})
     floors = [dslam.convert(dslam.load(args.data / "malls" / name)).replace(name=name) for name in FLOORS]
-    start = start.replace(stride_model(start, floors))
+    # Sensing has fitted the strides already, and a heading offset would be one city's declination.
     frozen = [*FIXED, *STRIDE_MODEL, "bluetooth", "wifi", "anchors.confusion"]
     params = dslam.fit(floors, params=start, freeze=frozen, steps=args.steps)
-    note = "The stride model was fitted beforehand on all labels, those held out here included."
-    save(params, args.output, recipe="fitting/phones.py", source=SOURCE, note=note)
+    save(params, args.output, recipe="fitting/phones.py", source=SOURCE)
