@@ -189,7 +189,8 @@ class Filter:
                 self.draw(who, take(proposal, used), density[used], streams[who])
                 meets[who], observed[who] = False, True
         if len(who := slots[meets & ~lost]):
-            self.draw(who, *self.meet(who, take(peer, who), distance[who], variance[who], outliers[who]), streams[who])
+            proposal, density = self.meet(who, take(peer, who), distance[who], variance[who], outliers[who])
+            self.draw(who, proposal, density, streams[who])
         if len(who := slots[meets & lost]):
             ring = peer[1][who] + (distance[who] ** 2 + variance[who])[:, None, None] / 2 * EYE
             mean, cov = model.offset_update((self.mean[who, :2], self.cov[who, :2, :2]), peer[0][who], ring)

@@ -95,7 +95,8 @@ class Walks:
 
     def only(self, users: Ints) -> "Walks":
         """A `tail` with just these users, numbered anew."""
-        columns = {name: getattr(self, name)[users] for name in (*_BY_USER, *_BY_ROW)} | {"user": np.arange(len(users))}
+        columns = {name: getattr(self, name)[users] for name in (*_BY_USER, *_BY_ROW)}
+        columns["user"] = np.arange(len(users))
         return replace(self, names=[self.names[user] for user in users], **columns)
 
 

@@ -86,7 +86,8 @@ def _backward(saved: tuple, slope: Gaussian) -> tuple[Gaussian, Measurements]:
 
         def one(i: Array, carry: tuple) -> tuple:
             (result, by_weight, sums), rows = carry, _block(blocks, i)
-            dense = sum(rows.weight[:, k] * (rows.at[:, k] == jnp.arange(len(cov))[:, None]) for k in range(TERMS))
+            terms = [rows.weight[:, k] * (rows.at[:, k] == jnp.arange(len(cov))[:, None]) for k in range(TERMS)]
+            dense = sum(terms[1:], terms[0])
             seen = product(_measure(rows, cov), matrix)
             by_weight = by_weight.at[side, i].set((cov[rows.at] * seen[:, None]).sum(-1))
             sums += product(dense, jnp.stack([left[i], by_residual[i]], 1)) / 2

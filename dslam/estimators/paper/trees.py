@@ -18,7 +18,7 @@ def choose(condition: Array, first: T, second: T) -> T:
     return jax.tree.map(pick, first, second)
 
 
-def take(tree: T, index: Array | tuple) -> T:
+def take(tree: T, index: Array | tuple | int) -> T:
     return jax.tree.map(lambda a: a[index], tree)
 
 
