@@ -20,13 +20,14 @@ SOURCE = f"Walks: floors {', '.join(FLOORS)} of the Indoor Location Competition 
 
 # Where the search begins. Waypoints are off by metres, so the direct fits find noise where there is none; these
 # round values track the fit floors better, and the held-out users choose between the two.
-START: dict[str, Any] = {"motion.length_noise": 0.25, "motion.heading_noise": 0.3, "motion.start_noise": 1.0}
+START: dict[str, Any] = {"motion.length_noise": 0.3, "motion.heading_noise": 0.45, "motion.start_noise": 1.0}
 START |= {"motion.heading_bias": 0.14, "motion.heading_drift": 0.025, "motion.heading_reversion": 0.01}
 START |= {
     "anchors.noise": 1.5,
     "anchors.p0": 0.015,
-    "trails.odds": [160, 1400, 500],
-    "trails.odds_slope": [3, 0.8, 0.5],
+    "trails.odds": [80, 900, 450],
+    "trails.odds_slope": [2.8, 0.6, 0.3],
+    "trails.weight": [0.6, 0.4, 0.45],
 }
 # Three floors cannot tell how far another building's map is from magnetic north, or another surveyor's stride.
 FIXED: dict[str, Any] = {"motion.shared_heading_bias": 0.05, "motion.shared_stride_bias": 0.05}

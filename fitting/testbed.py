@@ -10,5 +10,7 @@ if __name__ == "__main__":
     args = arguments("testbed", __doc__)
     recordings = [dslam.load(folder) for folder in sorted((args.data / "simulated" / "fit").glob("office-*"))]
     # This set is the default for every steps.csv, whoever measured it, so it must take the steps as they are.
-    params = dslam.fit(recordings, params=dslam.Params(), freeze=STRIDE_MODEL, steps=args.steps)
+    # Nobody stands still in these scenes, so they cannot tell drift with time from drift with distance.
+    frozen = [*STRIDE_MODEL, "motion.gyro_bias", "motion.time_drift"]
+    params = dslam.fit(recordings, params=dslam.Params(), freeze=frozen, steps=args.steps)
     save(params, args.output, recipe="fitting/testbed.py", source=SOURCE)

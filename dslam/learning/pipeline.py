@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import asdict, replace
+from functools import partial
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -21,6 +22,7 @@ from dslam.learning.direct import fit_directly
 from dslam.learning.examples import Example, build_examples, hold_out
 from dslam.learning.pieces import build_pieces
 from dslam.learning.space import STRIDE_MODEL, matching, values_of
+from dslam.learning.tempering import are_few, tempered
 from dslam.model.params import Params, Provenance
 from dslam.progress import progress
 from dslam.recording import Recording
@@ -56,6 +58,7 @@ class _Fit:
         self.direct: Params | None = None
         self.contest: Contest | None = None
         self.base = start  # where the descent begins
+        self.temper: Callable[[Params], Params] = lambda params: params
         self.curve: dict[str, list] = {"training": [], "held_out_steps": [], "held_out": []}
 
     def best(self, **more: Any) -> Params:
@@ -102,7 +105,7 @@ class _Fit:
         ):
             self.curve["training"].append(rounded(loss))
             if step % _JUDGED_EVERY == 0 or step == steps:
-                self._note(step, self.contest.enter(END_TO_END, params))
+                self._note(step, self.contest.enter(END_TO_END, self.temper(params)))
                 scores = [np.inf if score is None else score for score in self.curve["held_out"]]
                 if len(scores) - 1 - np.argmin(scores) >= _PATIENCE:
                     break
@@ -151,9 +154,12 @@ def fit(
     story: dict[str, Any] = {"dslam_version": __version__, "data": _data(examples), "method": method, "seed": int(seed)}
     story["settings"] = {name: value for name, value in asdict(settings).items() if value != getattr(Settings, name)}
     work, more = _Fit(start, frozen, story | {"held_out": {"labels": held}}, on_best), dict[str, Any]()
+    if params is None and are_few(examples):
+        log.info("With so few walks, no motion noise goes below the shipped set's; --params phones lifts that")
+        work.temper = partial(tempered, start)
     try:
         fitted = fit_directly(start, examples, settings, frozen) if direct else start
-        work.begin(fitted, Judge(examples, method, key, settings))
+        work.begin(work.temper(fitted) if direct else start, Judge(examples, method, key, settings))
         if descent:
             work.descend(descent, int(steps))
         if bayes:

@@ -16,6 +16,9 @@ from dslam.model import anchors, motion, plane
 from dslam.model.params import Params
 from dslam.settings import Settings
 
+CAUTION = 1.25
+"""Users' covariances are widened by this much: matched moments, and links applied for good, leave them too small."""
+
 
 class State(NamedTuple):
     gaussian: Gaussian
@@ -104,7 +107,7 @@ def step(
         probability, shift, spread = association.weigh(joint, index, table, params.anchors, proposal)
         settled = association.settle(table, proposal.open, probability, tick.closing)
         position, cov = position + shift, cov + spread
-    users = Users(position, cov, joint.mean[index.user(everyone, motion.GAIN)])
+    users = Users(position, CAUTION * cov, joint.mean[index.user(everyone, motion.GAIN)])
     return State(joint, table, settled, born, evicted, ticks + 1, step_noise, axes), users
 
 
