@@ -14,7 +14,7 @@ def arguments(name: str, description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path, help="the folder that holds simulated/, malls/ and radio/")
     parser.add_argument("-o", "--output", type=Path, default=models_folder() / f"{name}.json")
-    parser.add_argument("--steps", type=int, default=STEPS, help="most gradient steps")
+    parser.add_argument("--steps", type=int, default=STEPS, help="most gradient steps, where the recipe takes any")
     logging.basicConfig(format="%(message)s")
     logging.getLogger("dslam").setLevel(logging.INFO)
     return parser.parse_args()

@@ -12,5 +12,6 @@ if __name__ == "__main__":
     # This set is the default for every steps.csv, whoever measured it, so it must take the steps as they are.
     # Nobody stands still in these scenes, so they cannot tell drift with time from drift with distance.
     frozen = [*STRIDE_MODEL, "motion.gyro_bias", "motion.time_drift"]
-    params = dslam.fit(recordings, params=dslam.Params(), freeze=frozen, steps=args.steps)
+    # No gradient steps: they suit the noises to `joint`, and the set serves every method.
+    params = dslam.fit(recordings, params=dslam.Params(), freeze=frozen, steps=0)
     save(params, args.output, recipe="fitting/testbed.py", source=SOURCE)

@@ -16,8 +16,9 @@ from dslam.model import anchors, motion, plane
 from dslam.model.params import Params
 from dslam.settings import Settings
 
-CAUTION = 1.25
-"""Users' covariances are widened by this much: matched moments, and links applied for good, leave them too small."""
+CAUTION, CAUTION_ON_TRAILS = 1.15, 1.6
+"""Users' covariances are widened by this much: matched moments and links applied for good leave them too small, and
+real corridors and trails share errors that the model does not know."""
 
 
 class State(NamedTuple):
@@ -107,7 +108,8 @@ def step(
         probability, shift, spread = association.weigh(joint, index, table, params.anchors, proposal)
         settled = association.settle(table, proposal.open, probability, tick.closing)
         position, cov = position + shift, cov + spread
-    users = Users(position, CAUTION * cov, joint.mean[index.user(everyone, motion.GAIN)])
+    cov *= jnp.where(axes[2] > 0, CAUTION_ON_TRAILS, CAUTION)
+    users = Users(position, cov, joint.mean[index.user(everyone, motion.GAIN)])
     return State(joint, table, settled, born, evicted, ticks + 1, step_noise, axes), users
 
 
