@@ -136,10 +136,14 @@ def transition(p: Any, mean: Array, cov: Array, move: Array) -> tuple[Array, Arr
     new_gain = apply(spin, gain)
     by_rate = duration[:, None] * (new_gain @ _QUARTER_TURN.T)
     new_gain[:, 0] += (1 - kept**2) * second[:, 1, 1] / 2
+    slow = np.dstack([spin, by_rate])
+    stretched = (slow @ cov[:, 2:, 2:] * slow).sum((1, 2)) + np.square(new_gain).sum(1)
+    shrink = np.sqrt(np.exp(-drift) * trace(second) / stretched)[:, None]
+    new_gain, slow = shrink * new_gain, shrink[:, None] * slow
 
     carry, unchanged = np.zeros((len(mean), 5, 2)), np.array([1.0, 1, 0, 0, 1])
     carry[:, :2], carry[:, 2:4] = rotation(move[:, :2]), EYE
-    jacobian = np.diag(unchanged) + carry @ np.dstack([np.zeros_like(spin), spin, by_rate])
+    jacobian = np.diag(unchanged) + carry @ np.dstack([np.zeros_like(spin), slow])
     fresh, turned = carry @ wander @ carry.mT, rotation(gain)
     fresh[:, :2, :2] += turned @ noise @ turned.mT + (trace(cov[:, 2:, 2:]) * trace(noise) / 2)[:, None, None] * EYE
     return unchanged * mean + apply(carry, new_gain), jacobian, fresh

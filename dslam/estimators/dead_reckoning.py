@@ -27,10 +27,7 @@ class Events(NamedTuple):
 
 
 def scene(recording: Recording, settings: Settings) -> Scene:
-    found = build_scene(recording, replace(settings, encounters="none"), anchors=False)
-    unused = recording.sightings, recording.bluetooth, recording.wifi, recording.ranges, recording.anchors
-    found.skipped["rows that dead reckoning has no use for"] += sum(table.height for table in unused)
-    return found
+    return build_scene(recording, replace(settings, encounters="none"), anchors=False)
 
 
 def prepare(scene: Scene, settings: Settings) -> Events:

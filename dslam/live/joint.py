@@ -74,6 +74,7 @@ def _return(
 ) -> State:
     """A user is back with what they knew of themselves. Their ties to all else have been marginalised out."""
     at = index.user(slot, slice(None))
+    cov = jnp.asarray(cov).at[:2, :2].divide(filtering.caution(state.axes))
     own = jnp.pad(cov, (0, 1)).at[-1, -1].set(params.bluetooth.offset_noise**2)
     full = state.gaussian.cov.at[at].set(0.0).at[:, at].set(0.0).at[at[:, None], at].set(own)
     joint = Gaussian(state.gaussian.mean.at[at].set(jnp.pad(mean, (0, 1))), full)

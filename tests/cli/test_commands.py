@@ -57,7 +57,7 @@ def test_the_program_exits_with_2_and_no_traceback(tmp_path):
 def test_simulate_track_and_score_give_what_the_python_calls_give(run, tmp_path):
     printed = run(f"{TRACK} --export tum --export geojson")
     assert "3 users, 171 steps" in printed.out and "dslam score out walk" in printed.out
-    assert "Tracking 3 users" in printed.err and "Tracking" not in printed.out
+    assert "Tracking 3 user(s)" in printed.err and "Tracking" not in printed.out
     assert (tmp_path / "out/tum/u000.tum").exists() and (tmp_path / "out/tracks.geojson").exists()
     assert set(track.EXPORTS) == set(EXPORTS)
 

@@ -150,10 +150,11 @@ def test_users_come_and_go_in_one_compilation_and_return_where_they_left(monkeyp
     first = stroll("first", 0.0, steps=20)
     visitors = [stroll(f"v{i}", 12.0 + 2 * i, x=100.0 * i) for i in range(50)]
     back = stroll("first", 120.0, steps=10).replace(starts=first.starts.clear())
-    tracker = fed(pieces(merged(first, *visitors), 4), idle=20, **OPTIONS)
+    options = OPTIONS | {"trails": "magnetic"}  # the visitors must not show the first user the corridors
+    tracker = fed(pieces(merged(first, *visitors), 4), idle=20, **options)
     assert tracker._pipeline.engine.slot[0] == -1 and "first" not in tracker.positions()["user"]
     tracker.update(back)
-    alone = fed([first, back], **OPTIONS).result().tracks
+    alone = fed([first, back], **options).result().tracks
     assert tracker._pipeline.engine.filter.room == 32
     found = tracker.result().tracks.filter(user="first")
     np.testing.assert_allclose(found["x", "var_x", "var_y"].to_numpy(), alone["x", "var_x", "var_y"].to_numpy(), 0.01)

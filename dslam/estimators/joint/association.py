@@ -115,7 +115,7 @@ def propose(
     urgency = jnp.where(table.used & (table.born > 0), table.urgency + _FOCUS * focus, -jnp.inf)
     urgency = urgency.at[jnp.where(new.used, new.child, size)].set(-jnp.inf, mode="drop")
     pressing, old = jax.lax.top_k(urgency, min(REVISITED, size))
-    rows, live = jnp.append(new.child, old), jnp.append(new.used, pressing > -jnp.inf)
+    rows, live = jnp.append(new.child, old).astype(int), jnp.append(new.used, pressing > -jnp.inf)
 
     offsets = _offsets(state, index, rows)
     odds = log_prior(table, params, rows[:, None], every) + plane.log_normal_xy(*offsets)

@@ -54,6 +54,10 @@ def initial(params: Params, events: Events, settings: Settings) -> State:
     return State(state, table, Links(none > 0, none, none), zero, zero, zero, jnp.zeros(index.users), jnp.zeros(3))
 
 
+def caution(axes: corridors.Axes) -> Float[Array, ""]:
+    return jnp.where(axes[2] > 0, CAUTION_ON_TRAILS, CAUTION)
+
+
 def step(
     params: Params, index: Index, state: State, tick: Ticks, moves: motion.Move, correction: Float[Array, "users 2"]
 ) -> tuple[State, Users]:
@@ -108,8 +112,7 @@ def step(
         probability, shift, spread = association.weigh(joint, index, table, params.anchors, proposal)
         settled = association.settle(table, proposal.open, probability, tick.closing)
         position, cov = position + shift, cov + spread
-    cov *= jnp.where(axes[2] > 0, CAUTION_ON_TRAILS, CAUTION)
-    users = Users(position, cov, joint.mean[index.user(everyone, motion.GAIN)])
+    users = Users(position, caution(axes) * cov, joint.mean[index.user(everyone, motion.GAIN)])
     return State(joint, table, settled, born, evicted, ticks + 1, step_noise, axes), users
 
 
