@@ -45,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and give its exit status. Without `argv` this is the program itself, and reads `sys.argv`."""
     if argv is None:
         collect_less_often()
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its waiting threads take the cores that XLA needs
     try:
         status = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()

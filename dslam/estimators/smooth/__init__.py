@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
+from threadpoolctl import threadpool_limits
 
 from dslam.estimators.estimate import Estimate
 from dslam.estimators.pruning import drop_one_offs
@@ -16,6 +17,7 @@ __all__ = ["estimate", "scene"]
 
 
 def estimate(scene: WholeScene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
-    search = Search(scene, params, np.random.default_rng(np.asarray(jax.random.key_data(key))))
-    search.run()
-    return drop_one_offs(search.estimate(), scene.walks)
+    with threadpool_limits(1, "blas"):  # the dense blocks are small, and waiting threads would double the time
+        search = Search(scene, params, np.random.default_rng(np.asarray(jax.random.key_data(key))))
+        search.run()
+        return drop_one_offs(search.estimate(), scene.walks)
