@@ -26,8 +26,9 @@ def scene(recording: Recording, settings: Settings) -> Scene:
 def _likely_room(scene: Scene) -> int:
     """Room for the anchors that a scene is likely to hold. The cost of a tick grows with its square."""
     sightings = len(scene.sightings.t)
-    repeats = 1 if scene.from_phones else 6  # what real detectors find is seldom found again
-    return min(sightings, 20 + sightings // repeats) + len(scene.known.kind)
+    # What real detectors find is seldom found again. Else the same people, walking on, see the same anchors again.
+    new = sightings if scene.from_phones else min(sightings // 6, 2 * len(scene.walks.names) + sightings // 100)
+    return min(sightings, 20 + new) + len(scene.known.kind)
 
 
 def _events(scene: Scene, settings: Settings, room: int, *, roomy: bool) -> Events:
