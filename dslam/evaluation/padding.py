@@ -18,13 +18,17 @@ def shape_of(events: Any) -> Shape:
     return tuple(np.shape(leaf) for leaf in jax.tree.leaves(events))
 
 
+def fill_value(path: Any) -> int:
+    """What pads the leaf at this path of a method's events."""
+    return -1 if jax.tree_util.keystr(path).endswith(_PADDED_WITH_MINUS_ONE) else 0
+
+
 def pad_events(events: Any, shape: Shape) -> Any:
     """The events in that shape and in the types that JAX computes in. Padding changes no estimate."""
     leaves, structure = jax.tree.flatten_with_path(events)
     padded = []
     for (path, leaf), sizes in zip(leaves, shape, strict=True):
-        fill = -1 if jax.tree_util.keystr(path).endswith(_PADDED_WITH_MINUS_ONE) else 0
-        padded.append(np.full(sizes, fill, jax.dtypes.canonicalize_dtype(leaf.dtype)))
+        padded.append(np.full(sizes, fill_value(path), jax.dtypes.canonicalize_dtype(leaf.dtype)))
         padded[-1][tuple(map(slice, leaf.shape))] = leaf
     return jax.tree.unflatten(structure, padded)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dslam import estimators
 from dslam.estimators.joint.filtering import index_of
+from dslam.evaluation.padding import fill_value
 from dslam.events.arrays import bucket, xy
 from dslam.events.scene import Scene
 from dslam.learning.examples import Example
@@ -19,7 +20,6 @@ from dslam.settings import Settings
 _MOST_ROWS = 12_288
 _MOST_WORK = 6e7
 """Ticks times the size of the joint filter's covariance: about the paper's testbed, twice."""
-_PADDED_WITH_MINUS_ONE = (".known.kind", ".rounds.number")
 
 
 class Targets(NamedTuple):
@@ -88,7 +88,7 @@ def _padded(path: Any, *arrays: Any) -> list[np.ndarray]:
         return list(arrays)
     if name.startswith(".targets"):
         shape[0] = bucket(shape[0], 256)
-    fill = -1 if name.endswith(_PADDED_WITH_MINUS_ONE) else 0
+    fill = fill_value(path)
     return [np.pad(array, [(0, n) for n in shape - array.shape], constant_values=fill) for array in arrays]
 
 

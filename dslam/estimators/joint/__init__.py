@@ -45,16 +45,12 @@ def prepare(scene: Scene, settings: Settings, anchors: int | None = None) -> Eve
     return _events(scene, settings, _likely_room(scene) if anchors is None else anchors, roomy=False)
 
 
-def filter_scene(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> tuple[Events, Estimate]:
+def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
     """Run with as much room as the map turns out to need, up to `max_anchors`."""
     room = _likely_room(scene)
     while True:
         events = _events(scene, settings, room, roomy=True)
         found = jax.device_get(_compiled(params, events, key, Settings(particles=settings.particles)))
         if not found.evicted or len(events.room.anchors) >= settings.max_anchors:
-            return events, found
+            return drop_one_offs(found, scene.walks)
         room = len(events.room.anchors) + int(found.evicted)
-
-
-def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
-    return drop_one_offs(filter_scene(scene, params, key, settings)[1], scene.walks)
