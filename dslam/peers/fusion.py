@@ -23,7 +23,7 @@ SLOTS = 32
 """The device itself, in slot 0, and the peers that it met last."""
 TRUST = (-12.0, -1.0, 2.0, 4.0)
 """A peer's trust: the least; below which its readings are not used; from which its own estimate is; and the most."""
-_WEIGHTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # of our own estimate in an intersection
+_WEIGHTS = 0.1, 0.3, 0.5, 0.7, 0.9  # of our own estimate in an intersection
 _WORTHWHILE = 0.6  # an intersection inflates all that we know, so it must bring our variance down to this share
 _GATE = 9.21  # 99% of a Gaussian in the plane
 _USELESS = (1e4, 1e4, 0.1, 0.1, 1e-6, 25.0)  # variances of a user's fields past which inflating is pointless
@@ -55,7 +55,7 @@ def intersect(state: State, index: Index, claims: Claims) -> Gaussian:
     (mean, cov), at = state.gaussian, index.user(jnp.arange(index.users))
     theirs, cross, surprise = gaussian.block(cov, at, at), gaussian.block(cov, at[:1], at), claims.position - mean[at]
     plausible = plane.dot(surprise, plane.apply(plane.inverse(theirs + claims.cov), surprise)) < _GATE
-    w = _WEIGHTS[:, None, None, None]
+    w = np.array(_WEIGHTS)[:, None, None, None]
     noise = claims.cov / (1 - w)
     left = plane.trace(theirs[0] / w - plane.sandwich(cross / w, plane.inverse(theirs / w + noise)))
     left = jnp.where(claims.used & plausible, left, jnp.inf)

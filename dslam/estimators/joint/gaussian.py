@@ -17,7 +17,7 @@ from dslam.model.params import Params
 
 FIELDS = motion.SIZE + 1
 _STRIPES = 32
-DIFFERENCE: Any = np.array([[1.0, 0.0, -1.0, 0.0], [0.0, 1.0, 0.0, -1.0]])
+DIFFERENCE: Any = np.array([[1, 0, -1, 0], [0, 1, 0, -1]], np.float32)
 """Takes the coordinates of two points to their offset."""
 ROUNDING = 1e-6
 """Share of a variance that float32 may have lost. Differences of large variances get it back, to stay positive."""

@@ -7,7 +7,7 @@ integrated against the prior of the pair's offset, by adaptive Gauss-Hermite qua
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from dslam.estimators.joint import gaussian
 from dslam.estimators.joint.events import Passages, Readings
@@ -18,14 +18,18 @@ from dslam.model.params import Params
 from dslam.model.plane import Matrix, Number, Vector
 
 _ORDER = 7
-_points, _weights = np.polynomial.hermite_e.hermegauss(_ORDER)
-_NODE_X, _NODE_Y = (axis.ravel()[:, None] for axis in np.meshgrid(_points, _points))
-_NODE_WEIGHT = np.outer(_weights, _weights).ravel()[:, None] / (2 * np.pi) * np.exp((_NODE_X**2 + _NODE_Y**2) / 2)
 _EARSHOT = 200.0  # m²: about the area within which phones hear each other
 _LEAST_GAIN = 1e-3
 _SLIGHT = 0.3
 # Weak matches come in runs between parallel lanes of a corridor, and a filter cannot take them back.
 _CAUTION = 2.3  # log odds that a match loses for each unit by which its score is under 1
+
+
+def _nodes() -> Float[np.ndarray, "3 nodes 1"]:
+    """x, y and weight. Made anew for each trace: JAX remembers an array in the precision in which it first saw it."""
+    points, weights = np.polynomial.hermite_e.hermegauss(_ORDER)
+    x, y = np.meshgrid(points, points)
+    return np.stack([x, y, np.outer(weights, weights) / (2 * np.pi) * np.exp((x**2 + y**2) / 2)]).reshape(3, -1, 1)
 
 
 def _root_towards(cov: Matrix, unit: Vector) -> Matrix:
@@ -79,14 +83,15 @@ def radial_moments(
     stand_in = plane.along_across(unit, width + 2 * bent, width + 2 * bent + 4 * aimed * ring**2)
     centre, spread = _whitened_posterior(root, (aimed * ring)[:, None] * unit - mean, stand_in)
     shape = plane.cholesky(spread)
-    a = centre[:, 0] + shape[:, 0, 0] * _NODE_X
-    b = centre[:, 1] + shape[:, 1, 0] * _NODE_X + shape[:, 1, 1] * _NODE_Y
+    node_x, node_y, node_weight = _nodes()
+    a = centre[:, 0] + shape[:, 0, 0] * node_x
+    b = centre[:, 1] + shape[:, 1, 0] * node_x + shape[:, 1, 1] * node_y
     x, y = (mean[:, i] + root[:, i, 0] * a + root[:, i, 1] * b for i in range(2))
 
     # A ring thinner than the nodes can resolve is blurred, which errs on the side of doubt.
     blurred = curve._replace(noise=jnp.sqrt(jnp.maximum(curve.noise**2, steepness**2 * bent / 2)))
     density = radio.inlier_density(blurred, reading, jnp.sqrt(x**2 + y**2 + 1e-6), limit)
-    weight = _NODE_WEIGHT * jnp.exp(-(a**2 + b**2) / 2) * density * ((1 - curve.outliers) * plane.determinant(shape))
+    weight = node_weight * jnp.exp(-(a**2 + b**2) / 2) * density * ((1 - curve.outliers) * plane.determinant(shape))
     # Being heard at all is evidence of nearness for a user who could be anywhere, so an outlier is then less likely.
     outlier = curve.outliers / curve.outlier_span / (1 + plane.trace(cov) / _EARSHOT)
     # Moments about the nodes' centre, which keeps a narrow posterior from cancelling.
