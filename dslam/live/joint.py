@@ -85,7 +85,7 @@ def _grow(state: State, old: Index, new: Index, kinds: int) -> State:
     """The same state with more room. What is added is tied to nothing."""
 
     def places(index: Index) -> Array:
-        shared = jnp.arange(gaussian.FIELDS * index.users, index.first_mark)
+        shared = jnp.array(index.shared)
         parts = index.user(jnp.arange(old.users), slice(None)), shared, index.anchor(jnp.arange(old.anchors))
         return jnp.concatenate([a.ravel() for a in (*parts, index.crumb(jnp.arange(old.crumbs)))])
 

@@ -1,7 +1,8 @@
 """Straight walking as an anchor for the heading: most corridors run along two axes at right angles.
 
-The axes are the running mean direction of everybody's legs, modulo a right angle. How well the legs agree tells what
-share of them follow it, so a building without such axes is left alone.
+The axes are the running mean direction of everybody's legs by the compass, modulo a right angle. Corrected legs would
+only confirm the axes that corrected them. How well the legs agree tells what share of them follow the axes, so a
+building without any is left alone.
 """
 
 import jax
@@ -20,7 +21,7 @@ Axes = Float[Array, "3"]
 """Over all legs: the sums of length times the cosine and the sine of four times the direction, and of length."""
 
 _WHOLE_LEG = 8.0  # metres; a tick holds only a part of one
-_PERSISTENCE = 33.0  # metres over which a walker's angle to the axis stays the same, and so counts once
+_PERSISTENCE = 20.0  # metres over which a walker's angle to the axis stays the same, and so counts once
 _DOUBT = 30.0  # metres of legs that point anywhere, with which the axes begin
 _SCATTER = 0.3  # rad² m: the axes' variance, times the length of the legs that agree on them
 
@@ -30,15 +31,17 @@ def from_legs(state: Gaussian, index: Index, params: Params, legs: Legs, axes: A
     gain = state.mean[at] + jnp.array([1e-6, 0.0])
     turning = jnp.stack([-gain[:, 1], gain[:, 0]], 1) / (plane.dot(gain, gain) + 1e-6)[:, None]
     unsure = plane.dot(turning, plane.apply(gaussian.block(state.cov, at, at), turning))
-    angle = legs.heading + params.motion.heading_offset + jnp.arctan2(gain[:, 1], gain[:, 0])
+    angle = legs.heading + params.motion.heading_offset
     axes += jnp.append((legs.length[:, None] * plane.direction(4 * angle)).sum(0), legs.length.sum())
 
-    agreement = plane.norm(axes[:2]) / (axes[2] + _DOUBT)
-    angle -= jnp.arctan2(axes[1], axes[0] + 1e-6) / 4
+    # The heading bias that all users share is in the axes too, so a leg speaks only of the rest.
+    shared, agreement = index.shared[1], plane.norm(axes[:2]) / (axes[2] + _DOUBT)
+    angle += jnp.arctan2(gain[:, 1], gain[:, 0]) - state.mean[shared] - jnp.arctan2(axes[1], axes[0] + 1e-6) / 4
     doubt, whole = _SCATTER / (axes[2] * agreement**2 + 0.1), jnp.asarray(_WHOLE_LEG)
     off, variance, log_odds = trails.leg_likelihood(params.trails, angle, whole, doubt + unsure)
-    fewer = jnp.minimum(logit(jnp.clip(1.5 * agreement, 1e-3, 0.999)) - logit(params.trails.corridor_share), 0)
+    fewer = jnp.minimum(logit(jnp.clip(1.2 * agreement, 1e-3, 0.999)) - logit(params.trails.corridor_share), 0)
     weight = jax.nn.sigmoid(log_odds + fewer) * legs.length / _PERSISTENCE
     root = jnp.sqrt(weight / jnp.maximum(variance - unsure, 1e-4) + 1e-12)
-    spare = (0, 0), (0, TERMS - 2)
-    return Measurements(legs.used, jnp.pad(at, spare), jnp.pad(root[:, None] * turning, spare), -root * off), axes
+    slope = jnp.pad(turning, ((0, 0), (0, TERMS - 2))).at[:, 2].set(-1.0)
+    at = jnp.pad(at, ((0, 0), (0, TERMS - 2)), constant_values=shared)
+    return Measurements(legs.used, at, root[:, None] * slope, -root * off), axes

@@ -40,6 +40,11 @@ class Index(NamedTuple):
         return FIELDS * self.users + 2
 
     @property
+    def shared(self) -> range:
+        """The real and the imaginary part of the gain that all users share."""
+        return range(FIELDS * self.users, self.first_mark)
+
+    @property
     def size(self) -> int:
         return self.first_mark + 2 * (self.anchors + self.crumbs)
 
@@ -66,7 +71,7 @@ def block(cov: Float[Array, "n n"], a: Int[Array, "*batch i"], b: Int[Array, "*b
 
 
 def empty(params: Params, index: Index) -> Gaussian:
-    shared = FIELDS * index.users + jnp.arange(2)
+    shared = jnp.array(index.shared)
     return Gaussian(
         jnp.zeros(index.size), jnp.diag(jnp.ones(index.size).at[shared].set(motion.shared_variance(params.motion)))
     )
