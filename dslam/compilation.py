@@ -8,21 +8,28 @@ from typing import Any
 
 import jax
 
-# A filter's tick is hundreds of small operations, for which XLA's classic CPU emitter halves compile and run time.
-# The pass that is turned off would remove optimisation barriers before fusion, which then computes values many times.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
+_CPU_OPTIONS = {
+    # A filter's tick is hundreds of small operations, for which the classic emitter halves compile and run time.
+    "xla_cpu_use_fusion_emitters": False,
+    # The first would remove optimisation barriers, so fusion would repeat work. The second splits even short sums.
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
+    # A library call pays for matrix products, but not for small sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 
 @cache
 def compiler_options() -> dict[str, Any]:
-    """Options that speed the estimators up, for `jax.jit`. Empty where this JAX or device does not know them."""
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: None, compiler_options=_CPU_OPTIONS).lower().compile()
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return {}
-    return dict(_CPU_OPTIONS)
+    """Options that speed the estimators up, for `jax.jit`: those that this JAX and device know."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options={name: _CPU_OPTIONS[name]}).lower().compile()
+        except (jax.errors.JaxRuntimeError, ValueError):
+            return False
+        return True
+
+    return {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and is_known(name)}
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

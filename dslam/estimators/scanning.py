@@ -6,13 +6,26 @@ from functools import partial
 from typing import Any
 
 import jax
+from jaxtyping import Array, Bool
 
 _TAPE = 100_000_000  # numbers that a gradient may keep, before ticks are checkpointed in two levels
 
 
-def checkpointed_scan(body: Callable, state: Any, inputs: Any) -> tuple[Any, Any]:
-    """`lax.scan` whose gradient keeps a state for each tick or, where those are many and large, about √ticks."""
-    body, ticks = jax.checkpoint(body, prevent_cse=False), len(jax.tree.leaves(inputs)[0])
+def checkpointed_scan(
+    step: Callable, state: Any, inputs: Any, used: Bool[Array, "ticks"], nothing: Any
+) -> tuple[Any, Any]:
+    """`lax.scan` whose gradient keeps a state for each tick or, where those are many and large, about √ticks.
+
+    A tick that is not `used` is skipped, and its output is `nothing`.
+    """
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def body(state: Any, tick: tuple) -> tuple[Any, Any]:
+        # Checkpointed inside the branch too, or a gradient would copy every intermediate out of it.
+        work = jax.checkpoint(lambda state: step(state, tick[1]), prevent_cse=False)
+        return jax.lax.cond(tick[0], work, lambda state: (state, nothing), state)
+
+    inputs, ticks = (used, inputs), len(used)
     if ticks * sum(leaf.size for leaf in jax.tree.leaves(state)) <= _TAPE:
         return jax.lax.scan(body, state, inputs)
     chunks = max(n for n in range(1, math.isqrt(ticks) + 1) if ticks % n == 0)

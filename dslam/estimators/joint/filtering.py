@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from dslam.estimators.estimate import AnchorMap, Estimate, no_anchors
 from dslam.estimators.joint import anchor_table, association, corridors, gaussian, kalman, sites
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
+from dslam.estimators.joint.copying import copy_points
 from dslam.estimators.joint.events import Events, Ticks
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.scanning import checkpointed_scan
@@ -73,13 +74,13 @@ def step(
     evidence = []
     if (crumbs := tick.crumbs).used.size:
         copy = index.user(crumbs.user), index.crumb(crumbs.crumb), jnp.zeros((len(crumbs.used), 2))
-        joint = gaussian.copy_points(joint, crumbs.used, *copy, jnp.zeros(len(crumbs.used)))
+        joint = copy_points(joint, crumbs.used, *copy, jnp.zeros(len(crumbs.used)))
     if (seen := tick.seen).used.size:
         table, slots, lost = anchor_table.admit(table, params.anchors, seen, born)
         born, evicted = born + seen.used.sum(), evicted + lost
         settled = settled._replace(used=settled.used & (lost == 0))  # a slot of theirs may have changed hands
         copy = index.user(seen.user), index.anchor(slots), true_offset(seen.user, seen.offset)
-        joint = gaussian.copy_points(joint, seen.used, *copy, anchors.sighting_variance(params.anchors, seen.kind))
+        joint = copy_points(joint, seen.used, *copy, anchors.sighting_variance(params.anchors, seen.kind))
         new = Links(seen.used, slots, slots)
         proposal = association.propose(joint, index, table, params.anchors, new, settled, len(settled.used))
         merging = jax.tree.map(jnp.append, proposal.sure, settled)
@@ -142,13 +143,10 @@ def resume(params: Params, state: State, events: Events) -> tuple[State, Estimat
     index, rows, ticks = index_of(events), events.rows, events.ticks
     moves, correction = _moves(params, events)
 
-    def body(state: State, inputs: tuple) -> tuple[State, Users]:
-        nobody = Users(*(jnp.zeros((index.users, *shape)) for shape in ((2,), (2, 2), (2,))))
-        # Checkpointed inside the branch, or a gradient would copy every intermediate out of it.
-        work = jax.checkpoint(lambda s: step(params, index, s, *inputs), prevent_cse=False)
-        return jax.lax.cond(inputs[0].used, work, lambda s: (s, nobody), state)
-
-    state, users = checkpointed_scan(body, state, (ticks, moves, correction))
+    nobody = Users(*(jnp.zeros((index.users, *shape)) for shape in ((2,), (2, 2), (2,))))
+    state, users = checkpointed_scan(
+        lambda state, inputs: step(params, index, state, *inputs), state, (ticks, moves, correction), ticks.used, nobody
+    )
     (position, cov, gain), correction, joins = jax.tree.map(
         lambda a: a[rows.tick, rows.user], (users, correction, ticks.joins)
     )

@@ -1,4 +1,4 @@
-"""One Gaussian over all users, anchors and crumbs, and how it moves and copies points. `kalman` updates it.
+"""One Gaussian over all users, anchors and crumbs, and how it moves. `kalman` updates it.
 
 The state vector holds each of the users' six fields in turn (`motion`'s five, and the phone's RSS offset), then the
 gain that all users share, then x of every *mark*, then y. A mark is a fixed point: an anchor or a crumb.
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from dslam.estimators.joint.events import Joins
 from dslam.model import motion, plane
@@ -100,8 +100,10 @@ def advance(state: Gaussian, index: Index, params: Params, joins: Joins, moves: 
         def along(values: Array) -> Array:
             return values[..., None] if axis == 0 else values
 
+        walkers = jax.lax.slice_in_dim(cov, 0, index.first_mark, axis=axis)  # one slice, so one pass in a gradient
+
         def fields(first: int, last: int, width: int = users) -> Array:
-            part = jax.lax.slice_in_dim(cov, first, last, axis=axis)
+            part = jax.lax.slice_in_dim(walkers, first, last, axis=axis)
             return part.reshape(-1, width, index.size) if axis == 0 else part.reshape(index.size, -1, width)
 
         common = jnp.pad(fields(end, end + 2, 1), [(0, int(a == axis)) for a in range(3)])
@@ -122,24 +124,6 @@ def mirror(state: Gaussian, turn: Int[Array, ""]) -> Gaussian:
     first = turn % _STRIPES * width
     columns = jax.lax.optimization_barrier(jax.lax.dynamic_slice_in_dim(state.cov, first, width, 1).T)
     return state._replace(cov=jax.lax.dynamic_update_slice_in_dim(state.cov, columns, first, 0))
-
-
-def copy_points(
-    state: Gaussian,
-    used: Bool[Array, "points"],
-    source: Int[Array, "points 2"],
-    target: Int[Array, "points 2"],
-    offset: Float[Array, "points 2"],
-    variance: Float[Array, "points"],
-) -> Gaussian:
-    """Set each target to its source, plus an offset and independent noise. What was there is marginalised out."""
-    nowhere = len(state.mean) + jnp.arange(target.size).reshape(-1, 2)
-    source, target = source.ravel(), jnp.where(used[:, None], target, nowhere).ravel()
-    how: dict[str, Any] = {"mode": "drop", "unique_indices": True}  # without the promise, a gradient is far slower
-    mean = state.mean.at[target].set(state.mean[source] + offset.ravel(), **how)
-    rows = state.cov[source]
-    rows = rows.at[:, target].set(rows[:, source] + jnp.diag(jnp.repeat(variance, 2)), **how)
-    return Gaussian(mean, state.cov.at[target].set(rows, **how).at[:, target].set(rows.T, **how))
 
 
 def offset_cov(cov: Float[Array, "sites terms terms"], jacobian: Array) -> Float[Array, "sites 2 2"]:

@@ -80,25 +80,29 @@ def _backward(saved: tuple, slope: Gaussian) -> tuple[Gaussian, Measurements]:
     left = blocks.residual - (blocks.weight * shift[blocks.at]).sum(-1)
     by_residual = (blocks.weight * pull[blocks.at]).sum(-1)
 
-    def project(side: Array, carry: tuple) -> tuple:
-        """Aᵀ @ matrixᵀ. Done twice it gives Aᵀ @ matrix @ A, and the first time also the slopes by H."""
-        matrix = carry[0].T
+    by_cov = (slope.cov + slope.cov.T) / 2
 
-        def one(i: Array, carry: tuple) -> tuple:
-            (result, by_weight, sums), rows = carry, _block(blocks, i)
-            terms = [rows.weight[:, k] * (rows.at[:, k] == jnp.arange(len(cov))[:, None]) for k in range(TERMS)]
-            dense = sum(terms[1:], terms[0])
-            seen = product(_measure(rows, cov), matrix)
-            by_weight = by_weight.at[side, i].set((cov[rows.at] * seen[:, None]).sum(-1))
-            sums += product(dense, jnp.stack([left[i], by_residual[i]], 1)) / 2
-            return result - product(dense, seen), by_weight, sums
+    def dense(rows: Measurements) -> Array:
+        terms = [rows.weight[:, k, None] * (rows.at[:, k, None] == jnp.arange(len(cov))) for k in range(TERMS)]
+        return sum(terms[1:], terms[0])
 
-        return jax.lax.fori_loop(0, count, one, (matrix, *carry[1:]))
+    def project(i: Array, carry: tuple) -> tuple:
+        """A block's part of Aᵀ @ by_cov @ A, but for an antisymmetric matrix, which no covariance can feel."""
+        (result, by_weight, sums), rows = carry, _block(blocks, i)
+        seen, own = product(_measure(rows, cov), by_cov), dense(rows)
 
-    first = (slope.cov + slope.cov.T) / 2, jnp.zeros((2, *blocks.weight.shape)), jnp.zeros((len(cov), 2))
-    by_cov, by_weight, sums = jax.lax.fori_loop(0, 2, project, first)
-    by_weight = left[..., None] * pull[blocks.at] - by_residual[..., None] * shift[blocks.at] - 2 * by_weight[0]
-    by_prior = Gaussian(slope.mean, by_cov + (slope.mean - sums[:, 1])[:, None] * sums[:, 0])
+        def overlap(j: Array, total: Array) -> Array:
+            other = _block(blocks, j)
+            return total - product(product(seen, _measure(other, cov).T), dense(other))
+
+        result -= product(own.T, jax.lax.fori_loop(0, count, overlap, 2 * seen))
+        by_weight = by_weight.at[i].set((cov[rows.at] * seen[:, None]).sum(-1))
+        return result, by_weight, sums + product(jnp.stack([left[i], by_residual[i]]), own)
+
+    first = by_cov, jnp.zeros(blocks.weight.shape), jnp.zeros((2, len(cov)))
+    by_cov, by_weight, sums = jax.lax.fori_loop(0, count, project, first)
+    by_weight = left[..., None] * pull[blocks.at] - by_residual[..., None] * shift[blocks.at] - 2 * by_weight
+    by_prior = Gaussian(slope.mean, by_cov + (slope.mean - sums[1])[:, None] * sums[0])
     return by_prior, Measurements(None, None, scale[..., None] * by_weight, scale * by_residual)  # type: ignore[arg-type]
 
 

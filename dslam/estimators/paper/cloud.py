@@ -45,10 +45,6 @@ class Cloud(NamedTuple):
         return plane.trace(self.pending) > LOST
 
 
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")  # never TF32
-
-
 def started(params: MotionParams, position: Float[Array, "2"], sigma: Float[Array, ""], count: int) -> Cloud:
     mean, cov = motion.lone_start(params, position, sigma)
     return Cloud(jnp.tile(mean[:, None], count), jnp.full(count, -jnp.log(count), float), cov, mean, cov)
@@ -57,7 +53,7 @@ def started(params: MotionParams, position: Float[Array, "2"], sigma: Float[Arra
 def advance(params: MotionParams, cloud: Cloud, move: motion.Move) -> Cloud:
     """The motion update."""
     mean, jacobian, fresh = stored(motion.transition(params, cloud.mean, cloud.cov, move))
-    particles = mean[:, None] + _product(jacobian, cloud.particles - cloud.mean[:, None])
+    particles = mean[:, None] + plane.times(jacobian, cloud.particles - cloud.mean[:, None])
     pending, cov = plane.sandwich(jacobian, jnp.stack([cloud.pending, cloud.cov])) + fresh
     return stored(Cloud(particles, cloud.log_weights, pending, mean, cov))
 
@@ -76,9 +72,9 @@ def place(cloud: Cloud, x: Float[Array, "particles"], y: Float[Array, "particles
 def summarise(cloud: Cloud) -> Cloud:
     """Bring the moments up to date."""
     weights = jnp.exp(cloud.log_weights)
-    mean = cloud.mean + _product(cloud.particles - cloud.mean[:, None], weights)
+    mean = cloud.mean + ((cloud.particles - cloud.mean[:, None]) * weights).sum(1)
     centred = cloud.particles - mean[:, None]
-    return cloud._replace(mean=mean, cov=cloud.pending + _product(weights * centred, centred.T))
+    return cloud._replace(mean=mean, cov=cloud.pending + ((weights * centred)[:, None] * centred).sum(2))
 
 
 def position(cloud: Cloud, estimate: str) -> Belief:

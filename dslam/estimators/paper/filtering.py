@@ -145,12 +145,8 @@ def resume(
     rows, slots = events.rows, events.rounds.joins.shape[1]
     inputs = _inputs(params, events, settings)
     one_round = partial(step, params, settings, jax.random.bits(key, dtype=jnp.uint32), events.beta)
-
-    def body(state: State, inputs: Inputs) -> tuple[State, tuple]:
-        nobody = Belief(*jnp.zeros((5, slots))), jnp.zeros((slots, 2))
-        return jax.lax.cond(inputs.round.number >= 0, one_round, lambda state, _: (state, nobody), state, inputs)
-
-    state, reports = checkpointed_scan(body, state, inputs)
+    nobody = Belief(*jnp.zeros((5, slots))), jnp.zeros((slots, 2))
+    state, reports = checkpointed_scan(one_round, state, inputs, inputs.round.number >= 0, nobody)
 
     belief, gain = take(reports, (rows.last_round, rows.slot))
     start, sigma = take((events.rounds.start, events.rounds.sigma), (rows.round, rows.slot))

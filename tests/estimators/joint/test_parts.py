@@ -12,6 +12,7 @@ from scipy.stats import multivariate_normal
 from dslam import Params
 from dslam.estimators.joint import association, gaussian, kalman, sites, subsets
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
+from dslam.estimators.joint.copying import copy_points
 from dslam.estimators.joint.events import Joins
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.joint.kalman import Measurements
@@ -114,5 +115,8 @@ def test_the_written_derivatives_match_finite_differences():
     with jax.enable_x64():
         values = [random.normal(size=s) / 3 for s in (INDEX.size, (INDEX.size, INDEX.size), (count, 6), count)]
         check_grads(jax.jit(updated), values, 1, modes=["rev"], eps=1e-6)
+        places = np.array([True, True, False]), np.array([[0, 3], [0, 4], [1, 5]]), INDEX.anchor(jnp.array([2, 0, 1]))
+        copied = jax.jit(lambda mean, root, *noise: copy_points(Gaussian(mean, root @ root.T), *places, *noise))
+        check_grads(copied, (*values[:2], values[2][:3, :2], values[3][:3]), 1, modes=["rev"], eps=1e-6)
         conditioned = jax.jit(lambda root, mean: subsets.condition(root @ root.T, mean))
         check_grads(conditioned, (values[1][:6], values[0][:6]), 1, modes=["rev"], eps=1e-6)
