@@ -15,10 +15,8 @@ from dslam.events.scene import Scene
 from dslam.model.motion import PERIOD_RANGE
 from dslam.model.params import Params
 
-SPACING = 5.0
-"""Metres between keyframes."""
-CROWD = 100
-"""Users who meet others, from which on keyframes stand twice as far apart: a crowd's factorisation fills in."""
+SPACING = {0: 5.0, 10: 7.0, 100: 10.0}
+"""Metres between keyframes, by how many users meet others: a crowd's factorisation fills in."""
 _DRIFT_SPACING = 0.1**2  # rad² of drift that also calls for one
 BARE_GYROSCOPE = {
     "length_noise": 0.15,
@@ -57,7 +55,7 @@ class Chains:
         self._reckoned = np.cumsum(shift @ [1, 1j] * np.exp(1j * gyroscope.revision))
 
         head = np.flatnonzero(walks.is_head)
-        spacing = SPACING * (1 + (len(np.unique(scene.encounters.user)) >= CROWD))
+        spacing = SPACING[max(n for n in SPACING if n <= len(np.unique(scene.encounters.user)))]
         progress = self._walked / spacing + drifted / _DRIFT_SPACING
         is_key = walks.is_head | np.roll(run_starts(walks.user, np.floor(progress - progress[head][walks.user])), -1)
         self.rows, self._key_of_row = np.flatnonzero(is_key), np.cumsum(is_key) - 1

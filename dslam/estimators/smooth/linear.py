@@ -12,7 +12,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from dslam.events.arrays import Floats, Ints
 
 _LEAST_VARIANCE = 1e-10
-_MOST_ITERATIONS, _PRECISION = 20, 0.05
+_MOST_ITERATIONS, _PRECISION = 20, 0.1
 _PANEL = 96  # columns that the selected inverse handles at once
 
 

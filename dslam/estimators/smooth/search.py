@@ -27,7 +27,7 @@ from dslam.progress import progress
 DRAWS = 24
 GATE = 36.0
 """Variance per axis, in m², up to which an offset is known well enough for its factor to join."""
-FADE = 0.3
+FADE = 0.2
 """The share of the added noise that is left after a round."""
 SETTLED = 0.3
 """Added variance, in m², below which the search may end."""
