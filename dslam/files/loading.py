@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 UNREADABLE = "unreadable files"
 COPIES = "copies of another log"
 _WALKING = ("steps", "accelerometer")
-_READERS = 2  # threads: one parses in polars while the other is in Python
+_READERS = 3  # threads: some parse in polars while another is in Python
 
 
 def load(path: PathLike, *more_paths: PathLike) -> Recording:
@@ -119,7 +119,7 @@ def _read(inputs: list[Contents], survey: Survey, name: str) -> Recording:
         logger.warning("The input spans %d floors, each with its own plan: no plan is drawn", len(plans))
     counts = {UNREADABLE: len(unreadable), COPIES: copies, "files of no known format": len(unknown)}
     extras = Recording(floor_plan=read_floor_plan(plans[0]) if len(plans) == 1 else None, skipped=counts)
-    recording = merge([*parts, *from_logs, extras], name)
+    recording = merge([*parts, *from_logs, extras], name, apart=not parts)
     if not recording.tables() and not any(contents.saved for contents in inputs):
         raise InputError("its tables have no rows", inputs[0].root)
     check_clocks(by_file, pl.concat([getattr(recording, table)["t"] for table in _WALKING]))

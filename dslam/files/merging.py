@@ -17,14 +17,15 @@ logger = logging.getLogger(__name__)
 _PLACED = ("starts", "truth", "anchors", "true_anchors")
 
 
-def merge(parts: Sequence[Recording], name: str) -> Recording:
+def merge(parts: Sequence[Recording], name: str, *, apart: bool = False) -> Recording:
+    """`apart` promises that no two parts have a user in common, which spares the search for repeated rows."""
     origin = _shared_origin(parts)
     skipped = sum((Counter(part.skipped) for part in parts), Counter[str]())
     tables = {}
     for table in TABLES:
         if pieces := [_in_frame(part, table, origin) for part in parts if getattr(part, table).height]:
             tables[table] = pl.concat(pieces, rechunk=False)
-            if _may_overlap(pieces):
+            if not apart and _may_overlap(pieces):
                 tables[table] = without_duplicates(tables[table], skipped)
     if "starts" in tables and (twice := tables["starts"].filter(pl.col("user").is_duplicated())).height:
         cause = f"user {twice['user'][0]!r} has two different starts"

@@ -11,7 +11,7 @@ import polars as pl
 from dslam.errors import InputError
 from dslam.files.text import read_bytes, read_json, read_text
 from dslam.logs.lines import Lines, broken_at, characters
-from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, frame, kept, with_scalar_part
+from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, constant, frame, kept, with_scalar_part
 from dslam.recording import FloorPlan
 
 logger = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ def read(path: Path) -> Log:
     header = dict(re.findall(r"\t(SiteID|FloorName):([^\t\n]*)", data[:4096].decode(errors="replace")))
     lines = Lines(_unjoin(data), "\t", (0, 1, 2, 3, 4, 6, 8))
     skipped: Counter[str] = Counter()
-    typed = lines[1].str.starts_with("TYPE_").fill_null(False)
+    typed = lines[1].str.starts_with("TYPE_").eq_missing(True)
     strays = zip(lines[0].filter(~typed), lines[1].filter(~typed), strict=True)
     skipped[DAMAGED] = sum(1 for a, b in strays if (text := (a or b or "").strip()) and not text.startswith("#"))
     for kind, count in lines[1].filter(typed).value_counts().rows():
@@ -61,7 +61,8 @@ def read(path: Path) -> Log:
     usual = np.median(times[np.isfinite(times)]) if np.isfinite(times).any() else 0.0
     for name, table in tables.items():
         tables[name] = kept(table, np.abs(table["t"].to_numpy() - usual) < _SAME_CLOCK_SECONDS, DAMAGED, skipped)
-    tables["truth"] = tables["truth"].with_columns(floor=pl.lit(floor_number(header.get("FloorName", "")), pl.Int32))
+    floor = constant(floor_number(header.get("FloorName", "")), pl.Int32, tables["truth"].height)
+    tables["truth"] = tables["truth"].hstack([floor.alias("floor")])
     tables["orientation"] = with_scalar_part(tables["orientation"])
     tables["wifi"] = _fresh_readings(tables["wifi"], skipped)
     return Log(tables, skipped, header.get("SiteID"))
@@ -99,11 +100,12 @@ def _unjoin(data: bytes) -> bytes:
 
 def _fresh_readings(wifi: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
     """Each reading in the first scan that reports it, with its age."""
-    whole = np.isfinite(wifi["rssi"].to_numpy() + wifi["seen"].to_numpy()) & wifi["ap"].is_not_null().to_numpy()
+    whole = np.isfinite(wifi["rssi"].to_numpy() + wifi["seen"].to_numpy())
+    whole &= wifi["ap"].is_not_null().to_numpy() if wifi["ap"].has_nulls() else True
     wifi = kept(wifi, whole, DAMAGED, skipped)
     ap, t, seen = wifi["ap"].hash().to_numpy(), wifi["t"].to_numpy(), wifi["seen"].to_numpy()
     order = np.lexsort((t, ap))
     fresh = np.ones(wifi.height, bool)
     fresh[order[1:]] = (np.diff(ap[order]) != 0) | (np.abs(np.diff(seen[order])) > _SAME_READING_MS)
-    aged = wifi.drop("seen").hstack([pl.Series("age", np.maximum(t - seen / 1000, 0).round(3))])
-    return kept(aged, fresh, CACHED, skipped)
+    age = pl.Series(np.maximum(t - seen / 1000, 0).round(3))
+    return kept(frame({c: wifi[c] for c in ("t", "ap", "rssi")} | {"age": age}), fresh, CACHED, skipped)

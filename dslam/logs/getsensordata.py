@@ -104,7 +104,10 @@ def _unjoin(data: bytes) -> bytes:
     """Give a line of its own to each record that was written on to the end of another."""
     text = characters(data)
     # Sifting by a letter three places before a semicolon is far quicker than searching for the pattern.
-    starts = np.flatnonzero((text[5:] == ord(";")) & (text[2:-3] >= ord("A")) & (text[:-5] != ord("\n"))) + 1
+    pair = text[5:] == ord(";")
+    pair &= text[2:-3] >= ord("A")
+    starts = np.flatnonzero(pair) + 1
+    starts = starts[text[starts - 1] != ord("\n")]
     suspects = starts[np.isin(text[starts[:, None] + np.arange(4)].view(np.uint32)[:, 0], _TYPE_CODES)]
     return broken_at(data, [at for at in suspects.tolist() if data[at - 1] != ord(";") and _RECORD.match(data, at)])
 

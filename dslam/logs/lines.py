@@ -20,7 +20,7 @@ class Lines:
 
         def split(text: bytes) -> pl.DataFrame:
             lines = pl.scan_csv(text, separator=separator, schema=schema, quote_char=None, truncate_ragged_lines=True)
-            return lines.select(wanted).collect()
+            return lines.select(wanted).collect(engine="in-memory")
 
         try:
             self._fields = split(text)

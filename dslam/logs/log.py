@@ -63,10 +63,14 @@ def frame(columns: dict[str, pl.Series]) -> pl.DataFrame:
     return first.to_frame().hstack(others)
 
 
+def constant(value: Any, dtype: Any, height: int) -> pl.Series:
+    return pl.Series([value], dtype=dtype).new_from_index(0, height)
+
+
 def _of_user(user: str, name: str, table: pl.DataFrame) -> Any:
-    given = {column.name: column for column in table} | {"user": pl.Series([user]).new_from_index(0, table.height)}
-    wanted = TABLES[name].dtypes
-    return frame({c: given[c] if c in given else pl.Series(dtype=wanted[c]).clear(table.height) for c in wanted})
+    given, wanted = {column.name: column for column in table}, TABLES[name].dtypes
+    given |= {c: constant(user if c == "user" else None, wanted[c], table.height) for c in wanted.keys() - given}
+    return frame({c: given[c] for c in wanted})
 
 
 def _good_rows(name: str, table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
@@ -83,7 +87,10 @@ def _good_rows(name: str, table: pl.DataFrame, skipped: Counter[str]) -> pl.Data
 def kept(table: pl.DataFrame, keep: Bool[np.ndarray, " rows"], reason: str, skipped: Counter[str]) -> pl.DataFrame:
     """The rows to keep. The others are counted under `reason`."""
     skipped[reason] += int((~keep).sum())
-    return table if keep.all() else table.filter(keep)
+    if keep.all():
+        return table
+    mask = pl.Series(keep)
+    return frame({column.name: column.filter(mask) for column in table})
 
 
 def with_scalar_part(rotation: pl.DataFrame) -> pl.DataFrame:
