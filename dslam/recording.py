@@ -87,6 +87,8 @@ class Recording:
         """Refuse a table made in memory that has a gap, as the readers would. Sensing counts bad samples itself."""
         for name, table in self.tables().items():
             for column in () if name in RAW_SENSORS else map(table.get_column, TABLES[name].required):
+                if not (column.dtype.is_float() or column.null_count()):
+                    continue
                 gaps = ~np.isfinite(column.to_numpy()) if column.dtype.is_float() else column.is_null().to_numpy()
                 if gaps.any():
                     cause = f"row {gaps.argmax()} of {name} has {column[int(gaps.argmax())]} for {column.name}"

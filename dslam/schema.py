@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from dslam.errors import InputError
@@ -29,13 +30,19 @@ class Table(NamedTuple):
 
     def conform(self, data: pl.DataFrame | Mapping[str, Any]) -> pl.DataFrame:
         """`data` with exactly this table's columns, in order and typed."""
-        frame = data if isinstance(data, pl.DataFrame) else pl.DataFrame(dict(data), strict=False)
+        frame = data if isinstance(data, pl.DataFrame) else _frame(data)
         if frame.columns == (model := _empty(self)).columns and frame.dtypes == model.dtypes:
             return frame
         if missing := [c for c in self.required if c not in frame.columns]:
             raise InputError(f"a table with the columns {', '.join(self.required)} lacks {', '.join(missing)}")
         absent = [pl.lit(None).alias(c) for c in self.optional if c not in frame.columns]
         return frame.with_columns(absent).select(pl.col(c).cast(dtype) for c, dtype in self.dtypes.items())
+
+
+def _frame(columns: Mapping[str, Any]) -> pl.DataFrame:
+    if all(isinstance(values, np.ndarray | pl.Series) for values in columns.values()):  # a third of the cost
+        return pl.DataFrame([pl.Series(name, values) for name, values in columns.items()])
+    return pl.DataFrame(dict(columns), strict=False)
 
 
 @cache

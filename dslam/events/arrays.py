@@ -10,7 +10,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Points = NDArray[np.complex128]
 """Positions and offsets, as x + iy."""
-_FEW = 2000  # rows, as in a live tracker's pieces, for which Python's own containers beat a call into polars
+_FEW = 4000  # rows, as in a live tracker's pieces, for which Python's own containers beat a call into polars
 
 
 def bucket(size: int, least: int = 1) -> int:
@@ -55,4 +55,5 @@ def codes(column: pl.Series, names: list[str]) -> Ints:
     if column.len() < _FEW:
         index = {name: i for i, name in enumerate(names)}
         return np.fromiter(map(index.get, column.to_list(), repeat(-1)), np.int64, column.len())
-    return column.cast(pl.Enum(names), strict=False).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+    found = column.cast(pl.Enum(names), strict=False).to_physical()
+    return (found.cast(pl.Int64).fill_null(-1) if found.null_count() else found).to_numpy().astype(np.int64)

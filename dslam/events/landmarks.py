@@ -36,20 +36,22 @@ class KnownAnchors(NamedTuple):
 
 def parse_signatures(column: pl.Series) -> Floats:
     numbers = np.zeros((column.len(), SIGNATURE_SIZE))
-    for row in np.flatnonzero(column.is_not_null().to_numpy()).tolist():
+    for row, text in enumerate(column.to_list()):
+        if text is None:
+            continue
         try:
-            values = np.array(column[row].split(), float)
+            values = np.array(text.split(), float)
             numbers[row, : len(values)] = np.asarray_chkfinite(values)
         except ValueError:
             raise InputError(
-                f"the signature {column[row]!r} is not up to {SIGNATURE_SIZE} numbers with spaces between"
+                f"the signature {text!r} is not up to {SIGNATURE_SIZE} numbers with spaces between"
             ) from None
         numbers[row, : len(values)][values == 0] = 1e-9  # zero is kept for "no number"
     return numbers
 
 
 def format_signature(numbers: Floats) -> str | None:
-    given = np.trim_zeros(numbers, "b")
+    given = numbers[: np.flatnonzero(numbers).max(initial=-1) + 1]
     return " ".join(f"{number:.5g}" for number in given) or None
 
 

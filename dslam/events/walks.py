@@ -126,16 +126,16 @@ def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Co
             skipped["starts after a user's first"] += 1
         else:
             found[name] = (t, name, t, complex(x, y), sigma or 0.0, floor or 0)
-    lost = recording.steps.head(0)
+    lost = []
     if unplaced := distinct(recording.steps["user"]) - seen - set(found):
-        lost = recording.steps.filter(pl.col("user").is_in(unplaced)).group_by("user").agg(pl.col("t").min())
+        lost = recording.steps.filter(pl.col("user").is_in(unplaced)).group_by("user").agg(pl.col("t").min()).rows()
     if unplaced and warn:
         log.warning(
             "%d user(s) have no start (%s): each has a frame of their own, unless encounters or anchors place them",
             len(unplaced),
             ", ".join(sorted(unplaced)[:3] + ["..."] * (len(unplaced) > 3)),
         )
-    for t, name in sorted(zip(lost["t"], lost["user"], strict=True)):
+    for name, t in sorted(lost, key=lambda row: row[::-1]):
         found[name] = (t, name, t - _LEAD, None, UNKNOWN_START if framed else 0.0, 0)
         framed = True  # with nothing else to go by, the first user defines the frame
     return sorted(found.values(), key=lambda user: user[:2])
@@ -162,7 +162,9 @@ def build_walks(
     user, t = np.append(np.arange(len(names)), user[keep]), np.append(head_times, t[keep])
     length = np.concatenate([before.length, zeros, steps["length"].to_numpy()[keep]])
     heading = np.concatenate([before.heading, zeros, _wrap(steps["heading"].to_numpy()[keep])])
-    order = np.lexsort((length, heading, t, user))
+    order = np.argsort(key := user + 1j * t, kind="stable")
+    if (np.diff(key[order]) == 0).any():  # the rows' own order must not matter
+        order = np.lexsort((length, heading, t, user))
     user, t, length, heading = user[order], t[order], length[order], heading[order]
 
     head = run_starts(user)

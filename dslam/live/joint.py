@@ -115,7 +115,7 @@ def _with_spare(sizes: dict[str, int], needed: dict[str, int], setup: Setup) -> 
     """Sizes that hold what is needed. A compilation is due anyway, so all that is nearly full grows with it."""
     grown = {name: climb(n + n // 4, *_ROOMS.get(name, _WIDTHS)) for name, n in needed.items() if name != "users"}
     grown["users"] = users = max(climb(needed["users"], *USER_RUNGS), sizes.get("users", 0))
-    least = {"rows": 8 * users, "seen": max(users // 3, 16), "anchors": climb(3 * users // 2, *_ROOMS["anchors"])}
+    least = {"rows": 8 * users, "seen": max(users // 4, 16), "anchors": climb(3 * users // 2, *_ROOMS["anchors"])}
     least["readings"] = READINGS_PER_TICK * len(SOURCES)
     if setup.settings.trails != "none":
         least |= {"marks": _ROOMS["marks"][1], "crumbs": _WIDTHS[1], "passages": _WIDTHS[2], "legs": users}

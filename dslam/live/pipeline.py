@@ -53,18 +53,23 @@ class Pipeline:
     _shipped: dict[bool, Params] = field(default_factory=dict)
     _flight: tuple[Buffer, Callable[[], Chapter]] | None = None
 
-    def take(self, piece: Recording, now: float | None) -> None:
+    def take(self, piece: Recording, now: float | None) -> Present:
         clock = self.intake.clock
         self.intake.add(piece, now, begun=self.engine is not None and self.engine.framed)
         self.land()
         if self.engine and not self.keeps_history:
             self.engine.forget_the_absent()
-        self.advance()
-        # Where updates come faster than ticks, a large filter works in the background until the next one.
-        if self.engine and not (self.engine.filter.room > USER_RUNGS[0] and self.intake.clock < clock + 0.75 * TICK):
-            self.land()
         if self.intake.sensors and not self.keeps_history and clock // _HOUR < self.intake.clock // _HOUR:
             self.intake.sensors.forget(set(self.engine.walks.names if self.engine else ()), clock - _HOUR)
+        self._ripen()
+        # Where updates come faster than ticks, a large filter works in the background until the next one.
+        if self.engine and self.engine.filter.room > USER_RUNGS[0] and self.intake.clock < clock + 0.75 * TICK:
+            present, walks = self.present(), self.engine.walks  # first, or it would queue behind the tick
+            self._advance()
+            return present if self.engine.walks is walks else self.present()
+        self._advance()
+        self.land()
+        return self.present()
 
     def land(self) -> None:
         """Wait for the ticks that are under way."""
@@ -78,17 +83,20 @@ class Pipeline:
         doubt = self.doubt and self.doubt._replace(engine=self.doubt.engine and self.doubt.engine.copy())
         engine = self.engine and self.engine.copy()
         end = replace(self, intake=self.intake.copy(), engine=engine, doubt=doubt, history=[*self.history])
-        end.advance(last=True)
+        end._ripen(last=True)
+        end._advance(last=True)
         end.land()
         if end.engine and end.setup:
             end.engine.close(end.setup)
         return end
 
-    def advance(self, *, last: bool = False) -> None:
-        intake = self.intake
-        intake.ripen(self._users(with_start=True) if intake.sensors is None else [], last=last)
+    def _ripen(self, *, last: bool = False) -> None:
+        self.intake.ripen(self._users(with_start=True) if self.intake.sensors is None else [], last=last)
         if self.doubt:
             self._resolve(self.doubt)
+
+    def _advance(self, *, last: bool = False) -> None:
+        intake = self.intake
         while (start := tick_start(earliest(intake.ready))) < intake.final and (self.engine or self._begin(start)):
             assert self.engine
             rows, intake.ready = split(intake.ready, min(start + self.engine.filter.span, intake.final))

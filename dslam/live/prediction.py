@@ -36,7 +36,9 @@ class Beliefs(NamedTuple):
             column[users] = value
 
 
-def _move(params: MotionParams, people: Float[Array, "users 36"], rows: Float[Array, "rows 5"]) -> tuple[Walker, Array]:
+def _move(
+    params: MotionParams, people: Float[Array, "users 36"], rows: Float[Array, "rows 5"]
+) -> Float[Array, "users 36"]:
     position, mean, cov, start, sigma, is_new = jnp.split(people, np.cumsum([2, 5, 25, 2, 1]), 1)
     begun = jax.vmap(motion.lone_start, (None, 0, 0))(params, start, sigma[:, 0])
     old = position, mean, cov.reshape(begun[1].shape)
@@ -46,7 +48,7 @@ def _move(params: MotionParams, people: Float[Array, "users 36"], rows: Float[Ar
         motion.move(params, motion.Steps(*rows[:, :4].T)),
     )
     walkers = jax.vmap(dead_reckoning.step, (None, 0, 0))(params, walkers, moves)
-    return walkers, walkers.spread
+    return jnp.hstack([column.reshape(len(people), -1) for column in (*walkers, walkers.spread)])
 
 
 _compiled = jit(_move)
@@ -64,5 +66,6 @@ def carry(
     steps = [column[rows] for column in (walks.length, walks.heading, walks.period, walks.turn)]
     steps.append(np.searchsorted(users, walks.user[rows]).astype(float))
     size = climb(max(count, len(rows) // 12 + 1), 128, 512, 2048)
-    walkers, spread = _compiled(params, pad(np.column_stack(people), size), pad(np.column_stack(steps), 12 * size))
-    return Beliefs(*(np.asarray(column)[:count] for column in walkers)), np.asarray(spread)[:count]
+    moved = np.asarray(_compiled(params, pad(np.column_stack(people), size), pad(np.column_stack(steps), 12 * size)))
+    position, mean, cov, spread = np.split(moved[:count], np.cumsum([2, 5, 25]), 1)
+    return Beliefs(position, mean, cov.reshape(count, 5, 5)), spread.reshape(count, 2, 2)

@@ -78,9 +78,9 @@ class Tracker:
         pipeline.intake.check(recording)
         now = None if now is None else checked("now", now, -1e11, 1e11)
         self._broken = True  # the filter works in place, so an interrupted update cannot be undone
-        pipeline.take(recording, now)
+        present = pipeline.take(recording, now)
         self._broken = False
-        return self.positions()
+        return positions_table(*present)
 
     def positions(self) -> pl.DataFrame:
         """A row with the columns of `Result.tracks` for each user who is not idle, as of their latest step."""
