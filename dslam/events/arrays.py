@@ -1,6 +1,7 @@
-"""Small array tools: padding to few distinct shapes, and ranks within groups."""
+"""Small array tools: padding to few distinct shapes, tables of columns, and ranks within groups."""
 
 from itertools import repeat
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -10,6 +11,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Points = NDArray[np.complex128]
 """Positions and offsets, as x + iy."""
+Table = TypeVar("Table", bound=tuple)
+"""A named tuple of columns."""
 _FEW = 4000  # rows, as in a live tracker's pieces, for which Python's own containers beat a call into polars
 
 
@@ -18,6 +21,22 @@ def bucket(size: int, least: int = 1) -> int:
     size = max(int(size), least)
     power = 1 << (size - 1).bit_length()
     return 3 * power // 4 if 4 * size <= 3 * power else power
+
+
+def climb(size: int, *rungs: int) -> int:
+    """The first rung that holds `size`. Past the last, each is half as large again."""
+    rung = next((rung for rung in rungs if rung >= size), rungs[-1])
+    while rung < size:
+        rung += -(-rung // 32) * 16
+    return rung
+
+
+def take(table: Table, rows: np.ndarray | slice) -> Table:
+    return type(table)(*(column[rows] for column in table))
+
+
+def stack(*tables: Table) -> Table:
+    return type(tables[0])(*(np.concatenate(columns) for columns in zip(*tables, strict=True)))
 
 
 def pad(values: NDArray, size: int, fill: float = 0) -> NDArray:

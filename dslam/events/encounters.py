@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from dslam.events import wifi
-from dslam.events.arrays import Floats, Ints, codes, run_starts
+from dslam.events.arrays import Floats, Ints, codes, run_starts, take
 from dslam.events.walks import Walks
 from dslam.model.radio import BLUETOOTH, NO_LIMIT, RANGES, WIFI
 from dslam.recording import Recording
@@ -29,9 +29,6 @@ class Encounters(NamedTuple):
     source: Ints  # index into `radio.SOURCES`
     reading: Floats  # dBm; closeness, or the paper's similarity; metres
     limit: Floats  # lower readings were left out
-
-    def take(self, rows: np.ndarray) -> "Encounters":
-        return Encounters(*(column[rows] for column in self))
 
 
 def tick_of(t: Floats) -> Ints:
@@ -67,7 +64,7 @@ def _bluetooth(table: pl.DataFrame, walks: Walks, cutoff: float, skipped: Counte
     found = _pooled(table, "rssi", BLUETOOTH, walks, skipped)
     strong = found.reading >= cutoff
     skipped["Bluetooth readings below the cut-off"] += int((~strong).sum())
-    return found._replace(limit=np.full(len(strong), bluetooth_limit(cutoff))).take(strong)
+    return take(found._replace(limit=np.full(len(strong), bluetooth_limit(cutoff))), strong)
 
 
 def _wifi(table: pl.DataFrame, walks: Walks, settings: Settings, paper: bool) -> Encounters:
@@ -107,7 +104,7 @@ def find_encounters(
     same_floor = walks.floor(found.user, found.t) == walks.floor(found.peer, found.peer_t)
     skipped["encounters across floors"] += int((~same_floor).sum())
     order = np.lexsort((found.source, found.peer, found.user, found.t))
-    return found.take(order[same_floor[order]])
+    return take(found, order[same_floor[order]])
 
 
 def moved_since_last(

@@ -20,9 +20,6 @@ class Matches(NamedTuple):
     score: Floats  # of order one, and larger for a better match
     share: Floats  # the part of this match's evidence that no other match holds
 
-    def take(self, rows: np.ndarray) -> "Matches":
-        return Matches(*(column[rows] for column in self))
-
 
 def no_matches() -> Matches:
     i, f = np.zeros(0, np.int64), np.zeros(0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dslam.events.arrays import Floats, Ints, bucket, pad, run_starts
+from dslam.events.arrays import Floats, Ints, bucket, pad, run_starts, take
 from dslam.events.encounters import Encounters, find_encounters, moved_since_last
 from dslam.learning.curves import curve_values
 from dslam.learning.examples import Example
@@ -43,24 +43,21 @@ class Readings(NamedTuple):
     moved: Floats
     weight: Floats
 
-    def take(self, rows: np.ndarray) -> "Readings":
-        return Readings(*(column[rows] for column in self))
-
     def thinned(self, most: int) -> "Readings":
-        return self.take(np.arange(0, len(self.reading), -(-len(self.reading) // most)))
+        return take(self, np.arange(0, len(self.reading), -(-len(self.reading) // most)))
 
 
 def labelled_readings(params: Params, examples: list[Example], encounters: list[Encounters], source: int) -> Readings:
     parts, devices = [], 0
     for example, found in zip(examples, encounters, strict=True):
-        found, labels = found.take(found.source == source), example.training
+        found, labels = take(found, found.source == source), example.training
         here, doubt = labels.locate(params.motion, found.user, found.t)
         there, peer_doubt = labels.locate(params.motion, found.peer, found.peer_t)
         moved = moved_since_last(found, labels.walks) if len(found.t) else found.t
         measured = found.reading, np.abs(here - there), doubt + peer_doubt, found.limit
         part = Readings(*measured, devices + found.user, devices + found.peer, moved, np.ones(len(moved)))
         order = np.lexsort((found.t, found.peer, found.user))
-        parts.append(part.take(order[np.isfinite(part.variance[order])]))
+        parts.append(take(part, order[np.isfinite(part.variance[order])]))
         devices += len(labels.walks.names)
     return Readings(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -133,7 +130,7 @@ def fit_likelihood(params: Params, readings: Readings, source: int, frozen: Coll
     expected = _expected(curve, readings.distance)
     expected = expected + offset[readings.user] + offset[readings.peer]
     clear = expected > readings.limit + float(curve.noise)  # near the cut-off, selection mimics correlation
-    length = decorrelation((readings.reading - expected)[clear], readings.take(clear))
+    length = decorrelation((readings.reading - expected)[clear], take(readings, clear))
     values = mode.values | ({} if length is None else {f"{SOURCES[source]}.decorrelation": length})
     return {name: np.maximum(v, FEWEST_OUTLIERS) if name.endswith(".outliers") else v for name, v in values.items()}
 

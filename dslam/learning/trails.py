@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dslam.events.arrays import Floats, Ints, bucket, pad, xy
-from dslam.events.trails.prints import stack, take
+from dslam.events.arrays import Floats, Ints, bucket, pad, stack, take, xy
 from dslam.learning.examples import Example
 from dslam.learning.problem import Problem, find_mode
 from dslam.model import plane, trails

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dslam.estimators.joint.layout import CRUMBS_KEPT, Trail, crumb_number, crumb_rows
-from dslam.events.arrays import Ints, Points
+from dslam.events.arrays import Ints, Points, stack, take
 from dslam.events.encounters import tick_of
 from dslam.events.scene import Scene
 from dslam.events.ticks import path_at_end, row_ticks
-from dslam.events.trails.prints import stack, take
 
 
 class Dropped(NamedTuple):

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dslam.events.arrays import Floats, Ints, pad
+from dslam.events.arrays import Floats, Ints, pad, take
 from dslam.events.encounters import find_encounters
 from dslam.events.landmarks import KnownAnchors, all_kinds, build_known, build_sightings
 from dslam.events.matches import no_matches
 from dslam.events.scene import Scene
 from dslam.events.trails import TrailMatcher
 from dslam.events.trails.matcher import wants_corridors
-from dslam.events.trails.prints import take
 from dslam.events.walks import Walks, build_walks, no_walks
 from dslam.live.filters import Filter, Setup, Span, filter_class
 from dslam.live.history import Chapter, chapter_of

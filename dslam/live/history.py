@@ -8,10 +8,9 @@ import polars as pl
 
 from dslam.estimators.estimate import AnchorMap, Estimate
 from dslam.estimators.pruning import drop_one_offs
-from dslam.events.arrays import Floats, Ints
+from dslam.events.arrays import Floats, Ints, stack, take
 from dslam.events.encounters import Encounters
 from dslam.events.scene import Scene
-from dslam.events.trails.prints import stack, take
 from dslam.events.walks import Walks
 from dslam.tracking import encounter_table, map_table, track_table
 

@@ -24,13 +24,13 @@ from dslam.estimators.joint.layout import (
     nearest_readings,
     pad_known,
 )
-from dslam.events.arrays import Floats, Ints, pad, ranks
+from dslam.events.arrays import Floats, Ints, climb, pad, ranks
 from dslam.events.encounters import moved_since_last
 from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import FEWEST_KIND_SLOTS
 from dslam.live.crumbs import Dropped, follow, no_trail
 from dslam.live.filters import SPAN, Outcome, Setup, Span
-from dslam.live.packing import Form, by_tick, climb, pack, unpack
+from dslam.live.packing import Form, by_tick, pack, unpack
 from dslam.live.seats import USER_RUNGS
 from dslam.model import motion
 from dslam.model.params import Params

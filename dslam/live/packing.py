@@ -17,14 +17,6 @@ class Form(NamedTuple):
     leaves: tuple[tuple[tuple[int, ...], str], ...]  # shape, and kind of number
 
 
-def climb(size: int, *rungs: int) -> int:
-    """The first rung that holds `size`. Past the last, each is half as large again."""
-    rung = next((rung for rung in rungs if rung >= size), rungs[-1])
-    while rung < size:
-        rung += -(-rung // 32) * 16
-    return rung
-
-
 def pack(groups: dict[str, Any], widths: dict[str, int], count: int) -> tuple[Float[np.ndarray, "count _"], Form]:
     """The first `count` ticks of arrays [ticks, width, ...]. A group that `widths` names is cut or padded to that."""
     placed, leaves, size = [], [], 0

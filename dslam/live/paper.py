@@ -15,12 +15,12 @@ from dslam.estimators.paper.cloud import Cloud
 from dslam.estimators.paper.events import Events
 from dslam.estimators.paper.filtering import State
 from dslam.estimators.paper.layout import Sequel, Sizes, lay_out
-from dslam.events.arrays import Ints, bucket, pad
+from dslam.events.arrays import Ints, bucket, climb, pad
 from dslam.events.encounters import TICK
 from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import FEWEST_KIND_SLOTS
 from dslam.live.filters import Outcome, Setup, Span
-from dslam.live.packing import Form, climb, pack, unpack
+from dslam.live.packing import Form, pack, unpack
 from dslam.live.seats import last_heard
 from dslam.model.params import Params
 from dslam.settings import Settings

@@ -10,9 +10,8 @@ from jaxtyping import Array, Float
 from dslam.compilation import jit
 from dslam.estimators import dead_reckoning
 from dslam.estimators.dead_reckoning import Walker
-from dslam.events.arrays import Floats, Ints, pad, xy
+from dslam.events.arrays import Floats, Ints, climb, pad, xy
 from dslam.events.walks import Walks
-from dslam.live.packing import climb
 from dslam.model import motion
 from dslam.model.params import MotionParams
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dslam.compilation import jit
-from dslam.events.arrays import Floats, Ints, Points
+from dslam.events.arrays import Floats, Ints, Points, take
 from dslam.events.encounters import TICK, tick_of
 from dslam.events.scene import Scene
 from dslam.events.ticks import row_ticks
@@ -82,7 +82,9 @@ def stretches(scene: Scene, sums: Floats, names: list[str], user: Ints, tick: In
     """A stretch for each of these users and ticks. The scene's encounters number their peers by `names`."""
     found, seen, walks = scene.encounters, scene.sightings, _corrected(scene.walks, sums)
     heard, sighted, ids = defaultdict(list), defaultdict(list), [identity(name) for name in names]
-    found = found.take(np.argsort(np.where(found.source == RANGES, found.reading - 1e5, -found.reading), kind="stable"))
+    found = take(
+        found, np.argsort(np.where(found.source == RANGES, found.reading - 1e5, -found.reading), kind="stable")
+    )
     columns = found.user, tick_of(found.t), found.peer, found.source, found.t / TICK % 1, found.reading
     for who, when, peer, *rest in zip(*(column.tolist() for column in columns), strict=True):
         heard[who, when].append(Heard(ids[peer], *rest))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.random import Generator
 
-from dslam.events.arrays import Floats, Ints, run_starts
+from dslam.events.arrays import Floats, Ints, run_starts, take
 from dslam.model import radio
 from dslam.model.params import Params
 from dslam.simulation.blocks import in_blocks
@@ -29,9 +29,6 @@ class Readings(NamedTuple):
     t: Floats
     sender: Ints  # another user, or an AP
     value: Floats
-
-    def take(self, rows: np.ndarray) -> "Readings":
-        return Readings(*(column[rows] for column in self))
 
 
 @in_blocks
@@ -90,7 +87,7 @@ def bluetooth(scenario: Scenario, params: Params, crowd: Crowd, rng: Generator) 
     offset = phones[pairs.user] + phones[pairs.sender]
     genuine, spoilt = _measure(params, radio.BLUETOOTH, pairs, moved, offset, _BLUETOOTH_FLOOR, rng)
     heard = (genuine.value.round() >= _BLUETOOTH_FLOOR) & (rng.random(len(moved)) < _RECEIVED)
-    readings = genuine._replace(value=np.minimum(spoilt.round(), -1)).take(heard)
+    readings = take(genuine._replace(value=np.minimum(spoilt.round(), -1)), heard)
     return _mistake_peers(readings, scenario.false_encounters, crowd, rng)
 
 
@@ -113,5 +110,5 @@ def wifi(scenario: Scenario, building: Building, crowd: Crowd, rng: Generator) -
         scan, ap = np.nonzero(level > _WIFI_FLOOR - 3 * np.hypot(_SHADOWING, scenario.wifi_noise))
         shadow = np.cos((offset[scan, ap, None] * waves[ap]).real + phases[ap]).sum(1) * np.sqrt(2 / _WAVES)
         rssi = np.minimum(rng.normal(level[scan, ap] + _SHADOWING * shadow, scenario.wifi_noise).round(), -1)
-        parts.append(Readings(np.full(len(ap), user), t[scan], ap, rssi).take(rssi >= _WIFI_FLOOR))
+        parts.append(take(Readings(np.full(len(ap), user), t[scan], ap, rssi), rssi >= _WIFI_FLOOR))
     return Readings(*map(np.concatenate, zip(*parts, strict=True)))

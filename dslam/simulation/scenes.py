@@ -12,7 +12,7 @@ import polars as pl
 from numpy.random import Generator
 
 from dslam.errors import InputError
-from dslam.events.arrays import Floats, Ints, Points
+from dslam.events.arrays import Floats, Ints, Points, take
 from dslam.files.params import resolve_params
 from dslam.model.params import KINDS, Params
 from dslam.recording import Recording
@@ -98,7 +98,7 @@ def _xy(points: Points) -> dict[str, Any]:
 
 
 def _table(readings: radios.Readings, sender: str, prefix: str, value: str) -> dict[str, Any]:
-    readings = readings.take(np.lexsort((readings.t, readings.user)))
+    readings = take(readings, np.lexsort((readings.t, readings.user)))
     return _rows(readings.user, readings.t) | {sender: _names(prefix, readings.sender), value: readings.value}
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dslam.estimators.joint.events import Crumbs, Events, Joins, Legs, Passages, Readings, Room, Rows, Seen, Ticks
-from dslam.events.arrays import Floats, Ints, Points, bucket, pad, ranks, run_starts, xy
+from dslam.events.arrays import Floats, Ints, Points, bucket, climb, pad, ranks, run_starts, take, xy
 from dslam.events.encounters import Encounters, moved_since_last, tick_of
 from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import Scene
@@ -47,20 +47,20 @@ class Sizes(NamedTuple):
     def roomy(self) -> "Sizes":
         """Rounded up a lot where padding is cheap, so that most recordings share a few compilations."""
 
-        def climb(size: int, *rungs: int) -> int:
-            return size and next((rung for rung in rungs if rung >= size), 1 << (size - 1).bit_length())
+        def up(size: int, *rungs: int) -> int:
+            return size and climb(size, *rungs, 1 << (size - 1).bit_length())
 
         return self._replace(
-            rows=climb(self.rows, 16384),
-            ticks=climb(self.ticks, 512),
-            users=climb(self.users, 2, 8, 24, self.users),
-            readings=climb(self.readings, 16, 64, self.readings),
-            sightings=climb(self.sightings, 12, self.sightings),
-            new_crumbs=climb(self.new_crumbs, 2),
-            matches=climb(self.matches, 8),
-            legs=climb(self.legs, 2),
-            crumbs=climb(self.crumbs, 64, self.crumbs),
-            anchors=climb(self.anchors, 32, 64, self.anchors),
+            rows=up(self.rows, 16384),
+            ticks=up(self.ticks, 512),
+            users=up(self.users, 2, 8, 24, self.users),
+            readings=up(self.readings, 16, 64, self.readings),
+            sightings=up(self.sightings, 12, self.sightings),
+            new_crumbs=up(self.new_crumbs, 2),
+            matches=up(self.matches, 8),
+            legs=up(self.legs, 2),
+            crumbs=up(self.crumbs, 64, self.crumbs),
+            anchors=up(self.anchors, 32, 64, self.anchors),
         )
 
 
@@ -114,10 +114,10 @@ def nearest_readings(found: Encounters) -> Encounters:
     number = np.cumsum(rank == 0) - 1
     first_out = np.full(number[-1] + 1, -np.inf)
     first_out[number[rank == READINGS_PER_TICK]] = nearness[rank == READINGS_PER_TICK]
-    found = found.take(order)
+    found = take(found, order)
     limit = np.where(found.limit == NO_LIMIT, NO_LIMIT, np.maximum(found.limit, first_out[number]))
     kept = np.flatnonzero(rank < READINGS_PER_TICK)
-    return found._replace(limit=limit).take(kept[np.argsort(order[kept])])
+    return take(found._replace(limit=limit), kept[np.argsort(order[kept])])
 
 
 def _user_slots(scene: Scene) -> Ints:
@@ -145,7 +145,7 @@ def arrange(
     scene: Scene, found: Encounters, moved: Floats, slot: Ints, trail: Trail, least: Sizes, closing: int, roomy: bool
 ) -> tuple[Events, Sizes]:
     """Fill the arrays, once users and crumbs have their slots. `closing` ticks are added at the end."""
-    walks, seen, matches = scene.walks, scene.sightings, scene.matches.take(trail.match)
+    walks, seen, matches = scene.walks, scene.sightings, take(scene.matches, trail.match)
     own = np.flatnonzero(~walks.is_head | walks.is_new[walks.user])  # a stream's old heads belong to earlier ticks
     row_tick = row_ticks(walks)
     leg_tick, leg_user, chord = straight_ticks(walks, own if scene.corridors else own[:0])

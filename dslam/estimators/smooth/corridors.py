@@ -7,11 +7,11 @@ from dslam.estimators.smooth import kernels
 from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.linear import Rows
 from dslam.estimators.smooth.points import Linear
-from dslam.events.arrays import Floats, Ints
+from dslam.events.arrays import Floats, Ints, take
 from dslam.events.walks import Walks
 from dslam.model.params import Params
 
-STRAIGHT, SHORTEST = 0.5, 3.0
+STRAIGHT, SHORTEST = 0.35, 3.0
 """Metres that a leg may stray from its chord, and that it must be long."""
 _GATE = 0.3**2  # rad²; a direction known less well could be given to the wrong axis
 _PRIOR_LEGS = 4  # legs that `corridor_share` counts for, against those of the recording
@@ -42,7 +42,7 @@ class Corridors:
 
     def __init__(self, chains: Chains, params: Params) -> None:
         rows, self._params, self._axis = chains.every_row(), params.trails, int(chains.reserve(1, 1)[0])
-        self._first, self._last = (rows.take(ends) for ends in straight_legs(chains.walks))
+        self._first, self._last = (take(rows, ends) for ends in straight_legs(chains.walks))
         self._slack, self._more_odds = np.full(len(self._first.key), np.inf), 0.0
 
     def _logarithms(self, state: Floats) -> Linear:
@@ -51,7 +51,7 @@ class Corridors:
 
     def _weigh(self, state: Floats) -> tuple[Linear, Floats, Floats, Floats]:
         rows = np.flatnonzero(np.isfinite(self._slack))
-        legs = self._logarithms(state).take(rows)
+        legs = take(self._logarithms(state), rows)
         angle, length = legs.value.imag - state[self._axis], np.exp(legs.value.real)
         off, variance, log_odds = kernels.legs(self._params, angle, length, self._slack[rows])
         return legs, off, variance, log_odds

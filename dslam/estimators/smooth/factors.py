@@ -9,10 +9,9 @@ from dslam.estimators.smooth import kernels
 from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.linear import Rows, gaussian_rows
 from dslam.estimators.smooth.points import SCALE, Linear, whitened
-from dslam.events.arrays import Floats, Ints, ranks, xy
+from dslam.events.arrays import Floats, Ints, ranks, take, xy
 from dslam.events.encounters import Encounters, moved_since_last
 from dslam.events.matches import Matches
-from dslam.events.trails.prints import take
 from dslam.events.walks import UNKNOWN_START
 from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH
@@ -23,6 +22,7 @@ _ODD = 3.0  # standard deviations
 _PART, _FEWEST = 4, 6  # keyframes whose readings are judged together, and the readings that it takes
 _MOST_RESCUES = 4
 _UNLIKELY = 1e-3
+_MORE_WEIGHT, _MORE_ODDS = 2.0, 2.5  # of a match: those fitted suit `joint`, which cannot take a false one back
 
 
 class Ties(NamedTuple):
@@ -31,9 +31,6 @@ class Ties(NamedTuple):
     cov: Floats
     log_odds: Floats
     weight: Floats
-
-    def take(self, rows: np.ndarray) -> "Ties":
-        return Ties(*(column[rows] for column in self))
 
 
 def tie_rows(offset: Linear, ties: Ties, slack: Floats, scaling: Floats | float = 1.0) -> list[Rows]:
@@ -47,7 +44,7 @@ def tie_rows(offset: Linear, ties: Ties, slack: Floats, scaling: Floats | float 
     slope[:, SCALE] -= scaling * offset.value
     likely = true > _UNLIKELY
     return whitened(
-        offset._replace(slope=slope).take(likely), (root * np.sqrt(true * ties.weight)[:, None, None])[likely]
+        take(offset._replace(slope=slope), likely), (root * np.sqrt(true * ties.weight)[:, None, None])[likely]
     )
 
 
@@ -59,7 +56,7 @@ class Pairs:
         self.users, self.slack = np.stack([found.user, found.peer]), np.full(len(found.t), np.inf)
 
     def offsets(self, state: Floats, rows: np.ndarray) -> Linear:
-        return self.own.take(rows).place(state).minus(self.other.take(rows).place(state))
+        return take(self.own, rows).place(state).minus(take(self.other, rows).place(state))
 
     def _active(self, state: Floats) -> tuple[np.ndarray, Linear, Floats]:
         rows = np.flatnonzero(np.isfinite(self.slack))
@@ -73,7 +70,7 @@ class Passages(Pairs):
         super().__init__(chains, matches)
         heading = chains.walks.heading[chains.walks.row(matches.user, matches.t)]
         cov, log_odds, weight = kernels.matches(params.trails, matches.source, matches.score, heading)
-        self.ties = Ties(cov, log_odds, weight * matches.share)
+        self.ties = Ties(cov, log_odds + np.log(_MORE_ODDS), _MORE_WEIGHT * weight * matches.share)
         # Early in two walks with different starts, their offset is that of the starts, which no stride changes.
         walks = chains.walks
         walked = walks.walked[walks.row(matches.user, matches.t)] + matches.peer_walked
@@ -82,7 +79,7 @@ class Passages(Pairs):
 
     def linearise(self, state: Floats) -> list[Rows]:
         rows, offset, slack = self._active(state)
-        return tie_rows(offset, self.ties.take(rows), slack, self._scaling[rows])
+        return tie_rows(offset, take(self.ties, rows), slack, self._scaling[rows])
 
 
 class Readings(Pairs):
@@ -102,7 +99,7 @@ class Readings(Pairs):
         Where readings link more than `links` pairs of keyframes, weak ones are left out, as they cause fill.
         """
         rows, offset, slack = self._active(state)
-        found, phones = self.found.take(rows), self._phones[rows]
+        found, phones = take(self.found, rows), self._phones[rows]
         heard = (found.source == BLUETOOTH)[:, None] * np.ones(2)
         loudness = (heard * state[phones]).sum(1)
         # An uncertain offset is longer on average than its mean, which also rounds off the cusp at zero.
@@ -115,13 +112,13 @@ class Readings(Pairs):
         radial = Rows(np.hstack([radial.at, phones]), np.hstack([radial.slope, root[:, None] * heard]), -pull / root)
         bent = np.flatnonzero(kept & (pull * steepness < 0) & steady)
         stiffness = np.sqrt(-(pull * steepness / distance)[bent])
-        across = offset.take(bent).along(1j * stiffness * np.exp(1j * np.angle(outward[bent])))
+        across = take(offset, bent).along(1j * stiffness * np.exp(1j * np.angle(outward[bent])))
         return [take(radial, kept), across._replace(residual=np.zeros(len(bent)))]
 
     def rescue(self, state: Floats) -> None:
         """Where most of a user's readings look like outliers, it is the track that is wrong: give them slack again."""
         rows, offset, _ = self._active(state)
-        found, distance = self.found.take(rows), np.abs(offset.value)
+        found, distance = take(self.found, rows), np.abs(offset.value)
         odd = kernels.too_far(self._params, found.source, found.reading, distance)[0] > _ODD
         parts = np.stack([self.own.key[rows], self.other.key[rows]]) // _PART
         _, part, count = np.unique(self.users[:, rows] << 32 | parts, return_inverse=True, return_counts=True)

@@ -8,7 +8,7 @@ from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.factors import Ties, tie_rows
 from dslam.estimators.smooth.linear import Rows
 from dslam.estimators.smooth.points import Linear, point_variables, spread, whitened
-from dslam.events.arrays import Floats, Ints, Points, xy
+from dslam.events.arrays import Floats, Ints, Points, take, xy
 from dslam.events.scene import Scene
 from dslam.model.params import Params
 
@@ -123,7 +123,7 @@ class Landmarks:
 
     def linearise(self, state: Floats) -> list[Rows]:
         rows = np.flatnonzero(self.anchor >= 0)
-        offset = self.moments.take(rows).place(state).minus(self.places(state, self.anchor[rows]))
+        offset = take(self.moments, rows).place(state).minus(self.places(state, self.anchor[rows]))
         ties = Ties(self.noise[rows, None, None] * np.eye(2), self._log_odds[rows], np.ones(len(rows)))
         known = self.places(state, np.arange(len(self.known.kind)))
         known = known._replace(value=known.value - self.known.position @ [1, 1j])

@@ -9,8 +9,7 @@ from dslam.estimators.smooth.factors import Passages, Readings
 from dslam.estimators.smooth.landmarks import Landmarks
 from dslam.estimators.smooth.linear import Rows
 from dslam.estimators.smooth.points import Moments
-from dslam.events.arrays import Floats, Ints, Points, xy
-from dslam.events.trails.prints import stack, take
+from dslam.events.arrays import Floats, Ints, Points, stack, take, xy
 
 LOST = 8.0
 """Metres of doubt in a start past which it is voted on."""
@@ -57,7 +56,7 @@ class Placer:
         anchors, rows = np.union1d(placed, np.arange(len(landmarks.known.kind))), np.flatnonzero(self.lost[seen.user])
         alike = landmarks.alike[seen.kind[rows, None], groups.votes[anchors].argmax(1)]
         i, j = np.nonzero((alike > np.log(0.2)) & (seen.floor[rows, None] == groups.floor[anchors]))
-        moments = landmarks.moments.take(rows[i])
+        moments = take(landmarks.moments, rows[i])
         shift = landmarks.places(state, anchors[j]).value - moments.place(state).value
         log_odds = alike[i, j] - np.maximum(landmarks.log_new[rows[i]], np.log(_CHANCE))
         return stack(*parts, Votes(seen.user[rows[i]], shift, log_odds, moments.key))

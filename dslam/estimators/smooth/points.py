@@ -21,9 +21,6 @@ class Linear(NamedTuple):
     def minus(self, other: "Linear") -> "Linear":
         return Linear(self.value - other.value, np.hstack([self.at, other.at]), np.hstack([self.slope, -other.slope]))
 
-    def take(self, rows: np.ndarray) -> "Linear":
-        return Linear(*(column[rows] for column in self))
-
     def along(self, direction: Points) -> Rows:
         """The dot product with `direction`, as residuals."""
         return Rows(self.at, (direction.conj()[:, None] * self.slope).real, (direction.conj() * self.value).real)
@@ -63,9 +60,6 @@ class Moments(NamedTuple):
     share: Floats
     bend: Points  # before the gain
     variance: Floats  # per axis, of the steps' noise that the keyframes do not explain
-
-    def take(self, rows: np.ndarray) -> "Moments":
-        return Moments(*(column[rows] for column in self))
 
     def place(self, state: Floats) -> Linear:
         a, b, share = 4 * self.key, 4 * self.following, self.share

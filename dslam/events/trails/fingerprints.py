@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dslam.events import wifi
-from dslam.events.arrays import Floats, Ints, Points, codes, ranks, run_starts
+from dslam.events.arrays import Floats, Ints, Points, codes, ranks, run_starts, stack, take
 from dslam.events.encounters import TICK, tick_of
-from dslam.events.trails.prints import Prints, has_moved, stack, take
+from dslam.events.trails.prints import Prints, has_moved
 from dslam.events.walks import Walks
 
 SIZE = 64

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from dslam.events.arrays import Floats, Ints, Points, codes
-from dslam.events.trails.prints import Prints, has_moved, stack, take
+from dslam.events.arrays import Floats, Ints, Points, codes, stack, take
+from dslam.events.trails.prints import Prints, has_moved
 from dslam.events.walks import Walks
 
 SAMPLES = 11

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dslam.events.arrays import Floats, pad
+from dslam.events.arrays import Floats, pad, stack, take
 from dslam.events.matches import Matches, no_matches
 from dslam.events.trails import fingerprints, magnetic, pairing
-from dslam.events.trails.prints import Prints, no_prints, stack, take
+from dslam.events.trails.prints import Prints, no_prints
 from dslam.events.walks import Walks
 from dslam.model.params import TRAIL_SOURCES
 from dslam.recording import Recording
@@ -65,7 +65,7 @@ def absorb(memory: Memory, source: int, recording: Recording, walks: Walks, leng
 
 def in_order(parts: list[Matches]) -> Matches:
     found = stack(no_matches(), *parts)
-    return found.take(np.lexsort((found.peer_t, found.peer, found.source, found.user, found.t)))
+    return take(found, np.lexsort((found.peer_t, found.peer, found.source, found.user, found.t)))
 
 
 class TrailMatcher(NamedTuple):

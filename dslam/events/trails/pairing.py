@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from dslam.events.arrays import Floats, Ints, Points, ranks, run_starts
+from dslam.events.arrays import Floats, Ints, Points, ranks, run_starts, stack, take
 from dslam.events.matches import Matches
 from dslam.events.trails import fingerprints, magnetic
-from dslam.events.trails.prints import Prints, stack, take
+from dslam.events.trails.prints import Prints
 from dslam.events.walks import Walks
 
 DRIFT = 0.12

@@ -1,13 +1,11 @@
 """A *print* is what a phone sensed over a few metres, filed under one place on its walk."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dslam.events.arrays import Floats, Ints, Points, run_starts
-
-Table = TypeVar("Table", bound=tuple)
 
 
 class Prints(NamedTuple):
@@ -32,14 +30,6 @@ class Prints(NamedTuple):
 def no_prints(values: int, names: int) -> Prints:
     i, f, p = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, complex)
     return Prints(i, i, f, p, f, f, p, f, i, i > 0, np.zeros((0, values), np.float32), np.zeros((0, names), np.uint32))
-
-
-def take(table: Table, rows: np.ndarray | slice) -> Table:
-    return type(table)(*(column[rows] for column in table))
-
-
-def stack(*tables: Table) -> Table:
-    return type(tables[0])(*(np.concatenate(columns) for columns in zip(*tables, strict=True)))
 
 
 def has_moved(user: Ints, walked: Floats, before: Floats, spacing: float) -> NDArray[np.bool_]:

@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 from dslam import Settings
+from dslam.events.arrays import take
 from dslam.events.encounters import tick_of
 from dslam.events.scene import build_scene
 from dslam.events.trails import TrailMatcher, fingerprints, matcher
@@ -46,7 +47,7 @@ def test_a_passage_is_found_again_walked_either_way(source, within, backwards):
     second = walk("b", RING[:: -1 if backwards else 1], 500.0, seed=1, scale=1.08, turned=0.15, bias=6 - 4j)
     made = recording(walk("a", RING, 0.0), second)
     walks, found = match(made)
-    found = found.take((found.source == source) & (found.score > 0.4))
+    found = take(found, (found.source == source) & (found.score > 0.4))
     assert len(found.t) > 15
     assert np.quantile(true_distance(made, walks, found), 0.9) < within
 
@@ -54,7 +55,7 @@ def test_a_passage_is_found_again_walked_either_way(source, within, backwards):
 def test_ones_own_earlier_passage_counts_but_not_the_last_few_metres():
     made = recording(walk("a", [0, 40, 0], 0.0))
     walks, found = match(made, "magnetic")
-    found = found.take(found.score > 0.4)
+    found = take(found, found.score > 0.4)
     assert len(found.t) > 10
     assert (walks.walked[walks.row(found.user, found.t)] - found.peer_walked).min() > 10
     assert true_distance(made, walks, found).max() < 1.0
@@ -73,13 +74,13 @@ def test_a_featureless_field_gives_none_either():
 
 def test_matches_stay_on_their_floor():
     _, found = match(recording(walk("a", [0, 40], 0.0), walk("b", [0, 40], 500.0, floor=1), walk("c", [0, 40], 900.0)))
-    found = found.take(found.user != found.peer)
+    found = take(found, found.user != found.peer)
     assert set(zip(found.user.tolist(), found.peer.tolist(), strict=True)) == {(2, 0)}
 
 
 def test_more_passages_do_not_multiply_one_prints_evidence():
     _, found = match(visitors(6), "magnetic")
-    sure = found.take((found.user == 5) & (found.score > 1))
+    sure = take(found, (found.user == 5) & (found.score > 1))
     _, which, count = np.unique(sure.t, return_inverse=True, return_counts=True)
     assert count.max() == 3
     assert np.bincount(which, sure.share).max() < 0.51
@@ -90,7 +91,7 @@ def test_matches_are_causal_and_few():
     (_, whole), cut = match(made), 1.7e9 + 110
     assert (whole.peer_t < whole.t).all()
     assert np.unique([whole.user, tick_of(whole.t)], axis=1, return_counts=True)[1].max() <= 9
-    assert_same(match(made.between(0, cut))[1], whole.take(whole.t < cut))
+    assert_same(match(made.between(0, cut))[1], take(whole, whole.t < cut))
 
 
 @pytest.mark.parametrize("seconds", [2.0, 34.0])
