@@ -24,9 +24,11 @@ _FAINT = 4e-3  # of the score, per unit: a parameter whose slope is never steepe
 UNITS = {"stride_scale": 0.02, "stride_exponent": 0.1, "cadence_exponent": 0.05, "heading_offset": 0.02}
 """The shift that matters about as much as a factor e in a noise, where that is not 1."""
 UNITS |= {"level": 1.0, "slope": 0.03, "near": 0.3, "scale": 0.02, "bias": 0.1, "outliers": 0.3, "p0": 3.0}
-UNITS |= {"linear": 0.5, "quadratic": 0.5, "logarithmic": 0.1, "noise_slope": 0.3, "confusion": 0.0}
+UNITS |= {"linear": 0.5, "quadratic": 0.5, "logarithmic": 0.1, "confusion": 0.0}
 # A floor whose walks retrace each other would raise the odds of every match, and the next floor would pay for it.
-UNITS |= {"along_noise": 1.0, "across_noise": 1.0, "odds": 0.0, "odds_slope": 0.0, "weight": 0.3}
+UNITS |= {"odds": 0.0, "odds_slope": 0.0, "weight": 0.3}
+# `joint` would tighten these at no gain to itself, and at a loss to `smooth`, which shares them.
+UNITS |= {"along_noise": 0.0, "across_noise": 0.0, "noise_slope": 0.0, "corridor_noise": 0.3, "corridor_sway": 0.3}
 
 
 class Descent:

@@ -13,7 +13,7 @@ from dslam.estimators.smooth.whole import Gyroscope
 from dslam.events.arrays import Floats, Ints, run_starts, xy
 from dslam.events.scene import Scene
 from dslam.model.motion import PERIOD_RANGE
-from dslam.model.params import Params
+from dslam.model.params import MotionParams, Params
 
 SPACING = {0: 5.0, 10: 7.0, 100: 10.0}
 """Metres between keyframes, by how many users meet others: a crowd's factorisation fills in."""
@@ -35,6 +35,13 @@ MOST_START_NOISE = 0.4
 """Metres. What a fit finds beyond this for such phones is noise that every surveyed point has, not only the start."""
 DECLINATION = 0.06
 """Radians of doubt, at least, in where such a phone's magnetic north lies: no fit has seen this building."""
+_SURVEY_SPAN = 20.0  # metres of walking over which a fit spreads the noise of a surveyed point
+
+
+def _survey_variance(fitted: MotionParams) -> float:
+    """The noise of the labels, per axis: what the fitted noises of starts and steps hold beyond a bare phone's."""
+    steps = sum(float(getattr(fitted, n)) ** 2 - BARE_GYROSCOPE[n] ** 2 for n in ("length_noise", "heading_noise")) / 2
+    return max(float(fitted.start_noise) ** 2 - MOST_START_NOISE**2, 0.0) + _SURVEY_SPAN * max(steps, 0.0)
 
 
 class Chains:
@@ -74,7 +81,7 @@ class Chains:
         """Where the log stride scale that all users share stands, with their heading bias next to it."""
         self.priors: list[Rows] = []
         """All that is linear in the state, as residuals at a state of zero."""
-        self.survey_variance = gyroscope.used * max(float(params.motion.start_noise) ** 2 - MOST_START_NOISE**2, 0.0)
+        self.survey_variance = gyroscope.used * _survey_variance(params.motion)
         """By user. It moves no track, and widens every ellipse."""
         self._add_priors(params, gyroscope, distance, np.stack([self._walked, np.cumsum(duration), drifted]))
 
@@ -107,7 +114,7 @@ class Chains:
         rate, scale, angle = self.reserve(len(first), 1), self.shared, self.shared + 1
         kept, start = (
             np.exp(-own["heading_reversion"][user] * walked),
-            walks.sigma**2 + p["start_noise"] ** 2 - self.survey_variance,
+            walks.sigma**2 + np.minimum(p["start_noise"], np.where(gyroscope.used, MOST_START_NOISE, np.inf)) ** 2,
         )
         shared = np.square([p["shared_stride_bias"], max(p["shared_heading_bias"], DECLINATION * gyroscope.used.any())])
         self.priors += [

@@ -37,8 +37,6 @@ MOST_LINKS = 1000
 covariances. Steps always use every reading."""
 CAUTION = 1.2
 """Covariances are widened by this much: the curvature at one minimum knows no other, and no error in the model."""
-SURVEY = 4.0
-"""A fit finds only part of a survey's noise in the starts, and takes the rest for that of steps. This makes it up."""
 _SHAKEN_DOWN = 2  # rounds after which the tracks should fit their readings
 _FIRST_SLACK = 2.0  # m² added to the noise of sightings
 _STALE = 0.4  # rad, or log ratio, of change in a gain after which a factorisation is a poor guide
@@ -139,7 +137,7 @@ class Search:
         rows = moments.place(self.state)
         anchors = self.landmarks.places(self.state, np.arange(self.landmarks.groups.count))
         blocks = CAUTION * self.system.covariance(np.vstack([rows.at, np.tile(anchors.at, 3)]))
-        more = moments.variance + SURVEY * self.chains.survey_variance[self._scene.walks.user]
+        more = moments.variance + self.chains.survey_variance[self._scene.walks.user]
         cov = rows.covariance(blocks[: len(rows.at)]) + more[:, None, None] * np.eye(2)
         found = self.landmarks.anchor_map(self.state, blocks[len(rows.at) :, :2, :2])
         return Estimate(xy(rows.value), cov, found, np.zeros((), int))  # type: ignore[arg-type]
