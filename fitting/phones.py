@@ -19,7 +19,7 @@ FLOORS = ("site1/F2", "site2/F3", "site2/F5")
 SOURCE = f"Walks: floors {', '.join(FLOORS)} of the Indoor Location Competition 2.0 (Microsoft, XYZ10; MIT). {CREDIT}"
 
 # Where the search begins. Waypoints are off by metres, so the direct fits find noise where there is none; these
-# round values track the fit floors better, and the held-out users choose between the two.
+# round values were set on the fit floors, and the held-out users choose between them and the fits.
 START: dict[str, Any] = {"motion.length_noise": 0.3, "motion.heading_noise": 0.45, "motion.start_noise": 1.0}
 START |= {"motion.heading_bias": 0.14, "motion.heading_drift": 0.025, "motion.heading_reversion": 0.01}
 START |= {
@@ -57,5 +57,6 @@ if __name__ == "__main__":
     floors = [dslam.convert(dslam.load(args.data / "malls" / name)).replace(name=name) for name in FLOORS]
     # Sensing has fitted the strides already, and a heading offset would be one city's declination.
     frozen = [*FIXED, *STRIDE_MODEL, "bluetooth", "wifi", "anchors.confusion"]
-    params = dslam.fit(floors, params=start, freeze=frozen, steps=args.steps)
+    # No gradient steps: they do not carry over to another floor (experiments/learning_floors.py).
+    params = dslam.fit(floors, params=start, freeze=frozen, steps=0)
     save(params, args.output, recipe="fitting/phones.py", source=SOURCE)

@@ -5,7 +5,6 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from dslam.learning.pipeline import STEPS
 from dslam.model.params import Params, Provenance
 from dslam.shipped import models_folder
 
@@ -14,7 +13,6 @@ def arguments(name: str, description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path, help="the folder that holds simulated/, malls/ and radio/")
     parser.add_argument("-o", "--output", type=Path, default=models_folder() / f"{name}.json")
-    parser.add_argument("--steps", type=int, default=STEPS, help="most gradient steps, where the recipe takes any")
     logging.basicConfig(format="%(message)s")
     logging.getLogger("dslam").setLevel(logging.INFO)
     return parser.parse_args()

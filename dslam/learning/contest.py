@@ -19,6 +19,7 @@ from dslam.model.params import Params
 from dslam.settings import Settings
 
 START, DIRECT, END_TO_END = "start", "direct fits", "end to end"
+_WIDE_ENOUGH = 0.9  # share of the labels in their 95% ellipses
 
 
 class Verdict(NamedTuple):
@@ -42,11 +43,18 @@ class Verdict(NamedTuple):
         return {name: rounded(value) for name, value in (found | {"score": self.score}).items()}
 
     def clearly_beats(self, other: "Verdict") -> bool:
-        """By more than a standard error. One user's labels err together, so they count as one."""
-        if not np.isfinite([self.score, other.score]).all():
-            return self.score < other.score
-        gain = other.scores - self.scores
-        return gain.sum() > np.sqrt((np.bincount(self.user, gain - gain.mean()) ** 2).sum())
+        return _clearly_lower(self.scores, other.scores, self.user)
+
+    def is_clearly_closer(self, other: "Verdict") -> bool:
+        return _clearly_lower(np.log1p(self.errors), np.log1p(other.errors), self.user)
+
+
+def _clearly_lower(values: Floats, others: Floats, user: Ints) -> bool:
+    """By more than a standard error. One user's labels err together, so they count as one."""
+    if not np.isfinite([values, others]).all():
+        return bool(values.mean() < others.mean())
+    gain = others - values
+    return bool(gain.sum() > np.sqrt((np.bincount(user, gain - gain.mean()) ** 2).sum()))
 
 
 def rounded(value: Any) -> float | None:
@@ -68,6 +76,7 @@ class Judge:
         self._estimate, self._key, self._settings = estimators.get(method).estimate, key, settings
         examples = [example for example in examples if example.held.any()]
         self._scenes = [example.scene_for(method, settings) for example in examples]
+        self.on_phones = all(example.recording.from_phones for example in examples)
         self._targets = [targets_of(e.labels.take(e.held), np.zeros(e.held.sum(), bool)) for e in examples]
         users = np.concatenate([e.labels.user[e.held] + 1j * i for i, e in enumerate(examples)])
         self._user = np.unique(users, return_inverse=True)[1]
@@ -93,6 +102,8 @@ class Contest:
         wins = verdict.score < leader.score and verdict.median <= self.verdicts[START].median
         if name == END_TO_END and self.name not in (START, END_TO_END):
             wins &= verdict.clearly_beats(leader)  # or else the best of many steps would win by luck
+        if name == END_TO_END != self.name and self._judge.on_phones and leader.covered.mean() >= _WIDE_ENOUGH:
+            wins &= verdict.is_clearly_closer(leader)  # ellipses made narrower on these floors fail on the next
         if wins or name not in self.verdicts or (name != self.name and verdict.score < self.verdicts[name].score):
             self.verdicts[name] = verdict
         if wins:
