@@ -31,7 +31,7 @@ START |= {
 }
 # Three floors cannot tell how far another building's map is from magnetic north, or another surveyor's stride.
 FIXED: dict[str, Any] = {"motion.shared_heading_bias": 0.05, "motion.shared_stride_bias": 0.05}
-# Gradient steps take the spread of strides to 0.04, though the fit walks' own scales differ by about 0.1.
+# The fit walks' own stride scales differ by about 0.1, of which some is the waypoints' error.
 FIXED |= {"motion.stride_bias": 0.07}
 # Their waypoints are not exact enough to show how tight a magnetic match is, which museum/fit does.
 FIXED |= {"trails.along_noise": [2.5, 6, 6.5], "trails.across_noise": [0.35, 4, 6], "trails.noise_slope": [-0.4, 0, 0]}

@@ -19,6 +19,7 @@ from dslam.model.params import Params
 from dslam.settings import Settings
 
 START, DIRECT, END_TO_END = "start", "direct fits", "end to end"
+_FEWEST_USERS = 3
 _WIDE_ENOUGH = 0.9  # share of the labels in their 95% ellipses
 
 
@@ -80,6 +81,8 @@ class Judge:
         self._targets = [targets_of(e.labels.take(e.held), np.zeros(e.held.sum(), bool)) for e in examples]
         users = np.concatenate([e.labels.user[e.held] + 1j * i for i, e in enumerate(examples)])
         self._user = np.unique(users, return_inverse=True)[1]
+        if len(np.unique(self._user)) < _FEWEST_USERS:  # too few for a standard error, so stretches stand in for users
+            self._user = np.arange(len(users)) * _FEWEST_USERS // max(len(users), 1)
 
     def __call__(self, params: Params) -> Verdict:
         runs = (self._estimate(scene, params, self._key, self._settings) for scene in self._scenes)
@@ -89,25 +92,30 @@ class Judge:
 
 
 class Contest:
-    """The candidate with the best score leads, among those that are no worse than the start in score and median."""
+    """The candidate with the best score leads, among those that are no worse than the start in score and median.
+
+    On phones, gradient steps must also bring the tracks closer: ellipses made narrower on one floor fail on the next.
+    """
 
     def __init__(self, start: Params, judge: Judge) -> None:
         self._judge, self._start = judge, start
         self.verdicts = {START: judge(start)}
         """The best under each name."""
         self.name, self.params = START, start
+        self._unstepped = self.verdicts[START]  # the leader among those that took no gradient step
 
     def enter(self, name: str, params: Params) -> Verdict:
         verdict, leader = self._judge(params), self.verdicts[self.name]
         wins = verdict.score < leader.score and verdict.median <= self.verdicts[START].median
         if name == END_TO_END and self.name not in (START, END_TO_END):
             wins &= verdict.clearly_beats(leader)  # or else the best of many steps would win by luck
-        if name == END_TO_END != self.name and self._judge.on_phones and leader.covered.mean() >= _WIDE_ENOUGH:
-            wins &= verdict.is_clearly_closer(leader)  # ellipses made narrower on these floors fail on the next
+        if name == END_TO_END and self._judge.on_phones and self._unstepped.covered.mean() >= _WIDE_ENOUGH:
+            wins &= verdict.is_clearly_closer(self._unstepped)
         if wins or name not in self.verdicts or (name != self.name and verdict.score < self.verdicts[name].score):
             self.verdicts[name] = verdict
         if wins:
             self.name, self.params = name, params
+            self._unstepped = self._unstepped if name == END_TO_END else verdict
         return verdict
 
     def enter_in_parts(self, name: str, params: Params) -> None:

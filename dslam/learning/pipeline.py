@@ -175,5 +175,5 @@ def fit(
         if descent:
             descent.close()
     if work.contest and work.contest.name == START:
-        log.warning("Nothing did better than the starting parameters on the held-out labels, so those are kept")
+        log.warning("Nothing did clearly better than the starting parameters on the held-out labels, so those are kept")
     return work.best(**more)

@@ -53,7 +53,8 @@ class Pipeline:
     _shipped: dict[bool, Params] = field(default_factory=dict)
     _flight: tuple[Buffer, Callable[[], Chapter]] | None = None
 
-    def take(self, piece: Recording, now: float | None) -> Present:
+    def take(self, piece: Recording, now: float | None) -> Present | None:
+        """Gives the `present` if that had to be found on the way."""
         clock = self.intake.clock
         self.intake.add(piece, now, begun=self.engine is not None and self.engine.framed)
         self.land()
@@ -66,10 +67,10 @@ class Pipeline:
         if self.engine and self.engine.filter.room > USER_RUNGS[0] and self.intake.clock < clock + 0.75 * TICK:
             present, walks = self.present(), self.engine.walks  # first, or it would queue behind the tick
             self._advance()
-            return present if self.engine.walks is walks else self.present()
+            return present if self.engine.walks is walks else None
         self._advance()
         self.land()
-        return self.present()
+        return None
 
     def land(self) -> None:
         """Wait for the ticks that are under way."""

@@ -80,7 +80,7 @@ class Tracker:
         self._broken = True  # the filter works in place, so an interrupted update cannot be undone
         present = pipeline.take(recording, now)
         self._broken = False
-        return positions_table(*present)
+        return positions_table(*(present or pipeline.present()))
 
     def positions(self) -> pl.DataFrame:
         """A row with the columns of `Result.tracks` for each user who is not idle, as of their latest step."""

@@ -34,3 +34,13 @@ def test_when_gradient_steps_with_a_better_score_are_kept(on_phones, coverage, e
     assert contest.name == kept
     if errors is not ERRORS and on_phones:
         assert judge["stepped"].median <= judge["start"].median  # so it is not the median that decides
+
+
+def test_later_steps_cannot_give_away_what_earlier_ones_gained():
+    narrow = verdict(9.0, np.where(np.median(ERRORS) < ERRORS - 0.2, 2 * ERRORS, ERRORS), 0.8)
+    judge = Table(start=verdict(10.0, ERRORS, 1.0), closer=verdict(9.5, 0.9 * ERRORS, 1.0), narrow=narrow)
+    judge.on_phones = True
+    contest = Contest("start", judge)
+    for params in "closer", "narrow":
+        contest.enter(END_TO_END, params)
+    assert contest.params == "closer"

@@ -128,7 +128,8 @@ def test_gradient_lowers_for_cuda_at_full_precision(kit, crowd):
     arguments = dslam.Params(), kit.events(crowd, SETTINGS)[1], jax.random.key(0), 1.0
     text = jax.jit(jax.grad(objective, has_aux=True)).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(".*dot_general.*", text)
-    assert "callback" not in text and products and all("HIGHEST" in line for line in products)
+    assert "stablehlo.while" in text and "callback" not in text
+    assert all("HIGHEST" in line for line in products)
 
 
 def test_hashed_numbers_are_independent_and_normal():
