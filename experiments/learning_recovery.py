@@ -1,13 +1,14 @@
 """Does the fit find known parameters? Run it as `python -m experiments.learning_recovery TASK`. All is simulated.
 
 recovery   the direct fits from starts that are three times too high and too low
-p0         gradient steps alone from a p0 that is 100 times off, beside a grid search
+p0         fits from a p0 that is 100 times off, with and without the direct fits, beside a grid search
 intervals  how often the 90% intervals of `--bayes` hold the truth
 """
 
 import argparse
 import logging
 from collections.abc import Iterable
+from itertools import product
 
 import jax
 import numpy as np
@@ -61,11 +62,12 @@ def p0(method: str) -> None:
     best = min(grid, key=lambda value: grid[value])
     print("Grid:", ", ".join(f"{value:.0e}: {error:.3f} m" for value, error in grid.items()))
     others = [name for name in values_of(true) if name != "anchors.p0"]
-    for factor in 100, 0.01:
+    for direct, factor in product((True, False), (100, 0.01)):
         start = true.replace({"anchors.p0": best * factor})
-        found = dslam.fit(scenes, method, params=start, freeze=others, direct=False, steps=18, settings=settings)
+        found = dslam.fit(scenes, method, params=start, freeze=others, direct=direct, steps=18, settings=settings)
         before, after = (found.provenance["held_out"][stage]["median"] for stage in ("before", "after"))
         print(
+            "Whole fit:" if direct else "Gradient steps alone:",
             f"p0 {best * factor:.0e} -> {found.anchors.p0:.1e}: {before:.3f} -> {after:.3f} m,",
             f"{after / grid[best]:.3f} of the grid's best",
         )

@@ -81,6 +81,10 @@ def test_p0_gets_a_gradient_through_joint_and_reaches_the_grids_best(truth):
     assert held["before"]["median"] > 1.3 * min(grid.values())
     assert held["after"]["median"] < 1.05 * min(grid.values())
 
+    too_low = truth.replace({"anchors.p0": 1e-9})
+    held = dslam.fit(scenes, params=too_low, freeze=others, steps=0, settings=settings).provenance["held_out"]
+    assert held["after"]["median"] < 1.05 * min(grid.values()) < held["before"]["median"]
+
 
 def test_slow_robots_that_drift_and_measure_ranges():
     true = {"motion.time_drift": 0.04, "motion.length_noise": 0.02, "ranges.noise": 0.08, "ranges.bias": 0.3}
