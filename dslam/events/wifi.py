@@ -70,8 +70,7 @@ def paper_pairs(scans: Scans, group: Ints, aps: int) -> tuple[Ints, Ints, Floats
     Taking the strongest *common* APs instead fires for most pairs in a mall. So does a single shared AP, which is why
     more than half of the `aps` must be shared.
     """
-    order = np.argsort(scans.scan * (scans.ap.max(initial=0) + 1) + scans.ap, kind="stable")
-    order = order[np.argsort((scans.scan - 1j * scans.rssi)[order], kind="stable")]
+    order = np.lexsort((scans.ap, -scans.rssi, scans.scan))
     order = order[ranks(scans.scan[order]) < aps]
     scans = scans._replace(scan=scans.scan[order], ap=scans.ap[order], rssi=scans.rssi[order])
     heard, level = _matrix(scans, group, np.ones(len(order))), _matrix(scans, group, scans.rssi)

@@ -9,7 +9,7 @@ from dslam import estimators
 from dslam.compilation import jit
 from dslam.evaluation.scoring import CHI2_95
 from dslam.events.arrays import Floats, Ints
-from dslam.learning.examples import Example
+from dslam.learning.examples import Example, on_phones
 from dslam.learning.objective import misses
 from dslam.learning.pieces import Targets, targets_of
 from dslam.learning.scores import label_score
@@ -77,7 +77,7 @@ class Judge:
         self._estimate, self._key, self._settings = estimators.get(method).estimate, key, settings
         examples = [example for example in examples if example.held.any()]
         self._scenes = [example.scene_for(method, settings) for example in examples]
-        self.on_phones = all(example.recording.from_phones for example in examples)
+        self.on_phones = on_phones(examples)
         self._targets = [targets_of(e.labels.take(e.held), np.zeros(e.held.sum(), bool)) for e in examples]
         users = np.concatenate([e.labels.user[e.held] + 1j * i for i, e in enumerate(examples)])
         self._user = np.unique(users, return_inverse=True)[1]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dslam.learning.examples import Example
+from dslam.learning.examples import Example, on_phones
 from dslam.learning.space import values_of
 from dslam.model.params import Params
 
@@ -13,8 +13,7 @@ _KEPT = ("stride_exponent", "cadence_exponent", "heading_reversion", "shared_hea
 
 
 def are_few(examples: list[Example]) -> bool:
-    phones = all(example.recording.from_phones for example in examples)
-    return phones and sum(len(example.scene.walks.names) for example in examples) < FEW
+    return on_phones(examples) and sum(len(example.scene.walks.names) for example in examples) < FEW
 
 
 def tempered(start: Params, fitted: Params) -> Params:
