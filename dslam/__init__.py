@@ -1,7 +1,4 @@
-"""Indoor tracking and mapping from phone logs.
-
-The public interface is the names below, `dslam.model` and the pure functions of `dslam.estimators`.
-"""
+"""Indoor tracking and mapping from phone logs. docs/reference/api.md describes the names below."""
 
 from importlib import import_module
 from typing import Any
@@ -12,6 +9,8 @@ from dslam._version import __version__
 _HOMES = {
     "Device": "dslam.live.device",
     "Factor": "dslam.model.factor",
+    "Filter": "dslam.estimators.filter",
+    "Marginals": "dslam.estimators.filter",
     "InputError": "dslam.errors",
     "Params": "dslam.model.params",
     "Recording": "dslam.recording",
@@ -26,6 +25,7 @@ _HOMES = {
     "load": "dslam.files.loading",
     "parameter": "dslam.model.parameter",
     "register_factor": "dslam.registry",
+    "register_method": "dslam.estimators",
     "score": "dslam.evaluation.scoring",
     "simulate": "dslam.simulation.scenes",
     "simulate_plan": "dslam.simulation.plan",

@@ -13,10 +13,11 @@ from dslam.events.walks import build_walks
 from dslam.model.params import Params
 from dslam.recording import Recording
 from dslam.schema import TABLES
-from dslam.settings import Settings
+from dslam.settings import Settings, with_options
 from dslam.sites.site import GivenPlan, GivenSite, Site, in_site
 from dslam.sites.survey import WORST_PLACED, add_walks
-from dslam.tracking import track, with_options, with_steps
+from dslam.tracking import track
+from dslam.tracking.job import with_steps
 
 log = logging.getLogger(__name__)
 

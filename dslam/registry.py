@@ -8,7 +8,7 @@ import polars as pl
 
 from dslam.errors import InputError
 from dslam.model.factor import Factor
-from dslam.model.params import FACTORS, Params
+from dslam.model.params import FACTORS, Params, table_factors
 from dslam.recording import Recording
 from dslam.schema import BUILT_IN, TABLES, Table
 
@@ -16,7 +16,7 @@ Kind = TypeVar("Kind", bound=type[Factor])
 
 
 def register_factor(kind: Kind) -> Kind:
-    """Let recordings hold this factor's table, and `joint`, `smooth`, `Tracker`, `fit` and the simulator use it.
+    """Let recordings hold this factor's table, and the methods, `fit` and the simulator use it.
 
     Call it before loading parameters, recordings or checkpoints. It returns the class, and so serves as a decorator.
     A class that was registered for the same table before is replaced.
@@ -26,7 +26,7 @@ def register_factor(kind: Kind) -> Kind:
     if cause := _fault(kind):
         raise InputError(f"the factor {kind.__name__} {cause}")
     who = ("user", "t", "peer") if kind.between_users else ("user", "t")
-    TABLES[kind.table] = Table((*who, *kind.measured, *kind.given), points=tuple(map(tuple, kind.points)))  # type: ignore[arg-type]
+    TABLES[kind.table] = Table((*who, *kind.measured, *kind.given), points=tuple(kind.points))
     FACTORS[kind.table] = kind
     return kind
 
@@ -40,7 +40,7 @@ def _fault(kind: type[Factor]) -> str | None:
     if not _is_name(table):
         return "needs a `table`: a name in small letters, digits and underscores"
     taken = {*BUILT_IN, *dir(Recording), *(f.name for owner in (Recording, Params) for f in dataclasses.fields(owner))}
-    if table in taken | {"tracks", "encounters"}:
+    if table in taken | (FACTORS.keys() - table_factors().keys()) | {"tracks", "encounters"}:
         return f"cannot have the table {table!r}, as dslam uses that name"
     if not (isinstance(measured, tuple) and measured and isinstance(kind.given, dict)):
         return 'needs `measured`, a tuple of columns such as ("distance",), and may have `given`, a dict'

@@ -1,12 +1,12 @@
 """Choices that are made, not learned."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
+from typing import Any
 
 from dslam.errors import InputError, checked
 
-METHODS = ("dead-reckoning", "semanticslam", "dynamicslam", "joint", "smooth", "peer-to-peer", "locate")
 _CURVES = ("linear", "quadratic", "logarithmic")
 CHOICES = {
     "encounters": ("all", "bluetooth", "wifi", "ranges", "none"),
@@ -35,13 +35,13 @@ class Settings:
     particles: int = 75
     encounters: str = "all"
     trails: str = "auto"
-    """Which matches with earlier passages `joint` and `smooth` use; `auto` is all for phones, and else none."""
+    """Which matches with earlier passages are used; `auto` is all for phones, and else none."""
     bluetooth_cutoff: float = -90.0
     """Weaker packets, in dBm, are no encounter."""
     max_anchors: int = 1024
     """In a full map, a new anchor takes the place of the one seen least."""
     user_particles: int = 512
-    """The particles that `locate` has for each user."""
+    """The particles for each user in a site, or on a plan."""
 
     # The rest concerns the paper's methods only.
     sampling: str = "iterative"
@@ -63,3 +63,11 @@ class Settings:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
         for name, (kind, low, high) in _RANGES.items():
             object.__setattr__(self, name, checked(name, getattr(self, name), low, high, kind))
+
+
+def with_options(settings: Settings | None, options: dict[str, Any]) -> Settings:
+    """`settings`, or the defaults, with these fields changed."""
+    names = [field.name for field in fields(Settings)]
+    if unknown := sorted(set(options) - set(names)):
+        raise InputError(f"there is no setting {unknown[0]!r}; there are: {', '.join(names)}")
+    return replace(settings or Settings(), **options)

@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 import dslam
-from dslam.events.encounters import TICK, tick_of
+from dslam.events.ticks import TICK, tick_of
 from dslam.plots.canvas import new_figure, save_figure
 
 POWER = {

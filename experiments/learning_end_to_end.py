@@ -16,13 +16,13 @@ import numpy as np
 
 import dslam
 from dslam.compilation import use_disk_cache
-from dslam.learning.contest import Judge
 from dslam.learning.descent import UNITS, Descent
 from dslam.learning.direct import fit_directly
 from dslam.learning.examples import build_examples, hold_out
 from dslam.learning.pieces import cut
 from dslam.learning.pipeline import STEPS
 from dslam.learning.space import shifted, values_of
+from dslam.learning.validation import Validation
 from dslam.model.params import Params
 
 SETTINGS = dslam.Settings()
@@ -60,7 +60,7 @@ def stages(recordings: list[dslam.Recording], method: str) -> Iterator[tuple[str
     began = time.process_time()
     list(descent.steps(direct, 1, ()))
     print(f"Compiling the gradient, and one step: {time.process_time() - began:.0f} CPU seconds", flush=True)
-    training = Judge([replace(e, held=~e.held) for e in examples], method, key, SETTINGS)
+    training = Validation([replace(e, held=~e.held) for e in examples], method, key, SETTINGS)
     training(direct)
     names = [name for name, value in values_of(direct).items() if not np.array_equal(value, values_of(start)[name])]
     for name, base in ("Direct fits", direct), ("The wrong start", start):

@@ -16,12 +16,13 @@ import numpy as np
 import dslam
 from dslam.compilation import use_disk_cache
 from dslam.learning.bayes import posterior
-from dslam.learning.contest import Judge
 from dslam.learning.direct import fit_directly
 from dslam.learning.examples import build_examples, hold_out
 from dslam.learning.space import values_of
+from dslam.learning.validation import Validation
 from dslam.model import radio
-from dslam.model.params import KINDS, Params
+from dslam.model.anchors import KINDS
+from dslam.model.params import Params
 from dslam.simulation.scenes import default_truth
 
 MOTION = tuple(
@@ -36,7 +37,7 @@ def wrong_by(factor: float, params: Params, names: Iterable[str] = SCALES) -> Pa
 
 
 def rss(params: Params, distance: np.ndarray) -> np.ndarray:
-    return np.asarray(radio.expected(radio.radio_curve(params.bluetooth), distance))  # type: ignore[arg-type]
+    return np.asarray(radio.expected(params.bluetooth.curve, distance))  # type: ignore[arg-type]
 
 
 def recovery() -> None:
@@ -57,7 +58,7 @@ def p0(method: str) -> None:
     """Without encounters, so that the anchors carry the estimate."""
     true, settings = default_truth(), dslam.Settings(encounters="none")
     scenes = [dslam.simulate(seed, true, users=12, area=1500, anchors=15, join_window=60) for seed in range(8)]
-    judge = Judge(hold_out(build_examples(scenes, settings))[0], method, jax.random.key(0), settings)
+    judge = Validation(hold_out(build_examples(scenes, settings))[0], method, jax.random.key(0), settings)
     grid = {value: judge(true.replace({"anchors.p0": value})).median for value in np.geomspace(1e-7, 1, 15)}
     best = min(grid, key=lambda value: grid[value])
     print("Grid:", ", ".join(f"{value:.0e}: {error:.3f} m" for value, error in grid.items()))

@@ -17,7 +17,7 @@ from dslam.estimators import dynamicslam
 from dslam.estimators.estimate import AnchorMap, Estimate
 from dslam.estimators.paper import atlas, cloud, noise, people
 from dslam.estimators.paper.events import Events
-from dslam.estimators.paper.trees import take
+from dslam.estimators.trees import take
 from dslam.model.params import Params
 from dslam.recording import Recording
 from dslam.result import Result

@@ -9,8 +9,8 @@ import polars as pl
 
 import dslam
 from dslam.estimators import peer_to_peer
-from dslam.peers import messages
-from dslam.peers.replay import KEY, Link, faultless, replay
+from dslam.estimators.peer_to_peer import messages
+from dslam.estimators.peer_to_peer.replay import KEY, Link, faultless, replay
 from dslam.tracking import track_table
 
 LIE = 20.0  # metres

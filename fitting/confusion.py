@@ -17,7 +17,7 @@ from labelled import Labelled, Span, doors, entrances, floor_walks, pocket_walks
 from sensing_model import FIT, arguments, save
 
 import dslam
-from dslam.model.params import KINDS
+from dslam.model.anchors import KINDS
 
 PRIOR = 5 * np.eye(len(KINDS)) + 0.02  # in sightings
 ORGANIC = ("magnetic", "wifi")

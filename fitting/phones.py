@@ -53,7 +53,7 @@ def surveyed(data: Path) -> dict[str, Any]:
     scenes = build_examples([crowds.crowd(data, scene, 0) for scene in crowds.SCENES], dslam.Settings())
     sets = scenes[:1], scenes[1:], scenes
     *among_people, pooled = (fit_directly(dslam.Params(), each, dslam.Settings(), STRIDE_MODEL) for each in sets)
-    curves = [radio.radio_curve(site.bluetooth) for site in (*surveys, *among_people)]
+    curves = [site.bluetooth.curve for site in (*surveys, *among_people)]
     own = [(radio.expected(c, radio.PIVOT), np.log(-radio.steepness(c, radio.PIVOT))) for c in curves]  # type: ignore[arg-type]
     level, slope = np.std(own, 0, ddof=1) * np.sqrt(1 + 1 / len(own))
     offset = max(site.bluetooth.offset_noise for site in (*surveys, *among_people))  # the crowds had few phone models

@@ -5,7 +5,7 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from dslam.model.params import Params, Provenance
+from dslam.model.params import Params
 from dslam.shipped import models_folder
 
 FLOORS = ("site1/F1", "site1/F2", "site2/B1", "site2/F3", "site2/F5", "site2/F1")
@@ -22,5 +22,5 @@ def arguments(name: str, description: str | None) -> argparse.Namespace:
 
 
 def save(params: Params, path: Path, **notes: str) -> None:
-    replace(params, provenance=Provenance(notes | params.provenance)).save(path, overwrite=True)
+    replace(params, provenance=notes | params.provenance).save(path, overwrite=True)
     print(f"Wrote {path}. Held out:", params.provenance["held_out"])

@@ -11,7 +11,6 @@ from itertools import product
 import dslam
 from dslam.files.merging import merge
 from dslam.learning.space import matching
-from dslam.model.params import Provenance
 from dslam.plans import Plan, load_plan
 from experiments.real_walks import converted
 from experiments.sites import split
@@ -34,5 +33,5 @@ if __name__ == "__main__":
     params = dslam.fit(visits, params=start, freeze=matching("*") - LEARNED, direct=False, steps=72, user_particles=256)
     story = {name: value for name, value in params.provenance.items() if name != "frozen"}
     notes = start.provenance | {"sites": story | {"recipe": "fitting/sites.py"}}
-    replace(params, provenance=Provenance(notes)).save(args.output, overwrite=True)
+    replace(params, provenance=notes).save(args.output, overwrite=True)
     print(f"Wrote {args.output}. Held out:", story["held_out"])

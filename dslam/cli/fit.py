@@ -14,8 +14,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from dslam import estimators
 from dslam.cli import options, report
-from dslam.settings import METHODS
 
 EXAMPLES = """\
   dslam fit floor1 floor2 -o mine.json             each input is a recording of its own
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help=labelled)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="PARAMS.json", help="the parameter file")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier parameter file and its picture")
-    parser.add_argument("--method", choices=METHODS, help="the method to fit for (default: as for track)")
+    parser.add_argument("--method", choices=estimators.names(), help="the method to fit for (default: as for track)")
     options.add_site(parser)
     options.add_params(parser, "start from the set that track would take")
     frozen = "keep a parameter (anchors.p0), a group (motion) or a pattern ('*.noise') as it starts; may be repeated"

@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     check_output(args.output, overwrite=args.overwrite, marker=SITE_MARKER, inputs=args.inputs)
 
     import dslam
-    from dslam.model.params import TRAIL_SOURCES
+    from dslam.model.trails import TRAIL_SOURCES
 
     log.info("Reading %s", ", ".join(map(str, args.inputs)))
     recording = dslam.load(*args.inputs)

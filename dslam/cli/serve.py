@@ -12,17 +12,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from dslam import estimators
 from dslam.cli import options
 from dslam.errors import InputError
 from dslam.server.limits import Limits
-from dslam.settings import METHODS
 
 EXAMPLES = """\
   dslam serve --data demo --demo                 (a simulated crowd)
   dslam serve --data mall --host 0.0.0.0 --site site
   dslam serve --data old --clock data            (for dslam replay at any speed)"""
 _DEMO: dict[str, Any] = {"join_window": 30, "walk_length": 1500, "known_anchors": 30}  # some twenty minutes
-_ONLINE = [method for method in METHODS if method not in ("smooth", "peer-to-peer")]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--port", type=int, default=8000, help="0 takes any that is free (default: %(default)s)")
     add("--certificate", type=Path, metavar="FILE", help="serve HTTPS with this certificate chain, in PEM")
     add("--key", type=Path, metavar="FILE", help="its private key, unless that is in the same file")
-    add("--method", choices=_ONLINE, metavar="M", help=f"one of {', '.join(_ONLINE)} (default: as for track)")
+    add("--method", choices=estimators.names(), metavar="M", help="an online method (default: as for track)")
     meaning = "server moves each phone's rows to this machine's time; with data, time follows the rows"
     add("--clock", choices=("server", "data"), default="server", help=f"{meaning} (default: %(default)s)")
     add("--late", type=float, default=2.0, metavar="S", help="seconds to wait for late rows (default: %(default)s)")

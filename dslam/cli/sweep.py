@@ -5,7 +5,7 @@ result is runs.csv, with a row for each run, and summary.csv, with means and 95%
 intervals. The same command takes an interrupted sweep up again.
 
 names for --vary and --set:
-  method                  dead-reckoning, semanticslam, dynamicslam, joint or locate
+  method                  as for track
   anchors.p0, ...         a parameter, as in a parameter file; these compile once
   particles, beta, ...    a setting of the methods, from the list below
   users, area, ...        an option of the simulator, from the list below
@@ -120,6 +120,6 @@ def _print_summary(summary: "pl.DataFrame") -> None:
             scale, digits = (100, 1) if metric == "coverage95" else (1, 2)
             half = "" if high is None else f" ± {(high - mean) * scale:.{digits}f}"
             cells[metric] = f"{mean * scale:.{digits}f}{half}"
-        rows.append([*map(str, point), cells["median"], cells["p90"], cells["coverage95"]])
+        rows.append([*map(str, point), cells["median"], cells["p90"], cells.get("coverage95", "-")])
     report.table([[*keys, "median (m)", "p90 (m)", "in 95% ellipse (%)"], *rows[:_MOST_SHOWN]])
     print(f"and {len(rows) - _MOST_SHOWN:,} more in summary.csv\n" if len(rows) > _MOST_SHOWN else "")

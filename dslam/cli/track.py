@@ -18,9 +18,9 @@ methods:
 import argparse
 import logging
 
+from dslam import estimators
 from dslam.cli import options, report
 from dslam.errors import listing
-from dslam.settings import METHODS
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s INPUT... -o DIR [--method M] [--params FILE] [options]"
     options.add_inputs(parser)
     options.add_output(parser, "the folder for the result")
-    parser.add_argument("--method", choices=METHODS, metavar="M", help=f"one of {', '.join(METHODS)}")
+    parser.add_argument("--method", choices=estimators.names(), metavar="M", help="one of %(choices)s")
     options.add_site(parser)
     options.add_params(parser, "the set that the recording names, and else phones")
     options.add_seed(parser)
@@ -54,9 +54,9 @@ def run(args: argparse.Namespace) -> int:
     check_output(args.output, overwrite=args.overwrite, marker=RESULT_MARKER, inputs=args.inputs)
 
     import dslam
-    from dslam.tracking import seed_key
+    from dslam.tracking.job import check_seed
 
-    seed_key(args.seed)
+    check_seed(args.seed)
     params = None if args.params is None else dslam.Params.load(args.params)
     log.info("Reading %s", ", ".join(map(str, args.inputs)))
     recording = dslam.load(*args.inputs)

@@ -1,80 +1,55 @@
-"""Dead reckoning: the sum of the corrected steps, with the uncertainty that the motion model gives it."""
-
-from typing import NamedTuple
+"""`dead-reckoning`: the sum of the corrected steps, with the uncertainty that the motion model gives it."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
 
-from dslam.compilation import jit
-from dslam.estimators.estimate import Estimate, no_anchors
-from dslam.events.arrays import bucket, pad, xy
-from dslam.events.scene import Scene, Uses, build_scene
-from dslam.model import motion, plane
-from dslam.model.params import MotionParams, Params
-from dslam.recording import Recording
+from dslam.estimators.filter import Filter, Marginals, Tick
+from dslam.estimators.layout import Events, Sizes, Sizing, assemble
+from dslam.estimators.trees import choose, put
+from dslam.events.arrays import Ints, ranks
+from dslam.events.landmarks import KnownAnchors
+from dslam.events.scene import Scene
+from dslam.model import motion
+from dslam.model.motion import Walker
+from dslam.model.params import Params
 from dslam.settings import Settings
 
-USES = Uses(anchors=False, encounters=(), factors=False)
+_set_off = jax.vmap(motion.set_off, (None, 0, 0))
 
 
-class Events(NamedTuple):
-    """Everybody's rows end to end, so that walks of unlike lengths need no padding."""
+class DeadReckoning(Filter):
+    name = "dead-reckoning"
+    random = False
 
-    steps: motion.Steps
-    is_start: Bool[Array, "rows"]
-    start: Float[Array, "rows 2"]
-    sigma: Float[Array, "rows"]
+    def init(self, params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) -> Walker:
+        return _set_off(params.motion, jnp.zeros((sizes.users, 2)), jnp.ones(sizes.users))
 
+    def step(self, params: Params, state: Walker, tick: Tick, key: PRNGKeyArray) -> tuple[Walker, Marginals]:
+        state = choose(tick.joins.used, _set_off(params.motion, tick.joins.position, tick.joins.sigma), state)
+        moved = jax.vmap(motion.reckon, (None, 0, 0))(params.motion, state, tick.moves)
+        state = choose(tick.moves.distance + tick.moves.duration > 0, moved, state)
+        return state, Marginals(state.position, state.spread)
 
-def scene(recording: Recording, settings: Settings) -> Scene:
-    """What `dead-reckoning` uses of a recording with steps."""
-    return build_scene(recording, settings, USES)
+    def lay_out(self, scene: Scene, settings: Settings, sized: Sizing, slots: Ints | None, closing: int) -> Events:
+        """Nobody waits for anybody, so each step is a tick of its own. A whole recording's walks lie end to end."""
+        walks = scene.walks
+        tick = np.arange(len(walks.t)) if slots is None else ranks(walks.user) - ~walks.is_new[walks.user]
+        slot = np.zeros_like(tick) if slots is None else slots[walks.user]
+        count = int(tick.max(initial=-1)) + 1
+        sizes = sized(Sizes(users=int(slot.max(initial=0)) + 1, rows=len(tick), ticks=count))
+        return assemble(scene, sizes, count, tick, slot, None, offset=np.zeros((len(tick), 2)))
 
+    def walkers(self, params: Params, state: Walker, marginals: Marginals) -> Walker:
+        return state
 
-def prepare(scene: Scene, settings: Settings) -> Events:
-    """The rows of the walks, padded."""
-    walks = scene.walks
-    rows = bucket(len(walks.t))
-    columns = walks.is_head, xy(walks.start)[walks.user], walks.sigma[walks.user]
-    return Events(walks.steps(rows), *(pad(column, rows) for column in columns))  # type: ignore[arg-type]
+    def readmit(self, params: Params, state: Walker, slot: Array, walker: Walker) -> Walker:
+        return put(state, slot, walker)
 
-
-class Walker(NamedTuple):
-    position: Float[Array, "*users 2"]  # the plain sum
-    mean: Float[Array, "*users 5"]
-    cov: Float[Array, "*users 5 5"]
-
-    @property
-    def spread(self) -> Float[Array, "*users 2 2"]:
-        """An uncertain heading pulls the model's mean inside the plain sum, so the spread is taken about the sum."""
-        inside = self.position - self.mean[..., :2]
-        return self.cov[..., :2, :2] + plane.outer(inside, inside)
+    def affords_gradient(self, scene: Scene, settings: Settings) -> bool:
+        return True
 
 
-def step(params: MotionParams, walker: Walker, move: motion.Move) -> Walker:
-    """One walker after one move."""
-    return Walker(walker.position + move.shift, *motion.predict(params, walker.mean, walker.cov, move))
-
-
-def run(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> Estimate:
-    """A whole run, as one scan. It draws no random numbers."""
-    moves = motion.move(params.motion, events.steps)
-    mean, cov = jax.vmap(motion.lone_start, (None, 0, 0))(params.motion, events.start, events.sigma)
-    starts = Walker(mean[:, :2], mean, cov)
-
-    def body(walker: Walker, row: tuple) -> tuple[Walker, tuple]:
-        move, is_start, start = row
-        walker = jax.tree.map(lambda a, b: jnp.where(is_start, a, b), start, step(params.motion, walker, move))
-        return walker, (walker.position, walker.spread)
-
-    _, (position, cov) = jax.lax.scan(body, jax.tree.map(lambda a: a[0], starts), (moves, events.is_start, starts))
-    return Estimate(position, cov, no_anchors(), jnp.zeros((), int))
-
-
-_compiled = jit(run, static_argnums=3)
-
-
-def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
-    """`prepare` and `run`, compiled."""
-    return _compiled(params, prepare(scene, settings), key, Settings())
+METHOD = DeadReckoning()
+scene, prepare, run = METHOD.scene, METHOD.prepare, METHOD.run

@@ -1,15 +1,7 @@
 """`dynamicslam`: the paper's filter, with building anchors and people as anchors."""
 
-from dslam.estimators.paper import estimate, prepare, run
-from dslam.events.scene import Scene, Uses, build_scene
-from dslam.recording import Recording
-from dslam.settings import Settings
+from dslam.estimators.paper import Paper
+from dslam.model.radio import SOURCES
 
-__all__ = ["estimate", "prepare", "run", "scene"]
-
-USES = Uses(factors=False, paper=True)
-
-
-def scene(recording: Recording, settings: Settings) -> Scene:
-    """What `dynamicslam` uses of a recording with steps."""
-    return build_scene(recording, settings, USES)
+METHOD = Paper("dynamicslam", ("sightings", *SOURCES))
+scene, prepare, run = METHOD.scene, METHOD.prepare, METHOD.run

@@ -6,24 +6,24 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 _TAPE = 100_000_000  # numbers that a gradient may keep, before ticks are checkpointed in two levels
 
 
-def checkpointed_scan(
-    step: Callable, state: Any, inputs: Any, used: Bool[Array, "ticks"], nothing: Any
-) -> tuple[Any, Any]:
+def checkpointed_scan(step: Callable, state: Any, inputs: Any, used: Bool[Array, "ticks"]) -> tuple[Any, Any]:
     """`lax.scan` whose gradient keeps a state for each tick or, where those are many and large, about √ticks.
 
-    A tick that is not `used` is skipped, and its output is `nothing`.
+    A tick that is not `used` is skipped, and its output is zeros.
     """
+    # Checkpointed inside the branch too, or a gradient would copy every intermediate out of it.
+    work = jax.checkpoint(step, prevent_cse=False)
 
     @partial(jax.checkpoint, prevent_cse=False)
     def body(state: Any, tick: tuple) -> tuple[Any, Any]:
-        # Checkpointed inside the branch too, or a gradient would copy every intermediate out of it.
-        work = jax.checkpoint(lambda state: step(state, tick[1]), prevent_cse=False)
-        return jax.lax.cond(tick[0], work, lambda state: (state, nothing), state)
+        nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(work, state, tick[1])[1])
+        return jax.lax.cond(tick[0], work, lambda state, _: (state, nothing), state, tick[1])
 
     inputs, ticks = (used, inputs), len(used)
     if ticks * sum(leaf.size for leaf in jax.tree.leaves(state)) <= _TAPE:

@@ -1,4 +1,4 @@
-"""`track_batch`: many runs of the online methods, with each scene prepared once and all cores or devices at work."""
+"""`track_batch`: many runs, with each scene prepared once and all cores or devices at work."""
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -11,12 +11,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from dslam import estimators, tracking
-from dslam.compilation import use_disk_cache
+from dslam import estimators
 from dslam.errors import InputError
-from dslam.estimators import locate, paper
 from dslam.estimators.estimate import Estimate
-from dslam.estimators.pruning import drop_one_offs
+from dslam.estimators.filter import Filter
+from dslam.estimators.layout import Events
 from dslam.evaluation.padding import Shape, common_shapes, pad_events, shape_of
 from dslam.evaluation.programs import Device, Hardware, Inputs, Program, cores, find_hardware
 from dslam.events.scene import Scene
@@ -25,44 +24,31 @@ from dslam.model.params import Params
 from dslam.progress import progress
 from dslam.recording import Recording
 from dslam.result import Result
-from dslam.settings import Settings
+from dslam.settings import Settings, with_options
 from dslam.sites.site import GivenPlan, GivenSite, in_site, resolve_site
+from dslam.tracking.job import Job, check_seed, with_steps
 
 T = TypeVar("T")
 GivenParams = Params | str | PathLike[str] | None
 Shapes = dict[tuple, list[Shape]]  # those compiled so far, for each function with its static settings
 
 
-class Online(NamedTuple):
-    static_part: Callable[[Settings], Settings]  # the settings that `run` reads, each of which compiles anew
-    random: bool  # whether the seed matters
-
-
-ONLINE = {
-    "dead-reckoning": Online(lambda _: Settings(), random=False),
-    "semanticslam": Online(paper.static_part, random=True),
-    "dynamicslam": Online(paper.static_part, random=True),
-    "locate": Online(locate.static_part, random=True),
-    "joint": Online(lambda settings: Settings(particles=settings.particles), random=False),
-}
 _SCENES_AT_ONCE = 32  # are prepared before the first of them runs; more would share shapes better, and start later
 
 
 class Run(NamedTuple):
-    """Checked already. Runs with one and the same `source` share the work of preparing it."""
+    """Runs with one and the same `source` share the work of preparing it."""
 
+    job: Job
     source: Recording | Callable[[], Recording]  # with steps
-    params: Params
-    method: str
-    seed: int
-    settings: Settings
+    given: Recording | None = None  # as the caller gave it, where that is not the source
 
 
 @dataclass
 class _Prepared:
     recording: Recording
     scene: Scene
-    events: Any
+    events: Events
     runs: dict[int, Run]  # by number; all have one method and settings
 
 
@@ -79,7 +65,7 @@ def track_batch(
     memory: float | None = None,
     **options: Any,
 ) -> list[Result]:
-    """The results of `dslam.track` for many runs of the online methods, in order.
+    """The results of `dslam.track` for many runs, in order. Filters run side by side, other methods in turn.
 
     Each of `recording`, `params`, `method`, `seed` and `settings` is one value for all runs, or a list with one for
     each. The work goes to `devices`, by default all of this process, in parts that fit in `memory` gigabytes.
@@ -87,26 +73,24 @@ def track_batch(
     """
     rows = _side_by_side(recording=recording, params=params, method=method, seed=seed, settings=settings)
     hardware = find_hardware(devices, memory)
-    converted: dict[tuple[int, str], Recording] = {}
+    ground = resolve_site(site, plan)
+    placed: dict[int, Recording] = {}
     resolved: dict[tuple[int, str], Params] = {}
-    runs, ground, shown = [], resolve_site(site, plan), dict[int, Recording]()
+    converted: dict[tuple[int, str], Recording] = {}
+    runs = []
     for given, parameters, name, number, choices in rows:
         if not isinstance(given, Recording):
             raise InputError(f"track_batch takes Recordings, as dslam.load gives them, not {type(given).__name__}")
-        if id(given) not in shown:
-            shown[id(given)] = in_site(given, ground, None)
-        check_method(name := tracking.default_method(shown[id(given)].site) if name is None else name)
-        check_seed(number)
-        choices = tracking.with_options(choices, options)
+        shown = placed[id(given)] = placed.get(id(given)) or in_site(given, ground, None)
         if (key := (id(parameters), given.parameters)) not in resolved:
             resolved[key] = resolve_params(parameters, given)
-        if (sensed := (id(given), str(resolved[key].odometry))) not in converted:
-            converted[sensed] = tracking.with_steps(shown[id(given)].without_labels(), resolved[key])
-        runs.append(Run(converted[sensed], resolved[key], name, int(number), choices))
-
-    results = dict(
-        progress(run_all(runs, lambda i, result: (i, result(shown[id(rows[i][0])])), hardware), "Runs", len(runs))
-    )
+        job = Job(
+            estimators.choose(name, shown.site), resolved[key], check_seed(number), with_options(choices, options)
+        )
+        if (sensed := (id(given), str(job.params.odometry))) not in converted:
+            converted[sensed] = with_steps(shown.without_labels(), job.params)
+        runs.append(Run(job, converted[sensed], shown))
+    results = dict(progress(run_all(runs, lambda i, result: (i, result()), hardware), "Runs", len(runs)))
     return [results[i] for i in range(len(runs))]
 
 
@@ -117,18 +101,6 @@ def _side_by_side(**arguments: Any) -> list[tuple]:
         raise InputError(f"the lists must have one entry for each run, but {found}")
     count = lengths.pop()
     return list(zip(*(lists.get(name, [value] * count) for name, value in arguments.items()), strict=True))
-
-
-def check_method(method: Any) -> None:
-    """Refuse a method that cannot run in a batch."""
-    if not (isinstance(method, str) and method in ONLINE):
-        raise InputError(f"the method must be an online one, of {', '.join(ONLINE)}, not {method!r}")
-
-
-def check_seed(seed: Any) -> None:
-    """Refuse a seed that `track` would."""
-    if not (isinstance(seed, int) and 0 <= seed < 2**32):  # the usual case needs no key made
-        tracking.seed_key(seed)
 
 
 def run_all(
@@ -142,8 +114,11 @@ def run_all(
     `result()` gives the `Result`, or raises as `dslam.track` would. This thread prepares the next scenes meanwhile.
     Calls that are given the same `shapes` reuse each other's compilations where they can.
     """
-    use_disk_cache()
-    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    for number, run in enumerate(runs):
+        if not isinstance(run.job.method, Filter):  # it need not bear threads
+            recording = _recording(run)
+            yield then(number, partial(run.job.result, recording.without_labels(), run.given or recording))
+    double = jax.enable_x64.value
 
     def task(number: int, result: Callable[..., Result]) -> T:
         with jax.enable_x64(double):  # a thread does not inherit it
@@ -166,17 +141,21 @@ def run_all(
         pool.shutdown(cancel_futures=True)
 
 
+def _recording(run: Run) -> Recording:
+    return run.source if isinstance(run.source, Recording) else run.source()
+
+
 def _prepared(runs: Sequence[Run]) -> Iterator[_Prepared]:
     groups: dict[int, dict[tuple, dict[int, Run]]] = defaultdict(lambda: defaultdict(dict))
     for number, run in enumerate(runs):
-        groups[id(run.source)][run.method, run.settings][number] = run
+        if isinstance(run.job.method, Filter):
+            groups[id(run.source)][run.job.method.name, run.job.settings][number] = run
     for by_settings in groups.values():
-        source = next(run.source for alike in by_settings.values() for run in alike.values())
-        recording = source if isinstance(source, Recording) else source()
-        unlabelled = recording.without_labels()
-        for (method, settings), alike in by_settings.items():
-            scene = estimators.get(method, recording.site).scene(unlabelled, settings)
-            yield _Prepared(recording, scene, estimators.get(method).prepare(scene, settings), alike)
+        recording = _recording(next(run for alike in by_settings.values() for run in alike.values()))
+        for (_, settings), alike in by_settings.items():
+            method: Any = next(iter(alike.values())).job.method
+            scene = method.scene(recording.without_labels(), settings)
+            yield _Prepared(recording, scene, method.prepare(scene, settings), alike)
 
 
 def _windows(runs: Sequence[Run], hardware: Hardware) -> Iterator[list[_Prepared]]:
@@ -202,7 +181,7 @@ def _started(
 ) -> Iterator[tuple[int, Callable[..., Result]]]:
     for key, scenes in grouped.items():
         jobs = [(number, run, prepared) for prepared in scenes for number, run in prepared.runs.items()]
-        inputs = [Inputs(run.params, prepared.events, np.array(run.seed, np.uint32)) for _, run, prepared in jobs]
+        inputs = [Inputs(run.job.bare, prepared.events, np.array(run.job.seed, np.uint32)) for _, run, prepared in jobs]
         if key not in programs:
             (function, static, _), _ = key
             programs[key] = Program(function, static, inputs[0], len(inputs), hardware)
@@ -214,10 +193,10 @@ def _by_program(window: list[_Prepared], shapes: Shapes) -> dict[tuple, list[_Pr
     """The scenes, now padded, by the function with its static settings and types, and by shape."""
     kinds: dict[tuple, list[_Prepared]] = defaultdict(list)
     for prepared in window:
-        run = next(iter(prepared.runs.values()))
+        job: Any = next(iter(prepared.runs.values())).job
         types = tuple(leaf.dtype.kind for leaf in jax.tree.leaves(prepared.events))
-        types += (jax.tree.structure(prepared.events), shape_of(getattr(prepared.events, "ground", ())))
-        kinds[estimators.get(run.method).run, ONLINE[run.method].static_part(run.settings), types].append(prepared)
+        types += (jax.tree.structure(prepared.events), shape_of(prepared.events.rasters))
+        kinds[job.method.run, job.method.static(job.settings), types].append(prepared)
     grouped = defaultdict(list)
     for kind, scenes in kinds.items():
         chosen = common_shapes([shape_of(prepared.events) for prepared in scenes], shapes.setdefault(kind, []))
@@ -228,14 +207,9 @@ def _by_program(window: list[_Prepared], shapes: Shapes) -> dict[tuple, list[_Pr
     return grouped
 
 
-def _result(run: Run, prepared: _Prepared, estimate: Callable[[], Estimate], shown: Recording | None = None) -> Result:
-    """`shown` is the recording as the caller gave it, where that is not the run's source."""
-    found, scene, recording = estimate(), prepared.scene, shown or prepared.recording
-    if found.evicted or found.anchors.used.size > run.settings.max_anchors:
-        # The room in the map matters, which is rare. A run on its own finds out how much it needs.
-        alone = tracking.track(prepared.recording, run.params, run.method, run.seed, settings=run.settings)
-        return replace(alone, recording=recording)
-    if not (run.settings.literal and estimators.get(run.method).run is paper.run):
-        found = drop_one_offs(found, scene.walks)
-    how = tracking.describe_run(run.method, run.seed, run.settings, run.params)
-    return tracking.build_result(scene, found, run.params, how, prepared.recording, recording)
+def _result(run: Run, prepared: _Prepared, estimate: Callable[[], Estimate]) -> Result:
+    first = estimate()
+    # Where the room in the map matters, which is rare, a run on its own finds out how much it needs.
+    stands = not first.evicted and prepared.events.capacity.sizes.anchors <= run.job.settings.max_anchors
+    scene = replace(prepared.scene, skipped=prepared.scene.skipped.copy())  # other runs share it
+    return run.job.result(prepared.recording, run.given or prepared.recording, scene, first if stands else None)

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dslam import estimators
 from dslam.errors import InputError
-from dslam.evaluation.batch import check_method
 from dslam.model.params import Params
-from dslam.settings import Settings
+from dslam.settings import Settings, with_options
 from dslam.simulation.scenario import Scenario
-from dslam.tracking import with_options
 
 MOST_RUNS = 1_000_000
 TRUE = "true."
@@ -39,7 +38,7 @@ def check_size(runs: int) -> None:
 
 
 def points(
-    vary: Grid | Sequence[Grid], fixed: dict[str, Any], settings: Settings | None, simulated: bool
+    vary: Grid | Sequence[Grid], fixed: dict[str, Any], settings: Settings | None, simulated: bool, site: object
 ) -> list[Point]:
     """Every combination of each grid's values, once, and checked."""
     grids = [vary] if isinstance(vary, Mapping) else vary
@@ -56,7 +55,7 @@ def points(
         axes = [_values(name, grid[name]) for name in names]
         check_size(len(found) + math.prod(map(len, axes)))
         for values in product(*axes):
-            point = _point(fixed | dict(zip(names, values, strict=True)), names, kinds, settings)
+            point = _point(fixed | dict(zip(names, values, strict=True)), names, kinds, settings, site)
             found[tuple(point.columns.values())] = point
     return list(found.values())
 
@@ -90,11 +89,13 @@ def kinds_of_names(names: list[str], simulated: bool) -> dict[str, str]:
     return kinds
 
 
-def _point(values: dict[str, Any], varied: list[str], kinds: dict[str, str], settings: Settings | None) -> Point:
+def _point(
+    values: dict[str, Any], varied: list[str], kinds: dict[str, str], settings: Settings | None, site: object
+) -> Point:
     def of_kind(kind: str) -> dict[str, Any]:
         return {name: value for name, value in values.items() if kinds[name] == kind}
 
-    check_method(method := values.get("method", "joint"))
+    method = estimators.choose(values.get("method"), site).name
     numbers = of_kind("parameter") | of_kind("truth")
     for name, value in numbers.items():
         if isinstance(value, bool) or not (isinstance(value, Real) and math.isfinite(value)):
@@ -103,7 +104,7 @@ def _point(values: dict[str, Any], varied: list[str], kinds: dict[str, str], set
         if isinstance(getattr(Settings, name), bool) and not isinstance(value, bool):
             raise InputError(f"{name} must be true or false, not {value!r}")
     settings, scenario = with_options(settings, of_kind("setting")), Scenario(**of_kind("scenario"))
-    typed = (
+    typed: dict[str, Any] = (
         {name: float(value) for name, value in numbers.items()} | vars(settings) | vars(scenario) | {"method": method}
     )
     changes, true_changes = (

@@ -34,6 +34,8 @@ class Journal:
 
     def __init__(self, folder: str | PathLike[str], identity: dict[str, Any]) -> None:
         self._folder, self._identity = Path(folder), json.loads(json_text(identity))
+        self.is_closed = False
+        """Whether another release began it. Its rows are then given as they are, and none is added."""
 
     def open(self, runs: int, columns: set[str], *, overwrite: bool) -> list[Row]:
         """Begin or resume, and give the rows so far."""
@@ -50,23 +52,19 @@ class Journal:
         rows = [row for line in lines if (row := _row(line, runs, columns))]
         if len(rows) < len(lines):
             log.warning("%s has %d damaged line(s), whose runs are done again", path, len(lines) - len(rows))
-        if torn or len(rows) < len(lines):
+        if (torn or len(rows) < len(lines)) and not self.is_closed:
             write_file(path, "".join(json.dumps(row) + "\n" for row in rows))
         return rows
 
     def _check(self) -> None:
-        """The first release names no package. It had fewer settings, and fewer parameters in its digest of them."""
         marker = read_marker(self._folder)
-        if released := "package_version" not in marker and isinstance(theirs := marker.get("sweep"), dict):
-            for name, value in self._identity.items():
-                if name in ("dslam version", "parameters"):
-                    self._identity[name] = theirs.get(name)
-                elif name in ("settings", "simulator") and value and isinstance(theirs.get(name), dict):
-                    self._identity[name] = {key: value.get(key) for key in theirs[name]}
+        if marker.get("package_version") != __version__:  # whose methods, parameters and settings differ
+            self._identity = {name: self._identity[name] for name in ("scene order", "seeds", "values")}
+            self.is_closed = True
         self._own_marker()
-        if released:
-            doubt = "whose methods and parameters may differ. Its runs are kept: pass --overwrite to do them again"
-            log.warning("%s is from an earlier release, %s", self._folder, doubt)
+        if self.is_closed:
+            advice = "so its rows are kept as they are: pass --overwrite to do all runs again"
+            log.warning("%s is from another release, %s", self._folder, advice)
 
     def append(self, row: Row) -> None:
         with writing_to(path := self._folder / JOURNAL), path.open("ab") as file:

@@ -9,7 +9,6 @@ import numpy as np
 Shape = tuple[tuple[int, ...], ...]
 """The shape of each leaf of a method's events."""
 
-_PADDED_WITH_MINUS_ONE = (".known.kind", ".rounds.number")
 _MOST_WASTE = 4  # times the scene's own size
 _NEGLIGIBLE = 20_000  # numbers
 
@@ -24,7 +23,7 @@ def pad_events(events: Any, shape: Shape) -> Any:
     leaves, structure = jax.tree.flatten_with_path(events)
     padded = []
     for (path, leaf), sizes in zip(leaves, shape, strict=True):
-        fill = -1 if jax.tree_util.keystr(path).endswith(_PADDED_WITH_MINUS_ONE) else 0
+        fill = -1 if jax.tree_util.keystr(path).endswith(".known.kind") else 0
         padded.append(np.full(sizes, fill, jax.dtypes.canonicalize_dtype(leaf.dtype)))
         padded[-1][tuple(map(slice, leaf.shape))] = leaf
     return jax.tree.unflatten(structure, padded)

@@ -45,8 +45,8 @@ class Score:
     max: float
     mean: float
     rmse: float
-    coverage95: float
-    """The share of the labels that lie inside the 95% ellipse."""
+    coverage95: float | None
+    """The share of the labels that lie inside the 95% ellipse. None for tracks without covariances."""
     users: int
     untracked_users: int
     """Users who have labels and no track. They are in none of the figures."""
@@ -94,7 +94,7 @@ def score(result: Result, recording: Recording) -> Score:
     true_anchors = table_in_frame(recording, "true_anchors", result.origin)
     return Score(
         *(len(error), p25, median, p75, p90, largest, float(error.mean()), float(np.sqrt((error**2).mean()))),
-        coverage95=float(errors["covered"].to_numpy().mean()),
+        coverage95=None if errors["covered"].has_nulls() else float(errors["covered"].to_numpy().mean()),
         users=errors["user"].n_unique(),
         untracked_users=len(untracked),
         floor_accuracy=float(floors.mean()) if len(floors) else None,
@@ -119,7 +119,9 @@ def tracks_at(tracks: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
     columns = {name: tracks[name].to_numpy() for name in ("x", "y", "var_x", "var_y", "cov_xy")}
     between = {name: values[before] + share * (values[after] - values[before]) for name, values in columns.items()}
     floor = tracks["floor"].gather(before).fill_null(0)
-    return pl.DataFrame({"user": rows["user"], "t": t, **between, "floor": floor, "elapsed": t - times[first]})
+    return pl.DataFrame(
+        {"user": rows["user"], "t": t, **between, "floor": floor, "elapsed": t - times[first]}
+    ).fill_nan(None)
 
 
 def _errors(labels: pl.DataFrame, tracks: pl.DataFrame) -> pl.DataFrame:

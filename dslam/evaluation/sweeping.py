@@ -15,10 +15,11 @@ from typing import Any
 import jax
 import polars as pl
 
+from dslam import estimators
 from dslam._version import __version__
 from dslam.errors import InputError
 from dslam.evaluation import grid, hosts
-from dslam.evaluation.batch import ONLINE, GivenParams, Run, check_seed, run_all
+from dslam.evaluation.batch import GivenParams, Run, run_all
 from dslam.evaluation.grid import Grid, Point
 from dslam.evaluation.intervals import summarise
 from dslam.evaluation.journal import Journal, Row, holds_sweep
@@ -36,7 +37,7 @@ from dslam.simulation.scenario import Scenario
 from dslam.simulation.scenes import default_truth, simulate
 from dslam.sites.site import GivenPlan, GivenSite, in_site, resolve_site
 from dslam.sites.storage import packed
-from dslam.tracking import with_steps
+from dslam.tracking.job import Job, check_seed, with_steps
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ class Sweep:
 class _Plan:
     keys: list[dict[str, Any]]  # the first columns of each row
     same_as: list[int]  # the row whose run gives this row's figures
-    runs: dict[int, tuple[Run, Recording | None]]  # with the labels, unless the source has them
+    runs: dict[int, Run]
     identity: dict[str, Any]
 
 
@@ -88,14 +89,15 @@ def sweep(
     simulator, or a true parameter of it such as `true.bluetooth.noise`. `fixed` gives such names one value.
 
     With an `output` folder, the same call takes an interrupted sweep up again. `devices` and `memory` are as in
-    `track_batch`, and so are `site` and `plan`, which need `scenes` and the method `locate`. After
+    `track_batch`, and so are `site` and `plan`, which need `scenes`. After
     `jax.distributed.initialize`, make the same call in each process: they share the runs.
     """
     hosts.together(lambda: None)  # the processes meet while they are still in step
 
     @cache
     def set_up() -> tuple[_Plan, Hardware]:
-        points = grid.points({} if vary is None else vary, fixed, settings, scenes is None)
+        sited = site or plan or any(getattr(scene, "site", None) for scene in _listed(scenes))
+        points = grid.points({} if vary is None else vary, fixed, settings, scenes is None, sited)
         numbers, hardware = _seeds(seeds), find_hardware(devices, memory)
         if output is not None and hosts.is_first():
             inputs = [scene for scene in _listed(scenes) if isinstance(scene, str | PathLike)]
@@ -116,6 +118,8 @@ def sweep(
     count = len(work.keys)
     earlier = hosts.together(lambda: journal.open(count, set(METRICS), overwrite=overwrite) if journal else [])[0]
     figures = {row["run"]: row for row in earlier}
+    if hosts.together(lambda: journal and journal.is_closed)[0]:
+        return _tables(work, dict.fromkeys(work.runs, dict.fromkeys(METRICS)) | figures)
     todo = [number for number in work.runs if number not in figures]
     log.info(
         "%d run(s) to do%s; a new size of input compiles first",
@@ -142,9 +146,7 @@ def _seeds(seeds: Any) -> list[int]:
     if not (isinstance(seeds, Iterable) and (numbers := list(islice(seeds, grid.MOST_RUNS + 1)))):
         raise InputError("seeds must be a count of one or more, or a list of seeds")
     grid.check_size(len(numbers))
-    for number in numbers:
-        check_seed(number)
-    return list(dict.fromkeys(map(int, numbers)))
+    return list(dict.fromkeys(map(check_seed, numbers)))
 
 
 def _recordings(scenes: list[Any]) -> dict[str, Recording]:
@@ -184,18 +186,19 @@ def _plan(recordings: dict[str, Recording] | None, seeds: list[int], points: lis
 
     keys: list[dict[str, Any]] = []
     same_as: list[int] = []
-    runs: dict[int, tuple[Run, Recording | None]] = {}
-    for name, recording in (recordings or {"": None}).items():  # type: ignore[dict-item]
+    runs: dict[int, Run] = {}
+    for name in recordings or [""]:
+        recording = recordings[name] if recordings else None
         for nth, seed in enumerate(seeds):
             for point in points:
-                number, method = len(keys), point.columns["method"]
+                number, method = len(keys), estimators.get(point.columns["method"])
                 keys.append({"run": number, "scene": name or f"simulated-{seed}", "seed": seed} | point.columns)
                 # On a given recording, a method without random numbers has one result for all seeds.
-                same_as.append(number - nth * len(points) if recording and not ONLINE[method].random else number)
+                same_as.append(number - nth * len(points) if recording and not method.random else number)
                 if same_as[-1] == number:
                     source: Any = sources[name] if recording else simulated(seed, point.scenario, point.true_changes)
                     params = changed(source.parameters if recording else "testbed", point.changes)
-                    runs[number] = Run(source, params, method, seed, point.settings), recording
+                    runs[number] = Run(Job(method, params, seed, point.settings), source, recording)
     return _Plan(keys, same_as, runs, _identity(recordings, seeds, points, base))
 
 
@@ -211,7 +214,7 @@ def _identity(
 
     return {
         "dslam version": __version__,
-        "precision": 64 if jax.config.jax_enable_x64 else 32,  # type: ignore[attr-defined]
+        "precision": 64 if jax.enable_x64.value else 32,
         "scenes": {name: _fingerprint(r) for name, r in recordings.items()} if recordings else "simulated",
         "scene order": _digest(list(recordings or ())),
         "seeds": _digest(seeds),
@@ -247,14 +250,15 @@ def _rows(plan: _Plan, hardware: Hardware, numbers: Sequence[int]) -> Generator[
         except InputError as error:  # one wild value must not cost the rest of the sweep
             log.warning("Run %d failed, and has no figures: %s", numbers[i], error)
             return {"run": numbers[i]} | dict.fromkeys(METRICS)
-        return {"run": numbers[i]} | metrics(found, plan.runs[numbers[i]][1] or found.recording)  # type: ignore[arg-type]
+        return {"run": numbers[i]} | metrics(found)
 
-    return run_all([plan.runs[number][0] for number in numbers], row, hardware)
+    return run_all([plan.runs[number] for number in numbers], row, hardware)
 
 
-def metrics(result: Result, recording: Recording) -> Row:
-    """The `METRICS` of one run."""
-    scored = score(result, recording)
+def metrics(result: Result) -> Row:
+    """The `METRICS` of one run, against the labels of its input."""
+    assert result.recording
+    scored = score(result, result.recording)
     of_map = {f"map_{name}": scored.map and getattr(scored.map, name) for name in ("median", "missed", "false")}
     pairs = result.encounters.select(a=pl.min_horizontal("user", "peer"), b=pl.max_horizontal("user", "peer"))
     return {name: getattr(scored, name) for name in _SCORES} | of_map | {"pairs_met": pairs.n_unique()}
@@ -264,6 +268,6 @@ def _tables(plan: _Plan, figures: dict[int, Row]) -> Sweep:
     keys = pl.DataFrame(plan.keys)
     runs = keys.hstack(pl.DataFrame({name: [figures[i][name] for i in plan.same_as] for name in METRICS}, METRICS))
     if failed := runs["median"].null_count():
-        log.warning("%d of the %d runs failed, and the summary leaves them out", failed, runs.height)
-    random = [method for method, online in ONLINE.items() if online.random]
+        log.warning("%d of the %d runs failed or are missing, and the summary leaves them out", failed, runs.height)
+    random = [name for name in keys["method"].unique() if estimators.get(name).random]
     return Sweep(runs, summarise(runs, keys.columns[3:], list(METRICS), random))

@@ -8,8 +8,7 @@ import polars as pl
 
 from dslam.events import wifi
 from dslam.events.arrays import Floats, Ints, codes, empty, ranks, run_starts, stack, take
-from dslam.events.ticks import TICK as TICK
-from dslam.events.ticks import tick_of as tick_of
+from dslam.events.ticks import tick_of
 from dslam.events.walks import Walks
 from dslam.model.radio import BLUETOOTH, NO_LIMIT, RANGES, SOURCES, WIFI
 from dslam.recording import Recording
@@ -31,7 +30,7 @@ class Encounters(NamedTuple):
     source: Ints  # index into `radio.SOURCES`
     reading: Floats  # dBm; closeness, or the paper's similarity; metres
     limit: Floats  # lower readings were left out
-    # Since that user's last reading of that peer. Shadowing lasts, so these tell how much of a reading is news.
+    # Since that user's last reading of that peer. Shadowing persists, so these set a reading's tempering.
     moved: Floats  # metres by which their offset changed
     elapsed: Floats  # seconds
 
@@ -101,7 +100,10 @@ def find_encounters(
     most: int | None = None,
     memory: LastReadings | None = None,
 ) -> Encounters:
-    """With `paper`, WiFi scans are compared by the paper's similarity and threshold. For the rest see `thinned`."""
+    """The `most` nearest of each source and tick. It updates a stream's `memory`.
+
+    With `paper`, WiFi scans are compared by the paper's similarity and threshold.
+    """
     parts = [empty(Encounters)]
     wanted = [name for name in sources if settings.encounters in ("all", name) and getattr(recording, name).height]
     if "bluetooth" in wanted:
@@ -114,13 +116,7 @@ def find_encounters(
     same_floor = walks.floor(found.user, found.t) == walks.floor(found.peer, found.peer_t)
     skipped["encounters across floors"] += int((~same_floor).sum())
     order = np.lexsort((found.source, found.peer, found.user, found.t))
-    return thinned(take(found, order[same_floor[order]]), walks, most, skipped, memory)
-
-
-def thinned(
-    found: Encounters, walks: Walks, most: int | None, skipped: Counter[str], memory: LastReadings | None = None
-) -> Encounters:
-    """The `most` nearest of each source and tick, with `moved` and `elapsed`. It updates a stream's `memory`."""
+    found = take(found, order[same_floor[order]])
     if not len(found.t):
         return found
     return _since_last(_nearest(found, most, skipped) if most else found, walks, memory)

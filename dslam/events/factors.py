@@ -1,14 +1,16 @@
 """The rows of the registered factors as arrays."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from dslam.events.arrays import Floats, Ints, codes
 from dslam.events.walks import Walks
 from dslam.model.factor import Factor
-from dslam.model.params import FACTORS
+from dslam.model.params import table_factors
 from dslam.recording import Recording
 
 
@@ -21,11 +23,9 @@ class FactorRows(NamedTuple):
     columns: dict[str, Floats]  # measured and given; points are relative to the walks' centre
 
 
-def _rows(kind: type[Factor], piece: Recording, walks: Walks, skipped: Counter[str], refusal: str) -> FactorRows:
-    table, names = getattr(piece, kind.table), (*kind.measured, *kind.given)
-    if table.height and refusal:
-        skipped[f"{kind.table} {refusal}"] += table.height
-    if refusal or not table.height:
+def _rows(kind: type[Factor], table: pl.DataFrame, walks: Walks, skipped: Counter[str]) -> FactorRows:
+    names = (*kind.measured, *kind.given)
+    if not table.height:
         none = np.zeros(0, np.int64)
         return FactorRows(none, np.zeros(0), none, dict.fromkeys(names, np.zeros(0)))
     user, peer = (codes(table[who], walks.names) for who in ("user", "peer" if kind.between_users else "user"))
@@ -42,13 +42,17 @@ def _rows(kind: type[Factor], piece: Recording, walks: Walks, skipped: Counter[s
 
 
 def build_factors(
-    piece: Recording, walks: Walks, skipped: Counter[str], *, wanted: bool, framed: bool
+    piece: Recording, walks: Walks, skipped: Counter[str], *, wanted: Callable[[str], bool], framed: bool
 ) -> dict[str, FactorRows]:
-    """By table, for every factor. Points on the map mean nothing unless the walks are `framed` by that map."""
-
-    def refusal(kind: type[Factor]) -> str:
-        if not wanted:
-            return "that this method does not use"
-        return "that came after the first user had defined the frame" if kind.points and not framed else ""
-
-    return {table: _rows(kind, piece, walks, skipped, refusal(kind)) for table, kind in FACTORS.items()}
+    """By table, those that are `wanted`. Points on the map mean nothing unless the walks are `framed` by that map."""
+    found = {}
+    for table, kind in table_factors().items():
+        rows = getattr(piece, table)
+        if not wanted(table):
+            skipped[f"{table} that this method does not use"] += rows.height
+            continue
+        if kind.points and not framed:
+            skipped[f"{table} that came after the first user had defined the frame"] += rows.height
+            rows = rows.clear()
+        found[table] = _rows(kind, rows, walks, skipped)
+    return found

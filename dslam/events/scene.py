@@ -1,6 +1,7 @@
 """From rows to arrays: everything that an estimator may know of a recording. A whole one is a stream fed once."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +17,9 @@ from dslam.events.landmarks import KnownAnchors, Sightings, all_kinds, build_kno
 from dslam.events.matches import NO_MATCHES, Matches
 from dslam.events.trails.matcher import TrailMatcher, trail_choice
 from dslam.events.walks import Walks, build_walks, frame_centre, no_walks
-from dslam.model.params import KINDS
+from dslam.model.anchors import KINDS
+from dslam.model.factor import AbstractFactor
+from dslam.model.params import FACTORS
 from dslam.model.radio import SOURCES
 from dslam.recording import Recording
 from dslam.settings import Settings
@@ -25,15 +28,20 @@ FEWEST_KIND_SLOTS = len(KINDS) + 4
 
 
 class Uses(NamedTuple):
-    """What a method takes from a recording beside the steps, as far as the settings allow. Each declares its `USES`."""
+    """What a scene holds beside the steps, as far as the settings allow."""
 
-    anchors: bool = True  # sightings and known anchors
-    encounters: tuple[str, ...] = SOURCES
+    factors: Collection[str | type[AbstractFactor]]  # by name, or all of a class
     readings_per_tick: int | None = None  # of each source; in a denser crowd the nearest are kept
-    factors: bool = True  # fixes, and all other registered factors
-    trails: bool = False  # matches with earlier passages
-    site: bool = False  # the plan, and matches with the fingerprints, of `Recording.site`
-    paper: bool = False  # whether it is the paper's filter, which has its own rule for WiFi and the setting `literal`
+    paper_wifi: bool = False  # whether scans are compared by the paper's rule
+
+    def takes(self, name: str) -> bool:
+        return any(issubclass(FACTORS[name], each) if isinstance(each, type) else each == name for each in self.factors)
+
+    def without(self, *names: str) -> "Uses":
+        return self._replace(factors=[name for name in FACTORS if self.takes(name) and name not in names])
+
+
+EVERYTHING = Uses((AbstractFactor,))
 
 
 @dataclass(frozen=True)
@@ -93,7 +101,7 @@ class SceneStream:
     @classmethod
     def around(cls, centre: complex | None, anchors: pl.DataFrame, uses: Uses, **fields: Any) -> Self:
         """A stream that has had no piece yet, with positions relative to the `frame_centre`."""
-        anchors = anchors if uses.anchors else anchors.clear()
+        anchors = anchors if uses.takes("sightings") else anchors.clear()
         walks, kinds = no_walks(centre or 0j), all_kinds(list(KINDS), anchors)
         known = build_known(anchors, walks, kinds)
         return cls(walks=walks, framed=centre is not None, kinds=kinds, known=known, **fields)
@@ -106,21 +114,23 @@ class SceneStream:
     def feed(self, piece: Recording, settings: Settings, uses: Uses) -> Scene:
         """The scene of the next piece. Before another, the caller sets `walks` to the tail of this one's."""
         skipped, walks = self.skipped, build_walks(piece, self.skipped, self.before)
-        sightings = piece.sightings if uses.anchors else piece.sightings.clear()
+        sightings = piece.sightings if uses.takes("sightings") else piece.sightings.clear()
         self.kinds = all_kinds(self.kinds, sightings)
         seen = build_sightings(sightings, walks, self.kinds, skipped)
-        rules: dict[str, Any] = {"paper": uses.paper, "sources": uses.encounters, "most": uses.readings_per_tick}
+        rules: dict[str, Any] = {"paper": uses.paper_wifi, "most": uses.readings_per_tick}
+        rules["sources"] = tuple(filter(uses.takes, SOURCES))
         found = find_encounters(piece, walks, settings, skipped, memory=self.last_readings, **rules)
-        factors = build_factors(piece, walks, skipped, wanted=uses.factors, framed=self.framed)
+        factors = build_factors(piece, walks, skipped, wanted=uses.takes, framed=self.framed)
         matches, trail = NO_MATCHES, empty(Trail, new=empty(Clones))
         trails = trail_choice(piece, settings)
-        if uses.trails and trails != "none":
+        if uses.takes("trails") and trails != "none":
             self.matcher, matches = self.matcher.feed(piece, walks, settings)
             self.clones, trail, matches = follow(self.clones, walks, matches)
-        site, candidates = piece.site if uses.site else None, {}
-        if site:
+        site = piece.site if uses.takes("site") or uses.takes("plan") else None
+        candidates = {}
+        if site and uses.takes("site"):
             self.matcher, candidates = site.match(self.matcher, piece, walks)
-        choices = piece.from_phones, trails in ("all", "corridors"), site, candidates
+        choices = piece.from_phones, uses.takes("corridors") and trails in ("all", "corridors"), site, candidates
         return Scene(walks, self.kinds, seen, self.known, found, matches, trail, factors, skipped, *choices)
 
     def renumber(self, number: Ints) -> None:
@@ -131,7 +141,7 @@ class SceneStream:
         self.last_readings = {key: last for key, last in self.last_readings.items() if names.issuperset(key[:2])}
 
 
-def build_scene(recording: Recording, settings: Settings, uses: Uses = Uses()) -> Scene:  # noqa: B008
+def build_scene(recording: Recording, settings: Settings, uses: Uses) -> Scene:
     """The scene of a whole recording with steps."""
     if not recording.steps.height:
         raise InputError("there are no steps, and no accelerometer readings with steps in them", recording.name or None)

@@ -9,13 +9,12 @@ from dslam.events.clones import CLONES_KEPT, Clones
 from dslam.events.scene import Scene
 from dslam.events.ticks import tick_of
 
-USER_RUNGS = (32, 104, 144, 192)
-"""The numbers of slots through which a live filter grows."""
-
 
 def share_slots(first: Ints, last: Ints) -> Ints:
     """A slot for each span of ticks, such that spans with one slot never overlap."""
-    slots, busy, count = np.zeros(len(first), np.int64), [], 0  # type: ignore[var-annotated]
+    slots = np.zeros(len(first), np.int64)
+    busy: list[tuple[int, int]] = []
+    count = 0
     for i in np.argsort(first, kind="stable").tolist():
         if busy and busy[0][0] < first[i]:
             slots[i] = heapq.heappop(busy)[1]
@@ -26,7 +25,7 @@ def share_slots(first: Ints, last: Ints) -> Ints:
 
 
 def user_slots(scene: Scene) -> Ints:
-    """By user, for a whole run: a slot is free again after its user's last event. A stream has to `seat` them."""
+    """By user, for a whole run: a slot is free again after its user's last event. A stream has to `assign` them."""
     return share_slots(tick_of(scene.walks.joined), tick_of(scene.last_heard()))
 
 
@@ -45,13 +44,13 @@ def clone_slots(scene: Scene, *, live: bool) -> tuple[Clones, Ints, Ints]:
     return take(new, needed), slot, slot[clone]
 
 
-def seat(slot: Ints, wanting: Ints, heard: Floats, idle_since: float, room: int) -> Ints:
-    """A stream's slots once each of `wanting` has one: a free one, an idle user's, or else one past the `room`."""
-    slot, taken = slot.copy(), np.zeros(room, bool)
+def assign(slot: Ints, wanting: Ints, heard: Floats, idle_since: float, capacity: int) -> Ints:
+    """A stream's slots once each of `wanting` has one: a free one, an idle user's, or else one past the `capacity`."""
+    slot, taken = slot.copy(), np.zeros(capacity, bool)
     taken[slot[slot >= 0]] = True
     free = np.flatnonzero(~taken)
     idle = np.flatnonzero((slot >= 0) & (heard < idle_since))
     leaving = idle[np.argsort(heard[idle], kind="stable")][: max(len(wanting) - len(free), 0)]
-    slots = np.concatenate([free, slot[leaving], room + np.arange(len(wanting))])
+    slots = np.concatenate([free, slot[leaving], capacity + np.arange(len(wanting))])
     slot[leaving], slot[wanting] = -1, slots[: len(wanting)]
     return slot

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dslam.events.arrays import Floats, Ints, Points, codes, distinct, pad, run_starts
 from dslam.model.motion import Steps
-from dslam.model.params import FACTORS
+from dslam.model.params import table_factors
 from dslam.recording import Recording
 from dslam.schema import STEP_ERRORS, TABLES
 
@@ -20,6 +20,9 @@ log = logging.getLogger(__name__)
 
 UNKNOWN_START = 100.0
 """Standard deviation, in metres, of a start that was not given."""
+PLACED_WITHIN = 20.0
+"""Metres of standard deviation up to which somebody's place counts as known."""
+
 _LEAD = 0.5  # seconds from such a start to the first step
 _LONGEST_STEP = 1.2  # seconds; after a longer wait the user is taken to stand
 
@@ -80,7 +83,7 @@ class Walks:
     def steps(self, rows: int = 0) -> Steps:
         """The rows as steps, padded to at least `rows`. A head is no step."""
         columns = self.length, self.heading, self.period, self.turn, *self.own_error.T
-        return Steps(*(pad(np.where(self.is_head, 0.0, a), max(rows, len(a))) for a in columns))  # type: ignore[arg-type]
+        return Steps._make(pad(np.where(self.is_head, 0.0, a), max(rows, len(a))) for a in columns)
 
     def present(self, user: Ints, t: Floats) -> NDArray[np.bool_]:
         """Whether each user, -1 for an unknown one, has joined by `t`."""
@@ -136,7 +139,7 @@ def no_walks(centre: complex) -> Walks:
 
 def placing_tables() -> list[str]:
     """Those of the factors that tie one user to the map, as fixes do."""
-    return [table for table, kind in FACTORS.items() if kind.points and not kind.between_users]
+    return [table for table, kind in table_factors().items() if kind.points and not kind.between_users]
 
 
 def frame_centre(recording: Recording) -> complex | None:

@@ -14,7 +14,7 @@ import numpy as np
 from dslam.errors import InputError
 from dslam.files.atomic import write_file
 from dslam.files.text import format_version
-from dslam.model.params import FACTORS, Entry, Params
+from dslam.model.params import FACTORS, Entry, Params, table_factors
 from dslam.model.radio import SOURCES
 from dslam.recording import Recording
 from dslam.shipped import models_folder, shipped_names
@@ -38,11 +38,8 @@ def resolve_params(params: Params | str | PathLike[str] | None, recording: Recor
     """The parameters themselves, or those of a file or name, or the shipped set that the recording names."""
     if isinstance(params, Params):
         check_params(params)
-        return (
-            dataclasses.replace(params, factors=Params().factors | params.factors)
-            if FACTORS.keys() - params.factors
-            else params
-        )
+        since = {name: kind() for name, kind in table_factors().items() if name not in params.factors}
+        return dataclasses.replace(params, factors=params.factors | since) if since else params
     if params is None:
         if (name := recording.parameters or "phones") not in shipped_names():
             raise InputError(f"asks for the parameters {name!r}, which is no shipped set", recording.name or None)
@@ -119,12 +116,11 @@ def from_description(content: Any) -> Params:
     given, provenance, odometry = content.get("parameters"), content.get("provenance", {}), content.get("odometry", {})
     if not (isinstance(given, dict) and isinstance(provenance, dict) and isinstance(odometry, dict)):
         raise InputError('"parameters", "provenance" and "odometry" must be objects')
-    defaults = Params(provenance=provenance, odometry=odometry)  # type: ignore[arg-type]
-    defaults = defaults.replace(_from_version_1(given)) if version == 1 else defaults
+    defaults = Params().replace(_from_version_1(given)) if version == 1 else Params()
     units = {entry.name: entry.unit for entry in defaults.entries()}
     params = defaults.replace({name: _value(name, entry, units.get(name)) for name, entry in given.items()})
     check_params(params)
-    return params
+    return dataclasses.replace(params, provenance=provenance, odometry=odometry)
 
 
 def _from_version_1(given: dict[str, Any]) -> dict[str, Any]:

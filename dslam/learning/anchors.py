@@ -17,7 +17,8 @@ from dslam.learning.examples import Example
 from dslam.learning.labels import Labels
 from dslam.learning.problem import Problem, find_mode
 from dslam.model import anchors
-from dslam.model.params import KINDS, Params
+from dslam.model.anchors import KINDS
+from dslam.model.params import Params
 
 _FEWEST = 5  # sightings that make a noise, or a row of the confusion matrix, worth fitting
 _PRIOR = 3.0  # sightings that the starting values count for

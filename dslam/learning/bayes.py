@@ -25,8 +25,9 @@ from dslam.learning.examples import Example
 from dslam.learning.gains import gains_problem
 from dslam.learning.problem import Loss, Problem, by_shift, find_mode, loss_and_gradient, loss_at, unpack
 from dslam.learning.space import STRIDE_MODEL, in_precision, values_of
-from dslam.model.params import KINDS, Params
-from dslam.model.radio import SOURCES, curves, novelty
+from dslam.model.anchors import KINDS
+from dslam.model.params import Params
+from dslam.model.radio import SOURCES, curves, tempering
 from dslam.progress import progress
 
 log = logging.getLogger(__name__)
@@ -117,7 +118,7 @@ def _components(start: Params, fitted: Params, examples: list[Example], frozen: 
         if radio.enough(readings):
             # Readings of a pair that has hardly moved are not independent, and must not narrow the intervals.
             curve = curves(fitted, jnp.asarray(source))
-            news = np.asarray(novelty(curve, jnp.asarray(readings.moved), jnp.asarray(readings.elapsed)), float)
+            news = np.asarray(tempering(curve, jnp.asarray(readings.moved), jnp.asarray(readings.elapsed)), float)
             readings = readings._replace(weight=news).thinned(MOST_READINGS)
             joint, devices = radio.radio_problem(start, readings, source, marginal=False)
             marginal = radio.radio_problem(start, readings, source)[0]

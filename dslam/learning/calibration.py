@@ -25,11 +25,10 @@ from dslam.learning import curves
 from dslam.learning.radio import FEWEST_READINGS, LabelledReadings, fit_likelihood
 from dslam.learning.samples import Samples, read_samples
 from dslam.model import radio
-from dslam.model.params import Params, Provenance
+from dslam.model.params import Params
 from dslam.progress import progress
 from dslam.recording import Recording
-from dslam.settings import Settings
-from dslam.tracking import with_options
+from dslam.settings import Settings, with_options
 
 log = logging.getLogger(__name__)
 
@@ -167,6 +166,4 @@ def calibrate(
         raise InputError(f"too little to calibrate: {cause}", paths[0] if len(paths) == 1 else None)
     story = {"dslam_version": __version__, "data": [Path(path).resolve().name for path in paths]}
     story |= {"method": "radio calibration", "calibrated": sorted(values), "held_out": rows}  # type: ignore[dict-item]
-    return Calibration(
-        pl.DataFrame(rows), replace(start.replace(values), provenance=Provenance(story)), dict(+skipped), fits
-    )
+    return Calibration(pl.DataFrame(rows), replace(start.replace(values), provenance=story), dict(+skipped), fits)

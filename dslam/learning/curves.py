@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 
 from dslam.events.arrays import Floats, bucket, pad
 from dslam.model import radio
-from dslam.model.params import RadioParams
+from dslam.model.radio import RadioFactor
 
 MODELS = ("linear", "quadratic", "logarithmic")
 
@@ -26,7 +26,7 @@ def fit_curves(feature: Floats, distance: Floats) -> dict[str, Floats]:
 
 def predict(curves: dict[str, Floats], model: str, feature: Floats) -> Floats:
     padded = pad(feature, bucket(len(feature), 4096))  # each new length would compile
-    return np.asarray(radio.paper_distance(RadioParams(**curves), model, padded)[0], np.float64)[: len(feature)]  # type: ignore[arg-type]
+    return np.asarray(radio.paper_distance(RadioFactor(**curves), model, padded)[0], np.float64)[: len(feature)]  # type: ignore[arg-type]
 
 
 def curve_values(source: int, reading: Floats, distance: Floats, model: str) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
+from dslam.estimators.filter import Filter
 from dslam.learning.objective import loss_and_gradient
 from dslam.learning.pieces import Cutting, build_pieces
 from dslam.learning.space import shifted, values_of
@@ -17,7 +18,7 @@ from dslam.model.params import Params
 from dslam.settings import Settings
 
 BATCH = 2
-"""Pieces in a step, each on a thread of its own. Dead reckoning is cheap, and takes all."""
+"""Pieces in a step, each on a thread of its own. A filter that uses no evidence is cheap, and takes all."""
 _RATE = 0.2
 _PULL = 0.02  # of the score, per squared unit of distance from where the descent began
 _FAINT = 4e-3  # of the score, per unit: a parameter whose gradient is never steeper stays as it is
@@ -29,7 +30,9 @@ UNITS |= {"noise_slope": 0.3, "score_weights": 0.3}
 
 
 class Descent:
-    def __init__(self, start: Params, parts: list[Cutting], method: str, key: PRNGKeyArray, settings: Settings) -> None:
+    def __init__(
+        self, start: Params, parts: list[Cutting], method: Filter, key: PRNGKeyArray, settings: Settings
+    ) -> None:
         """Begin to compile the gradient, on a core of its own."""
         self._parts, self._method, self._key, self._settings = parts, method, key, settings
         self._labels = [part.targets.trains.sum() for part in parts]
@@ -53,11 +56,13 @@ class Descent:
     def _run(self, shifts: dict[str, Any], base: Params, draw: int) -> tuple[Any, Any]:
         """The pieces take turns, each time with fresh random numbers."""
         piece, key = self._pieces[self._turn(draw)], jax.random.fold_in(self._key, draw)
-        return jax.device_get(loss_and_gradient(shifts, base, piece, key, self._method, self._settings))
+        return jax.device_get(
+            loss_and_gradient(shifts, base, piece, key, self._method.run, self._method.static(self._settings))
+        )
 
     def _measure(self, shifts: dict[str, Any], base: Params, step: int) -> tuple[float, np.ndarray]:
         """The mean score of this step's pieces, and its gradient. A piece that gives no number is passed over."""
-        size = len(self._pieces) if self._method == "dead-reckoning" else min(BATCH, len(self._pieces))
+        size = min(BATCH, len(self._pieces)) if self._method.uses else len(self._pieces)
         draws = range(step * size, (step + 1) * size)
         while True:  # as `track` does, or a filter that loses anchors would be trained in its place
             runs = list(self._pool.map(lambda draw: self._run(shifts, base, draw), draws))

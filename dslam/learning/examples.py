@@ -1,25 +1,22 @@
 """Labelled recordings, checked and split into the labels that are fitted and those that are held out."""
 
 import logging
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
-from dslam import estimators
 from dslam.errors import InputError
-from dslam.estimators.joint import USES
-from dslam.events.encounters import thinned
-from dslam.events.scene import Scene, build_scene
+from dslam.estimators.method import Method
+from dslam.events.scene import EVERYTHING, Scene, build_scene
 from dslam.learning.labels import Labels, build_labels
 from dslam.model.params import Params
 from dslam.progress import progress
 from dslam.recording import Recording
 from dslam.schema import RAW_SENSORS, TABLES
 from dslam.settings import Settings
-from dslam.tracking import with_steps
+from dslam.tracking.job import with_steps
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +29,10 @@ _ONE_IN = 4  # of the recordings, users or labels is held out
 @dataclass(frozen=True)
 class Example:
     recording: Recording  # with steps, and with its labels
-    scene: Scene  # as `joint` sees it, but with all the readings of a dense crowd
+    scene: Scene  # with all the evidence between users, for the direct fits
     labels: Labels
     held: np.ndarray  # by label
+    _scenes: dict[str, Scene] = field(default_factory=dict)
 
     @property
     def is_carried(self) -> bool:
@@ -46,11 +44,11 @@ class Example:
     def training(self) -> Labels:
         return self.labels.take(~self.held)
 
-    def scene_for(self, method: str, settings: Settings) -> Scene:
-        if method == "joint":
-            found = thinned(self.scene.encounters, self.scene.walks, USES.readings_per_tick, Counter())
-            return replace(self.scene, encounters=found)
-        return estimators.get(method).scene(self.recording.without_labels(), settings)
+    def scene_for(self, method: Method, settings: Settings) -> Scene:
+        """As that method sees it."""
+        if method.name not in self._scenes:
+            self._scenes[method.name] = method.scene(self.recording.without_labels(), settings)
+        return self._scenes[method.name]
 
 
 def _started(recording: Recording) -> Recording:
@@ -66,7 +64,7 @@ def _example(recording: Recording, settings: Settings, params: Params | None) ->
     steps = with_steps(recording.without_labels(), params)
     raw = {name: TABLES[name].empty() for name in RAW_SENSORS}
     recording = _started(steps.replace(truth=recording.truth, true_anchors=recording.true_anchors, **raw))
-    scene = build_scene(recording.without_labels(), settings, USES._replace(readings_per_tick=None))
+    scene = build_scene(recording.without_labels(), settings, EVERYTHING.without("site", "plan"))
     labels = build_labels(recording.truth, scene.walks)
     if not len(labels.t):
         cause = "no label falls within the walk of its user: check the ids and the clock"

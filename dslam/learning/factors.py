@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from dslam.events.arrays import Floats, bucket, run_starts, xy
 from dslam.learning.examples import Example
 from dslam.learning.problem import Loss, Problem, find_mode
+from dslam.model import tempering
 from dslam.model.factor import Factor
 from dslam.model.params import Params
 
@@ -34,14 +35,14 @@ def _as_if_fresh(
 ) -> dict[str, Floats]:
     """The rows with their errors stretched to what they are worth, where each resembles the one that it `follows`.
 
-    Estimators take errors as independent. In a run with the correlation ρ, a variance counts (1 + ρ) / (1 - ρ) times.
+    Methods take a factor's rows as independent, so its noise must stand in for their tempering.
     """
     rows, place = jax.tree.map(jnp.asarray, (columns, variable))
     residual = np.asarray(factor.residual(rows, place), float)
     now, before = (np.clip(r, -3, 3)[follows] for r in (residual, np.roll(residual, 1, 0)))
     correlation = 2 * (now * before).sum() / ((now**2 + before**2).sum() + 1e-9)
     correlation = np.clip(correlation - 1 / np.sqrt(now.size + 1), 0, 0.99)  # less what chance gives
-    more = (np.sqrt((1 + correlation) / (1 - correlation)) - 1) * residual * np.asarray(factor.noise(rows))[..., None]
+    more = (tempering.exponent(correlation) ** -0.5 - 1) * residual * np.asarray(factor.noise(rows))[..., None]
     return columns | {name: columns[name] + more[:, i] for i, name in enumerate(factor.measured)}
 
 

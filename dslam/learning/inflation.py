@@ -1,21 +1,19 @@
 """How wide a method's ellipses must be to hold 95% of the labels, and 90% in every recording. It moves no track."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 from scipy.special import exprel
 
-from dslam import estimators
 from dslam.evaluation.scoring import CHI2_95
 from dslam.events.arrays import Floats, Ints
 from dslam.learning.examples import Example
 from dslam.learning.objective import misses
 from dslam.learning.pieces import targets_of
 from dslam.learning.space import values_of
-from dslam.model.params import Params
-from dslam.settings import Settings
+from dslam.tracking.job import Job
 
 _INFLATIONS, _NOISES = np.geomspace(0.3, 30, 80, dtype="f4"), np.geomspace(0.01, 5, 36, dtype="f4")
 _LEAST = 0.9
@@ -41,24 +39,23 @@ def _label_noise(parts: list[Floats], users: Ints) -> float:
     return float(np.average(_NOISES[losses[..., losses.min(1).sum(0).argmin()].argmin(1)], weights=users))
 
 
-def fit_ellipses(
-    params: Params,
-    examples: list[Example],
-    method: str,
-    key: PRNGKeyArray,
-    settings: Settings,
-    frozen: Collection[str],
-    start_stands: bool,
-) -> dict[str, float]:
-    """The method's inflation, and the labels' noise: the part of the errors that does not grow with the ellipses."""
-    plain, parts = params.replace({f"{method}.inflation": 1.0, "labels.noise": 0.0}), []
-    for example in examples:
-        run = estimators.get(method).estimate(example.scene_for(method, settings), plain, key, settings)
-        missed = _misses(plain, run.position, run.cov, targets_of(example.labels, example.held))
-        error, cov = (np.asarray(part, float) for part in missed)
-        variance, axes = np.linalg.eigh(cov)
-        parts.append(np.stack([(error[:, None] @ axes)[:, 0] ** 2, variance]))
+def _errors(job: Job, example: Example, inflation: float) -> Floats:
+    """The squared error and the variance, for an inflation of 1, along each ellipse's axes: [2, labels, 2]."""
+    job = replace(job, params=job.params.replace({f"{job.method.name}.inflation": inflation, "labels.noise": 0.0}))
+    run = job.estimate(example.scene_for(job.method, job.settings))[1]
+    missed = _misses(job.params, run.position, run.cov / inflation, targets_of(example.labels, example.held))
+    error, cov = (np.asarray(part, float) for part in missed)
+    variance, axes = np.linalg.eigh(cov)
+    return np.stack([(error[:, None] @ axes)[:, 0] ** 2, variance])
 
+
+def fit_ellipses(job: Job, examples: list[Example], frozen: Collection[str], start_stands: bool) -> dict[str, float]:
+    """The method's inflation, and the labels' noise: the part of the errors that does not grow with the ellipses.
+
+    Covariances are taken to grow in step with the inflation, from its value so far.
+    """
+    params, method = job.params, job.method.name
+    parts = [_errors(job, example, float(values_of(params)[f"{method}.inflation"])) for example in examples]
     users = np.array([len(set(e.labels.user)) for e in examples])
     noise = float(params.labels.noise) if "labels.noise" in frozen else _label_noise(parts, users)
     covered = np.array([(_standardised(part, _INFLATIONS, noise)[0] < CHI2_95).mean(1) for part in parts])

@@ -7,7 +7,7 @@ import polars as pl
 
 from dslam.events.arrays import Floats, Ints, Points, codes, run_starts
 from dslam.events.walks import Walks
-from dslam.model.params import MotionParams
+from dslam.model.motion import OdometryFactor
 
 _KNOWN_START = 1.0  # metres of uncertainty up to which a start is as good as a label
 _LATEST = 600.0  # seconds after a user's last step, past which a label must be on another clock
@@ -49,7 +49,7 @@ class Labels:
         """`places` for users who stand through a pause, and then take a step of the usual duration."""
         return places(self.walks, user, t, 1.5 * float(np.median(self.walks.period[~self.walks.is_head])))
 
-    def locate(self, motion: MotionParams, user: Ints, t: Floats) -> tuple[Points, Floats]:
+    def locate(self, motion: OdometryFactor, user: Ints, t: Floats) -> tuple[Points, Floats]:
         """True positions and their variance per axis, which is infinite where the labels do not tell.
 
         Between two labels the measured path is turned and stretched to join them.

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dslam.estimators.smooth.whole import undo_compass
 from dslam.events.arrays import Floats, bucket, pad, run_starts, xy
-from dslam.events.encounters import TICK
+from dslam.events.compass import undo_compass
+from dslam.events.ticks import TICK
 from dslam.learning.examples import Example
 from dslam.learning.labels import Labels, at_places
 from dslam.learning.problem import Problem, find_mode

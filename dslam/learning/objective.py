@@ -1,12 +1,11 @@
 """The proper score of a whole run against its labels, and its gradient."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from dslam import estimators
 from dslam.compilation import jit
 from dslam.learning.pieces import Piece, Targets
 from dslam.learning.scores import label_score
@@ -32,12 +31,12 @@ def misses(
 
 
 def piece_loss(
-    shifts: Mapping[str, Array], base: Params, piece: Piece, key: PRNGKeyArray, method: str, settings: Settings
+    shifts: Mapping[str, Array], base: Params, piece: Piece, key: PRNGKeyArray, run: Callable, settings: Settings
 ) -> tuple[Float[Array, ""], tuple[Int[Array, ""], int]]:
     """The sum of the training labels' scores, with the anchors that were lost for want of room, and that room."""
-    estimate = estimators.get(method).run(params := shifted(base, shifts), piece.events, key, settings)
+    estimate = run(params := shifted(base, shifts), piece.events, key, settings)
     scores = label_score(*misses(params, estimate.position, estimate.cov, piece.targets))
-    return jnp.where(piece.targets.trains, scores, 0.0).sum(), (estimate.evicted, len(estimate.anchors.used))
+    return jnp.where(piece.targets.trains, scores, 0.0).sum(), (estimate.evicted, piece.events.capacity.sizes.anchors)
 
 
 loss_and_gradient = jit(jax.value_and_grad(piece_loss, has_aux=True), static_argnums=(4, 5))

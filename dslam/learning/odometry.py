@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from dslam.learning.examples import Example
 from dslam.learning.odometry_training import Batch, label_walk, train
-from dslam.model.params import Params, Provenance
+from dslam.model.params import Params
 from dslam.recording import Recording
 from dslam.sensing import Window, convert
 from dslam.sensing.network import Network, windows
@@ -48,7 +48,7 @@ def adapt_odometry(
     before, after = (np.array([leg_error(piece, n) for piece in held]) for n in (network, network_from(adapted)))
     kept = bool(after.mean() < GAIN * before.mean() and (after < before).mean() >= 0.5)
     why = f"held-out legs err by {before.mean():.2f} m before adapting, and {after.mean():.2f} m after"
-    return replace(start, odometry=Provenance(adapted)) if kept else start, {"kept": kept, "why": why}
+    return replace(start, odometry=adapted) if kept else start, {"kept": kept, "why": why}
 
 
 def _pieces(recording: Recording, example: Example, params: Params) -> Iterator[tuple[Piece, bool]]:

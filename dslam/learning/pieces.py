@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dslam import estimators
-from dslam.estimators.joint.filtering import index_of
+from dslam.estimators.filter import Filter
 from dslam.evaluation.padding import cover, pad_events, shape_of
 from dslam.events.arrays import xy
 from dslam.events.scene import Scene
@@ -19,9 +18,7 @@ from dslam.learning.labels import Labels, build_labels, places
 from dslam.recording import Recording
 from dslam.settings import Settings
 
-_MOST_ROWS = 12_288
-_MOST_WORK = 6e7
-"""Ticks times the size of the joint filter's covariance: about the paper's testbed, twice."""
+_SMALLEST = 64  # rows of a piece that is not cut further
 
 
 class Targets(NamedTuple):
@@ -45,16 +42,7 @@ class Piece(NamedTuple):
 
 def targets_of(labels: Labels, trains: np.ndarray) -> Targets:
     place = places(labels.walks, labels.user, labels.t)
-    return Targets(place.astype(int), place % 1, xy(labels.position), trains)  # type: ignore[arg-type]
-
-
-def _is_affordable(method: str, scene: Scene, settings: Settings) -> bool:
-    if method == "dead-reckoning" or len(scene.walks.t) < 64:
-        return True
-    if method != "joint" or len(scene.walks.t) > _MOST_ROWS:
-        return len(scene.walks.t) <= _MOST_ROWS
-    events = estimators.get(method).prepare(scene, settings)
-    return len(events.ticks.used) * index_of(events).size ** 2 <= _MOST_WORK
+    return Targets._make([place.astype(int), place % 1, xy(labels.position), trains])
 
 
 def _halves(recording: Recording, scene: Scene) -> list[Recording]:
@@ -71,11 +59,11 @@ def _halves(recording: Recording, scene: Scene) -> list[Recording]:
     return [recording.of_users([walks.names[user] for user in half]) for half in np.split(order, [cut])]
 
 
-def _cut(example: Example, recording: Recording, scene: Scene, method: str, settings: Settings) -> Iterator[Cutting]:
+def _cut(example: Example, recording: Recording, scene: Scene, method: Filter, settings: Settings) -> Iterator[Cutting]:
     labels = build_labels(recording.truth, scene.walks)
     if not len(labels.t):
         return
-    if _is_affordable(method, scene, settings):
+    if len(scene.walks.t) < _SMALLEST or method.affords_gradient(scene, settings):
         whole, number = example.labels, {name: i for i, name in enumerate(example.labels.walks.names)}
         user = np.array([number[name] for name in scene.walks.names])[labels.user]
         held = example.held[np.searchsorted(whole.user + 1j * whole.t, user + 1j * labels.t)]
@@ -84,22 +72,19 @@ def _cut(example: Example, recording: Recording, scene: Scene, method: str, sett
         return
     for half in _halves(recording, scene):
         if half.truth.height and half.steps.height:
-            yield from _cut(
-                example, half, estimators.get(method).scene(half.without_labels(), settings), method, settings
-            )
+            yield from _cut(example, half, method.scene(half.without_labels(), settings), method, settings)
 
 
-def cut(examples: list[Example], method: str, settings: Settings) -> list[Cutting]:
+def cut(examples: list[Example], method: Filter, settings: Settings) -> list[Cutting]:
     """Parts of the recordings whose gradient is affordable, each with its training labels."""
     examples = [example for example in examples if not example.held.all()]
     return [part for e in examples for part in _cut(e, e.recording, e.scene_for(method, settings), method, settings)]
 
 
-def build_pieces(cuttings: list[Cutting], method: str, settings: Settings, anchors: int = 0) -> list[Piece]:
+def build_pieces(cuttings: list[Cutting], method: Filter, settings: Settings, anchors: int = 0) -> list[Piece]:
     """`anchors` is the room in the map, where the method's own guess has proved too little."""
-    prepare, room = estimators.get(method).prepare, (anchors,) * (anchors > 0)
-    pieces = [Piece(prepare(scene, settings, *room), targets) for scene, targets in cuttings]
-    alike = defaultdict(list)  # `locate` has arrays only for the kinds of evidence that a scene holds
+    pieces = [Piece(method.prepare(scene, settings, anchors), targets) for scene, targets in cuttings]
+    alike = defaultdict(list)  # a layout may have arrays only for the kinds of evidence that a scene holds
     for piece in pieces:
         alike[jax.tree.structure(piece)].append(shape_of(piece))
     shape = {structure: reduce(cover, shapes) for structure, shapes in alike.items()}

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,27 +69,23 @@ def labelled_readings(
     return LabelledReadings(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _loss(params: Params, offsets: Float[Array, "devices"], data: tuple[LabelledReadings, Array]) -> Float[Array, ""]:
+def _loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Array]) -> Float[Array, ""]:
     readings, source = data
     curve, distance = radio.curves(params, source), jnp.asarray(readings.distance)
-    noise = jnp.sqrt(curve.noise**2 + radio.steepness(curve, distance) ** 2 * readings.variance)
+    curve = radio.blurred(curve, radio.steepness(curve, distance) ** 2 * readings.variance)
     level = curve.level + (offsets[readings.user] + offsets[readings.peer] if len(offsets) else 0.0)
-    each = radio.log_likelihood(curve._replace(level=level, noise=noise), readings.reading, distance, readings.limit)  # type: ignore[arg-type]
+    each = radio.log_likelihood(curve._replace(level=level), readings.reading, distance, readings.limit)
     return -(readings.weight * each).sum() + ((offsets / params.bluetooth.offset_noise) ** 2).sum() / 2
 
 
-def _marginal_loss(
-    params: Params, offsets: Float[Array, "devices"], data: tuple[LabelledReadings, Array]
-) -> Float[Array, ""]:
+def _marginal_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Array]) -> Float[Array, ""]:
     """With the offsets integrated out by Laplace's method. Their joint mode would put their spread at zero."""
     readings, ratio = data[0], params.bluetooth.offset_noise / params.bluetooth.noise
     heard = sum(jnp.zeros_like(offsets).at[device].add(readings.weight) for device in (readings.user, readings.peer))
     return _loss(params, offsets, data) + jnp.log1p(0.6 * heard * ratio**2).sum() / 2  # tails and cut-off cost 40%
 
 
-def _joint_loss(
-    params: Params, offsets: Float[Array, "devices"], data: tuple[LabelledReadings, Array]
-) -> Float[Array, ""]:
+def _joint_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Array]) -> Float[Array, ""]:
     return _loss(params, offsets, data) + len(offsets) * jnp.log(params.bluetooth.offset_noise)
 
 
@@ -118,11 +114,11 @@ def radio_problem(
     return Problem(_marginal_loss if marginal else _joint_loss, data, widths, offsets, guess), devices
 
 
-def _pair_loss(params: Params, extra: Array, data: tuple[LabelledReadings, Array]) -> Float[Array, ""]:
+def _pair_loss(params: Params, extra: Array, data: tuple[Any, Array]) -> Float[Array, ""]:
     """Least squares on the products of a pair's residuals, which stand in `reading`, at several lags."""
     readings, source = data
     curve, residual = radio.curves(params, source), readings.weight * readings.reading
-    kept = jnp.cumsum(jnp.log(radio.persistence(curve, readings.moved, readings.elapsed) + 1e-12))  # type: ignore[arg-type]
+    kept = jnp.cumsum(jnp.log(radio.persistence(curve, readings.moved, readings.elapsed) + 1e-12))
     loss = jnp.zeros(())
     for lag in _LAGS:
         error = residual[lag:] * residual[:-lag] - curve.pair_share * jnp.exp(kept[lag:] - kept[:-lag])

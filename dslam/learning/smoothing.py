@@ -1,20 +1,20 @@
-"""End-to-end learning of what only `smooth` uses, by Gauss-Newton steps on the errors of its tracks."""
+"""End-to-end learning of what only a smoother uses, by Gauss-Newton steps on the errors of its tracks."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
-from dslam.estimators.smooth.search import Search
-from dslam.estimators.smooth.whole import WholeScene
+from dslam.estimators.method import Smoother
 from dslam.events.arrays import Floats, Points
 from dslam.learning.examples import Example
 from dslam.learning.labels import at_places, places
-from dslam.learning.space import matching, shifted, values_of
+from dslam.learning.space import shifted, values_of
 from dslam.model.params import Params
-from dslam.settings import Settings
+from dslam.tracking.job import Job
 
 ROUNDS = 6
 _NUDGE = 0.2
@@ -23,17 +23,15 @@ _WIDTH = 1.5  # of the prior on each log
 _NATS_PER_USER, _SMALL = 4.0, 0.5  # for a factor e in their errors; metres below which errors are all alike
 
 
-def _nudges(params: Params, scenes: list, frozen: Collection[str]) -> list[dict[str, Floats | float]]:
-    """A unit shift of each number that these scenes give a say."""
-    sources = np.unique(np.concatenate([scene.matches.source for scene in scenes]))
-    names = matching(["smooth.match_*", *["gyroscope", "compass"] * any(s.gyroscope.used.any() for s in scenes)])
-    values = {name: value for name, value in values_of(params).items() if name in names and name not in frozen}
-    return [{name: unit} for name, v in values.items() for unit in (np.eye(len(v))[sources] if v.ndim else [1.0])]
+def _nudges(params: Params, own: dict[str, Any], frozen: Collection[str]) -> list[tuple[str, Any]]:
+    """A unit shift of each of the smoother's `own` numbers."""
+    values = {name: value for name, value in values_of(params).items() if name in own and name not in frozen}
+    return [(name, unit) for name, v in values.items() for unit in (np.eye(len(v))[own[name]] if v.ndim else [1.0])]
 
 
-def _errors(search: Search, example: Example, params: Params) -> Points:
+def _errors(positions: Points, example: Example) -> Points:
     labels = example.training
-    return at_places(search.nudged(params), places(labels.walks, labels.user, labels.t)) - labels.position
+    return at_places(positions, places(labels.walks, labels.user, labels.t)) - labels.position
 
 
 def _step(errors: Points, jacobian: Points, weight: Floats, point: Floats, reach: float) -> Floats:
@@ -46,23 +44,29 @@ def _step(errors: Points, jacobian: Points, weight: Floats, point: Floats, reach
     return minimize(loss, 0 * point, jac=True, bounds=[(-reach, reach)] * len(point)).x
 
 
-def tune_smooth(base: Params, examples: list[Example], settings: Settings, frozen: Collection[str]) -> Iterator[Params]:
-    """The parameters after each round. There is none unless some phone has a compass or a trail match."""
+def tune_smoother(job: Job, examples: list[Example], frozen: Collection[str]) -> Iterator[Params]:
+    """The parameters after each round. There is none unless the examples speak of any."""
     examples = [example for example in examples if not example.held.all()]
-    scenes = [cast(WholeScene, example.scene_for("smooth", settings)) for example in examples]
-    nudges, users = _nudges(base, scenes, frozen), sum(len(np.unique(e.training.user)) for e in examples)
+    base, smoother = job.params, cast(Smoother, job.method)
+    scenes = [example.scene_for(smoother, job.settings) for example in examples]
+    nudges, users = (
+        _nudges(base, smoother.own_parameters(scenes), frozen),
+        sum(len(np.unique(e.training.user)) for e in examples),
+    )
     point = np.zeros(len(nudges))
 
     def at(point: Floats) -> Params:
-        pairs = [(name, size * unit) for size, nudge in zip(point, nudges, strict=True) for name, unit in nudge.items()]
-        return shifted(base, {name: sum(s for n, s in pairs if n == name) for name, _ in pairs})  # type: ignore[misc]
+        shifts: dict[str, Any] = defaultdict(float)
+        for size, (name, unit) in zip(point, nudges, strict=True):
+            shifts[name] += size * unit
+        return shifted(base, shifts)
 
     for done in range(ROUNDS if nudges else 0):
         trials, columns = [at(point + _NUDGE * unit) for unit in np.eye(len(point) + 1, len(point), -1)], []
         for example, scene in zip(examples, scenes, strict=True):
             with threadpool_limits(1, "blas"):
-                (search := Search(scene, trials[0], np.random.default_rng(0))).run()
-                columns.append([_errors(search, example, params) for params in trials])
+                near = smoother.near(scene, trials[0])
+                columns.append([_errors(near(params), example) for params in trials])
         errors = np.hstack(columns)
         jacobian, sizes = (errors[1:] - errors[0]) / _NUDGE, np.array([len(each[0]) for each in columns])
         weight = np.repeat(_NATS_PER_USER * users / len(sizes) / sizes, sizes)  # the next building may be like any one

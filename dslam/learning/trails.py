@@ -5,7 +5,7 @@ match's likelihood, normalised. So the odds are those that an estimator needs, h
 """
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,14 +55,14 @@ def _labelled(params: Params, example: Example) -> Labelled:
     return take(Labelled(*columns, starts), np.isfinite(variance))
 
 
-def _loss(params: Params, extra: Float[Array, "3"], data: Labelled) -> Float[Array, ""]:
-    score = trails.match_score(params.trails, data.source, data.terms)  # type: ignore[arg-type]
-    cov, log_odds, _ = trails.match_likelihood(params.trails, data.source, score, data.heading)  # type: ignore[arg-type]
-    cov += plane.isotropic(data.label_variance)  # type: ignore[arg-type]
+def _loss(params: Params, extra: Float[Array, "3"], data: Any) -> Float[Array, ""]:
+    score = trails.match_score(params.trails, data.source, data.terms)
+    cov, log_odds, _ = trails.match_likelihood(params.trails, data.source, score, data.heading)
+    cov += plane.isotropic(data.label_variance)
     prior = plane.isotropic(jnp.dot(data.growth, jnp.exp(extra)) + data.start_variance + 1e-3)
-    log_prior = plane.log_normal(data.true - data.reckoned, prior)  # type: ignore[arg-type]
-    log_match = jax.nn.softplus(trails.log_tie(data.true, cov, log_odds))  # type: ignore[arg-type]
-    log_total = jax.nn.softplus(trails.log_tie(data.reckoned, cov + prior, log_odds))  # type: ignore[arg-type]
+    log_prior = plane.log_normal(data.true - data.reckoned, prior)
+    log_match = jax.nn.softplus(trails.log_tie(data.true, cov, log_odds))
+    log_total = jax.nn.softplus(trails.log_tie(data.reckoned, cov + prior, log_odds))
     return -(data.share * (log_prior + log_match - log_total)).sum()
 
 

@@ -15,12 +15,11 @@ from jaxtyping import Array, Float
 
 from dslam.compilation import jit
 from dslam.estimators.estimate import AnchorMap
-from dslam.estimators.joint.gaussian import product
 from dslam.events.arrays import Floats, Ints, climb, pad, xy
-from dslam.events.encounters import TICK, bluetooth_limit
-from dslam.events.slots import USER_RUNGS
-from dslam.live.filters import Setup
-from dslam.live.history import Present
+from dslam.events.encounters import bluetooth_limit
+from dslam.events.ticks import TICK
+from dslam.live.prediction import Present
+from dslam.live.stepper import Setup
 from dslam.model import plane, radio
 from dslam.model.params import Params
 
@@ -73,11 +72,13 @@ def _pairs(params: Params, outlook: Outlook, limit: Float[Array, ""]) -> Float[A
     # The mean of u uᵀ over where the pair may be, for the unit vector u between them.
     aim = (plane.outer(offset, offset) + spread) / reach[..., None, None] ** 2
     radial = jnp.maximum(plane.trace(plane.times(aim, spread)), 0.0)
-    removed = plane.trace(plane.times(aim, of_offsets(product(flat * jnp.repeat(stake, 2), flat))))
-    curve = radio.radio_curve(params.bluetooth)
+    removed = plane.trace(
+        plane.times(aim, of_offsets(jnp.matmul(flat * jnp.repeat(stake, 2), flat, precision="highest")))
+    )
+    curve = params.bluetooth.curve
     steepness = radio.steepness(curve, reach)
     scatter = jnp.sqrt(curve.noise**2 + steepness**2 * radial)
-    chance = radio.student_tail((limit - radio.expected(curve, reach)) / scatter)
+    chance = radio.heard(curve._replace(noise=scatter), reach, limit)
     chance *= (floor[:, None] == floor) & ~jnp.eye(len(stake), dtype=bool)
     # The root, as readings overlap in what they say: several slight ones beat one that looks as large as their sum.
     return jnp.stack([chance, jnp.sqrt(jnp.maximum(removed, 0.0)) * jnp.abs(steepness) / scatter])
@@ -111,13 +112,13 @@ def advise(
     velocity = walks.length[row] * np.exp(1j * walks.heading[row]) / np.maximum(walks.period[row], 0.3)
     ahead = xy(velocity * np.where(clock - t < TICK, clock - t + TICK / 2, 0.0))
     here = np.where(moving, 1.0, np.maximum(_STILL / np.maximum(clock - t, _STILL), 0.1) ** 2)  # or they may have left
-    size = climb(count, *USER_RUNGS)
+    size = climb(count, *setup.method.live_users)
     full = np.zeros((size, 2, size, 2))
     full[:count, :, :count] = cross
     full[np.arange(count), :, np.arange(count)] = cov
     stake = here / (2 * np.maximum(uncertainty, 0.5) * (1 + density / DENSE))
-    outlook = Outlook(pad(position + ahead, size), full, pad(stake, size), pad(floor.astype(float), size))  # type: ignore[arg-type]
-    chance, worth = np.asarray(_compiled(setup.params, outlook, bluetooth_limit(setup.settings.bluetooth_cutoff)))
+    outlook = Outlook._make([pad(position + ahead, size), full, pad(stake, size), pad(floor.astype(float), size)])
+    chance, worth = np.asarray(_compiled(setup.bare, outlook, bluetooth_limit(setup.settings.bluetooth_cutoff)))
     chance = chance[:count, :count] * here
 
     walkers = max(int(moving.sum()), 1)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dslam import estimators
 from dslam._version import __version__
 from dslam.errors import InputError
 from dslam.files.atomic import atomic_file
@@ -18,16 +19,16 @@ from dslam.files.params import describe, from_description
 from dslam.files.text import format_version
 from dslam.live.buffer import Buffer, buffer_of, tables_of
 from dslam.live.engine import Engine
-from dslam.live.filters import Setup, filter_class
-from dslam.live.history import joined
 from dslam.live.intake import Intake
-from dslam.live.migrations import VERSION, migrate
-from dslam.live.pipeline import Doubt, Pipeline
+from dslam.live.migrations import VERSION, migrate, upgrade_engine
+from dslam.live.pipeline import Pipeline, Savepoint
+from dslam.live.stepper import Setup
 from dslam.live.trees import Arrays, array_text, flatten, rebuild, text_array
 from dslam.schema import TABLES
 from dslam.settings import Settings
 from dslam.sites.site import Site
 from dslam.sites.storage import packed, unpacked
+from dslam.tracking.tables import joined
 
 FORMAT = "dslam-checkpoint"
 _SLACK = 1 << 30  # bytes that somebody may have saved by compressing a checkpoint
@@ -43,7 +44,7 @@ def save(pipeline: Pipeline, path: str | PathLike[str], *, overwrite: bool) -> N
     if Path(path).is_file() and Path(path).stat().st_size and not (overwrite or _is_checkpoint(path)):
         raise InputError("exists and is no checkpoint: choose another name, or pass overwrite=True", path)
     pipeline.land()
-    intake, doubt = pipeline.intake, pipeline.doubt
+    intake, savepoint = pipeline.intake, pipeline.savepoint
     header = {"format": FORMAT, "format_version": VERSION, "dslam_version": __version__}
     header |= {"asked": _describe(pipeline.asked), "setup": pipeline.setup and _describe(pipeline.setup)}
     header |= {"history": pipeline.keeps_history, "intake": {name: getattr(intake, name) for name in _INTAKE}}
@@ -51,11 +52,11 @@ def save(pipeline: Pipeline, path: str | PathLike[str], *, overwrite: bool) -> N
     arrays |= _engine(pipeline.engine, "engine") | flatten(pipeline.budget, "budget")
     if site := pipeline.asked.site:
         arrays |= {f"site.{name}": np.frombuffer(content, np.uint8) for name, content in packed(site).items()}
-    cut = doubt.chapters if doubt else len(pipeline.history)
+    cut = savepoint.chapters if savepoint else len(pipeline.history)
     arrays |= flatten((joined(pipeline.history[:cut]), joined(pipeline.history[cut:])), "history")
-    if doubt:
-        header["doubt"] = doubt.since
-        arrays |= _engine(doubt.engine, "doubt.engine") | _buffer(doubt.rows, "doubt.rows")
+    if savepoint:
+        header["doubt"] = savepoint.since
+        arrays |= _engine(savepoint.engine, "doubt.engine") | _buffer(savepoint.rows, "doubt.rows")
     if intake.sensors:
         arrays |= {f"sensors.{name}": array for name, array in intake.sensors.state().items()}
     with atomic_file(path) as staged, staged.open("wb") as file:
@@ -68,7 +69,7 @@ def load(path: str | PathLike[str]) -> Pipeline:
         with _open(path) as archive:
             header = _header(archive)
             version = format_version(header, VERSION)
-            return _pipeline(header, migrate(dict(archive), version))
+            return _pipeline(header, migrate(dict(archive), version), version)
     except InputError as error:
         raise InputError(error.cause, path) from None
     except OSError as error:
@@ -99,14 +100,15 @@ def _is_checkpoint(path: str | PathLike[str]) -> bool:
 
 
 def _describe(setup: Setup) -> dict[str, Any]:
-    params = setup.params and describe(setup.params)
-    return setup._asdict() | {"params": params, "settings": asdict(setup.settings), "site": None}
+    how = {"method": setup.method.name, "params": setup.params and describe(setup.params)}
+    return how | {"settings": asdict(setup.settings), "seed": setup.seed, "users": setup.users, "idle": setup.idle}
 
 
 def _setup(saved: dict[str, Any], site: Site | None) -> Setup:
-    filter_class(saved["method"])
+    method: Any = estimators.get(saved["method"])
+    method.check_live(settings := Settings(**saved["settings"]))
     params = saved["params"] and from_description(saved["params"])
-    return Setup(**saved)._replace(params=params, settings=Settings(**saved["settings"]), site=site)
+    return Setup(method, params, saved["seed"], settings, saved["users"], saved["idle"], site)
 
 
 def _buffer(buffer: Buffer, name: str) -> Arrays:
@@ -129,11 +131,13 @@ def _engine(engine: Engine | None, name: str) -> Arrays:
     return flatten(replace(engine, last_readings=last), name) | pairs
 
 
-def _read_engine(setup: Setup, name: str, arrays: Arrays) -> Engine | None:
+def _read_engine(setup: Setup, name: str, arrays: Arrays, version: int) -> Engine | None:
     if f"{name}.framed" not in arrays:
         return None
-    like = Engine.start(setup._replace(users=0), 0j, TABLES["anchors"].empty())
-    engine = rebuild(replace(like, last_readings=np.zeros((0, 2), complex)), name, arrays)  # type: ignore[arg-type]
+    like = Engine.start(replace(setup, users=0), 0j, TABLES["anchors"].empty())
+    arrays = upgrade_engine(arrays, name, like, setup, version) if version < VERSION else arrays
+    last: Any = np.zeros((0, 2), complex)
+    engine = rebuild(replace(like, last_readings=last), name, arrays)
     pairs = zip(array_text(arrays[f"{name}.pairs"]), engine.last_readings.tolist(), strict=True)
     engine.last_readings = {tuple(pair): (offset, t.real) for pair, (offset, t) in pairs}
     if len({len(a) for a in (engine.walks.names, engine.walks.t, engine.slot, engine.heard, *engine.beliefs)}) != 1:
@@ -141,7 +145,7 @@ def _read_engine(setup: Setup, name: str, arrays: Arrays) -> Engine | None:
     return engine
 
 
-def _pipeline(header: dict[str, Any], arrays: Arrays) -> Pipeline:
+def _pipeline(header: dict[str, Any], arrays: Arrays, version: int) -> Pipeline:
     saved = header["intake"]
     saved |= {name: Counter(saved[name]) for name in ("skipped", "skipped_before")}
     intake = Intake(**saved | {"origin": saved["origin"] and tuple(saved["origin"])})
@@ -160,8 +164,8 @@ def _pipeline(header: dict[str, Any], arrays: Arrays) -> Pipeline:
     pipeline.budget = rebuild(pipeline.budget, "budget", arrays)
     if header["setup"]:
         pipeline.setup = setup = _setup(header["setup"], site)
-        pipeline.engine = _read_engine(setup, "engine", arrays)
+        pipeline.engine = _read_engine(setup, "engine", arrays, version)
         if "doubt" in header:
-            engine = _read_engine(setup, "doubt.engine", arrays)
-            pipeline.doubt = Doubt(header["doubt"], engine, 1, _read_buffer("doubt.rows", arrays))
+            engine = _read_engine(setup, "doubt.engine", arrays, version)
+            pipeline.savepoint = Savepoint(header["doubt"], engine, 1, _read_buffer("doubt.rows", arrays))
     return pipeline

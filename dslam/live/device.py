@@ -10,22 +10,24 @@ import polars as pl
 
 from dslam.compilation import use_disk_cache
 from dslam.errors import InputError, checked
+from dslam.estimators.peer_to_peer import METHOD
+from dslam.estimators.peer_to_peer.messages import check_key
+from dslam.estimators.peer_to_peer.node import Node
+from dslam.estimators.peer_to_peer.odometry import SUMS, busy_ticks, legs, running_sums, stretches
 from dslam.events.arrays import distinct, pad, xy
-from dslam.events.encounters import TICK, find_encounters
+from dslam.events.encounters import find_encounters
 from dslam.events.scene import Scene, SceneStream
+from dslam.events.ticks import TICK
 from dslam.events.walks import frame_centre
 from dslam.files.params import resolve_params
 from dslam.live.buffer import once_each, recording_of, split, tables_of
-from dslam.live.history import TrackRows, positions_table
 from dslam.live.intake import Intake
 from dslam.model.params import Params
-from dslam.peers.messages import check_key
-from dslam.peers.node import USES, Node
-from dslam.peers.odometry import SUMS, busy_ticks, legs, running_sums, stretches
+from dslam.model.radio import SOURCES
 from dslam.recording import Recording
 from dslam.schema import TRACKS
-from dslam.settings import Settings
-from dslam.tracking import with_options
+from dslam.settings import Settings, with_options
+from dslam.tracking.tables import TrackRows, track_table
 
 
 class Device:
@@ -70,14 +72,14 @@ class Device:
         rows, intake.ready = split(intake.ready, intake.final)
         piece = recording_of(once_each(tables_of(rows), intake.skipped), anchors=intake.anchors)
         stream = self._stream or SceneStream.around(
-            frame_centre(piece) or 0j, piece.anchors, USES, skipped=intake.skipped
+            frame_centre(piece) or 0j, piece.anchors, METHOD.wants(), skipped=intake.skipped
         )
-        scene = stream.feed(piece, self._settings, USES._replace(encounters=()))
+        scene = stream.feed(piece, self._settings, METHOD.wants().without(*SOURCES))
         if not (walks := scene.walks).names:
             return []
         scene, names = self._among_strangers(scene, piece)
         sums, messages = running_sums(self._params.motion, scene, self._sums), []
-        self._node = self._node or Node(scene, 0, self._key, self._params, self._settings)
+        self._node = self._node or Node(scene, 0, self._key, self._params.bare(), self._settings)
         for stretch in stretches(scene, sums, names, *busy_ticks(scene)):
             if self._spoken is not None:
                 self._node.fuse()
@@ -94,9 +96,14 @@ class Device:
         peers = (distinct(piece.bluetooth["peer"]) | distinct(piece.ranges["peer"])) - {self._name}
         walks, names = scene.walks, [self._name, *sorted(peers)]
         # Whether a peer has joined, and on which floor, only its message can tell.
-        by_user = {"joined": pad(walks.joined, len(names), -np.inf), "start_floor": np.zeros(len(names), np.int64)}
-        everybody = replace(walks, names=names, change_key=walks.change_key[:0], **by_user)  # type: ignore[arg-type]
-        found = find_encounters(piece, everybody, self._settings, scene.skipped, sources=USES.encounters)
+        by_user: dict[str, Any] = {
+            "joined": pad(walks.joined, len(names), -np.inf),
+            "start_floor": np.zeros(len(names), np.int64),
+        }
+        everybody = replace(walks, names=names, change_key=walks.change_key[:0], **by_user)
+        found = find_encounters(
+            piece, everybody, self._settings, scene.skipped, sources=tuple(filter(METHOD.takes, SOURCES))
+        )
         return replace(scene, encounters=found), names
 
     def receive(self, message: bytes) -> bool:
@@ -116,7 +123,7 @@ class Device:
         xx, cross, yy = legs(fix.odometry, sums[0])[1, 2:5]
         cov = fix.cov + np.array([[[xx, cross], [cross, yy]]])
         rows = TrackRows(walks.user, walks.t, walks.start_floor, xy(walks.start + fix.at(sums)), cov)
-        return positions_table(rows, walks, self._params)
+        return track_table(rows, walks, self._params)
 
     @property
     def counts(self) -> dict[str, int]:

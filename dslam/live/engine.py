@@ -1,26 +1,31 @@
 """Whole ticks in, estimated rows out: the part of a tracker that does what `dslam.track` does."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import Any
 
+import jax
 import numpy as np
 import polars as pl
 
-from dslam import estimators
 from dslam.events.arrays import Floats, Ints, pad, take
 from dslam.events.scene import Scene, SceneStream
-from dslam.events.slots import seat
-from dslam.live.filters import Filter, Setup, Span, filter_class
-from dslam.live.history import Chapter, chapter_of
+from dslam.events.slots import assign
+from dslam.events.walks import UNKNOWN_START
 from dslam.live.prediction import Beliefs
+from dslam.live.review import Review
+from dslam.live.stepper import Setup, Stepper
+from dslam.model import motion
 from dslam.recording import Recording
-from dslam.tracking import check_finite, rows_used
+from dslam.tracking.tables import Chapter, chapter_of, check_finite, joined, rows_used
 
 PAIRS_KEPT = 1 << 16
-"""Pairs of users whose last reading is remembered. That of an older pair counts as all news, as it nearly always is."""
+"""Pairs of users whose last reading is remembered. That of an older pair counts in full, as it nearly always should."""
+
 ABSENT_KEPT = 512
 """Users without a slot who are remembered at least, when the history is not kept."""
 
@@ -29,7 +34,8 @@ ABSENT_KEPT = 512
 class Engine(SceneStream):
     """A stream of scenes, the filter that they go to, and the users' slots in it."""
 
-    filter: Filter
+    filter: Stepper
+    review: Review = field(default_factory=Review)
     beliefs: Beliefs = field(default_factory=Beliefs.none)
     slot: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     heard: Floats = field(default_factory=lambda: np.zeros(0))  # by user, the time of their last event
@@ -38,60 +44,78 @@ class Engine(SceneStream):
     @staticmethod
     def start(setup: Setup, centre: complex | None, anchors: pl.DataFrame) -> "Engine":
         """An engine that has run no tick yet."""
-        engine = Engine.around(centre, anchors, estimators.get(setup.method).USES, filter=None)
-        engine.filter = filter_class(setup.method).start(setup, engine.known)
+        engine = Engine.around(centre, anchors, setup.method.wants(), filter=None)
+        engine.filter = Stepper.start(setup, engine.known)
         engine.used["known anchors"] = len(engine.known.kind)
         return engine
 
     def _scene(self, setup: Setup, piece: Recording) -> Scene:
-        scene = self.feed(
-            piece.replace(site=setup.site) if setup.site else piece, setup.settings, estimators.get(setup.method).USES
-        )
-        return replace(scene, known=take(self.known, slice(0)))  # the filter has had them
+        piece = piece.replace(site=setup.site) if setup.site else piece
+        return self.review.heeded(self.feed(piece, setup.settings, setup.method.wants()))
 
     def advance(self, setup: Setup, piece: Recording, start: float) -> Callable[[], Chapter]:
-        """Set off the ticks of a piece that begins at `start`.
+        """Set off the ticks of a piece that begins at `start`, and ends before the next review is due.
 
         The function that is returned waits for them. Until then `walks`, `beliefs` and `heard` stay as they were.
         """
+        if start >= self.review.due:
+            self._review(setup, start)
         scene = self._scene(setup, piece)
-        walks, active = scene.walks, scene.last_heard()
+        walks = scene.walks
+        active = scene.last_heard()
         count = len(walks.names)
-        heard, self.slot = np.maximum(pad(self.heard, count, -np.inf), active), pad(self.slot, count, -1)
+        heard = np.maximum(pad(self.heard, count, -np.inf), active)
+        self.slot = pad(self.slot, count, -1)
         wanting = np.flatnonzero((active > -np.inf) & (self.slot < 0))
         if len(wanting):
-            self.slot = seat(self.slot, wanting, heard, start - setup.idle, self.filter.room)
-        span = Span(scene, self.slot, wanting[~walks.is_new[wanting]], self.beliefs.padded(count))
-        outcome = self.filter.run(setup, span)
+            self.slot = assign(self.slot, wanting, heard, start - setup.idle, self.filter.sizes.users)
+        beliefs = self.beliefs.padded(count)
+        outcome = self.filter.run(setup, scene, self.slot, wanting[~walks.is_new[wanting]], beliefs)
 
         def land() -> Chapter:
-            self.used.update(rows_used(scene))
+            self.used.update(rows_used(scene) | {"known anchors": 0})
             if len(last := self.last_readings) > PAIRS_KEPT:
                 self.last_readings = dict(islice(last.items(), len(last) - PAIRS_KEPT * 7 // 8, None))
-            self.walks, self.beliefs, self.heard = walks.tail(), span.beliefs, heard
-            check_finite(*(estimate := outcome())[:2])
-            for floor in estimate[2:]:
-                self.walks = replace(self.walks, start_floor=floor[np.roll(walks.is_head, -1)].astype(np.int64))
-            return chapter_of(scene, *estimate)
+            estimate = outcome()
+            check_finite(estimate.position, estimate.cov)
+            tail = walks.tail()
+            if setup.method.takes("site"):  # it finds floors itself
+                tail = replace(tail, start_floor=np.asarray(estimate.floor)[np.roll(walks.is_head, -1)])
+            self.walks, self.beliefs, self.heard = tail, beliefs, heard
+            self.review.note(setup, walks, chapter := chapter_of(scene, estimate))
+            return chapter
 
         return land
 
-    def close(self, setup: Setup) -> None:
-        scene = self._scene(setup, Recording())
-        self.filter.close(setup, Span(scene, self.slot, self.slot[:0], self.beliefs))
+    def _review(self, setup: Setup, time: float, whole: Chapter | None = None) -> None:
+        """A user whose start is given up loses their slot, and so comes back with no ties to anything."""
+        if (found := self.review.make(setup, self.walks, time, whole)) and not found.delay:
+            user = self.walks.names.index(found.user)
+            start: Any = self.beliefs.position[user] + [found.east, found.north], np.array(UNKNOWN_START)
+            self.beliefs.put(user, jax.device_get(motion.set_off(setup.params.motion, *start)))
+            self.slot = np.where(np.arange(len(self.slot)) == user, -1, self.slot)
 
-    def forget_the_absent(self) -> None:
+    def close(self, setup: Setup, history: list[Chapter]) -> None:
+        """Nothing more will come."""
+        scene = self._scene(setup, Recording())
+        self.filter.run(setup, scene, self.slot, self.slot[:0], self.beliefs, setup.method.closing_ticks)()
+        self._review(setup, math.inf, joined(history))
+
+    def forget_the_absent(self, setup: Setup) -> None:
         """Bound what is kept by user. It goes in batches, as all who stay are numbered anew."""
         absent = np.flatnonzero(self.slot < 0)
         if len(absent) < 2 * ABSENT_KEPT:
             return
         stays = np.ones(len(self.slot), bool)
         stays[absent[np.argsort(self.heard[absent], kind="stable")[:-ABSENT_KEPT]]] = False
-        users, number = np.flatnonzero(stays), np.where(stays, np.cumsum(stays) - 1, -1)
+        users = np.flatnonzero(stays)
+        number = np.where(stays, np.cumsum(stays) - 1, -1)
         self.renumber(number)
         self.beliefs, self.slot, self.heard = take(self.beliefs, users), self.slot[users], self.heard[users]
-        self.filter.renumber(number)
+        self.filter.state = setup.method.renumber(self.filter.state, number)
+        found = [each for each in self.review.found if each[1] in self.walks.names]
+        self.review = replace(self.review, recent=joined([]), found=found)
 
     def copy(self) -> "Engine":
-        changing = {name: getattr(self, name).copy() for name in ("last_readings", "used", "skipped")}
+        changing = {name: copy(getattr(self, name)) for name in ("last_readings", "used", "skipped", "review")}
         return replace(self, filter=deepcopy(self.filter), beliefs=self.beliefs.padded(len(self.slot)), **changing)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dslam.events.encounters import TICK
 from dslam.events.landmarks import parse_signatures
+from dslam.events.ticks import TICK
 from dslam.files.bounds import possible
 from dslam.files.params import resolve_params
 from dslam.live.buffer import IMPOSSIBLE, LATE, Buffer, buffer_of, recording_of, sound, split, tables_of

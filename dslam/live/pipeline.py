@@ -10,25 +10,26 @@ import numpy as np
 import polars as pl
 
 from dslam.events.arrays import distinct
-from dslam.events.encounters import TICK
-from dslam.events.slots import USER_RUNGS
+from dslam.events.ticks import TICK
 from dslam.events.trails.matcher import trail_choice
 from dslam.events.walks import UNKNOWN_START, build_walks, frame_centre, placing_tables
 from dslam.files.params import resolve_params
+from dslam.live import review
 from dslam.live.advice import Budget
 from dslam.live.buffer import Buffer, earliest, once_each, overlap, recording_of, split, tables_of
 from dslam.live.engine import Engine
-from dslam.live.filters import Setup
-from dslam.live.history import Chapter, Present, TrackRows
 from dslam.live.intake import START_WAIT, Intake, tick_start
-from dslam.live.prediction import Beliefs, carry
+from dslam.live.prediction import Beliefs, Present, carry
+from dslam.live.stepper import Setup
 from dslam.model.params import Params
 from dslam.recording import Recording
+from dslam.tracking.tables import Chapter, TrackRows
 
 _HOUR = 3600.0
+_FEW_SLOTS = 32  # a tick of so many is done before the next update comes
 
 
-class Doubt(NamedTuple):
+class Savepoint(NamedTuple):
     """A whole run drops the steps before a user's start, and a stream cannot know that a start will follow.
 
     So it tracks such users as having none, and for a while keeps what it needs to go back on that.
@@ -47,7 +48,7 @@ class Pipeline:
     intake: Intake
     setup: Setup | None = None
     engine: Engine | None = None
-    doubt: Doubt | None = None
+    savepoint: Savepoint | None = None
     history: list[Chapter] = field(default_factory=list)
     budget: Budget = field(default_factory=Budget)
     _shipped: dict[str, Params] = field(default_factory=dict)
@@ -60,13 +61,13 @@ class Pipeline:
             piece, now, begun=self.engine is not None and self.engine.framed, bounded=not self.keeps_history
         )
         self.land()
-        if self.engine and not self.keeps_history:
-            self.engine.forget_the_absent()
+        if self.engine and self.setup and not self.keeps_history:
+            self.engine.forget_the_absent(self.setup)
         if self.intake.sensors and not self.keeps_history and clock // _HOUR < self.intake.clock // _HOUR:
             self.intake.sensors.forget(set(self.engine.walks.names if self.engine else ()), clock - _HOUR)
         self._ripen()
         # Where updates come faster than ticks, a large filter works in the background until the next one.
-        if self.engine and self.engine.filter.room > USER_RUNGS[0] and self.intake.clock < clock + 0.75 * TICK:
+        if self.engine and self.engine.filter.sizes.users > _FEW_SLOTS and self.intake.clock < clock + 0.75 * TICK:
             present, walks = self.present(), self.engine.walks  # first, or it would queue behind the tick
             self._advance()
             return present if self.engine.walks is walks else None
@@ -83,29 +84,31 @@ class Pipeline:
     def finished(self) -> "Pipeline":
         """A copy that has run all that is pending, as if the recording ended here."""
         self.land()
-        doubt = self.doubt and self.doubt._replace(engine=self.doubt.engine and self.doubt.engine.copy())
+        savepoint = self.savepoint and self.savepoint._replace(
+            engine=self.savepoint.engine and self.savepoint.engine.copy()
+        )
         engine = self.engine and self.engine.copy()
-        end = replace(self, intake=self.intake.copy(), engine=engine, doubt=doubt, history=[*self.history])
+        end = replace(self, intake=self.intake.copy(), engine=engine, savepoint=savepoint, history=[*self.history])
         if not self.keeps_history:  # its tracks are the present
             end.intake.drop_ahead(end.intake.horizon)
         end._ripen(last=True)
         end._advance(last=True)
         end.land()
         if end.engine and end.setup:
-            end.engine.close(end.setup)
+            end.engine.close(end.setup, end.history)
         return end
 
     def _ripen(self, *, last: bool = False) -> None:
         started = self._users(with_start=True) if self.intake.sensors is None else []
         self.intake.ripen(started, self.asked.params, last=last)
-        if self.doubt:
-            self._resolve(self.doubt)
+        if self.savepoint:
+            self._resolve(self.savepoint)
 
     def _advance(self, *, last: bool = False) -> None:
         intake = self.intake
         while (start := tick_start(earliest(intake.ready))) < intake.final and (self.engine or self._begin(start)):
-            assert self.engine
-            rows, intake.ready = split(intake.ready, min(start + self.engine.filter.span, intake.final))
+            end = min(start + self.asked.method.live_ticks * TICK, (start // review.EVERY + 1) * review.EVERY)
+            rows, intake.ready = split(intake.ready, min(end, intake.final))
             self.land()
             self._run(rows, start, last)
 
@@ -119,15 +122,15 @@ class Pipeline:
     def _pending(self, *names: str) -> dict[str, pl.DataFrame]:
         return tables_of(self.intake.ready + self.intake.fresh, names)
 
-    def _resolve(self, doubt: Doubt) -> None:
+    def _resolve(self, savepoint: Savepoint) -> None:
         starts = self._pending("starts").get("starts")
-        framed = doubt.engine is None and (self._pending("starts", *placing_tables()) or self.intake.anchors.height)
-        in_doubt = set(self._users(with_start=False)) - set(doubt.engine.walks.names if doubt.engine else ())
-        if framed or (starts is not None and distinct(starts["user"]) & in_doubt):
-            self.engine, self.doubt, self.intake.ready = doubt.engine, None, doubt.rows + self.intake.ready
-            del self.history[doubt.chapters :]
-        elif self.intake.final > doubt.since + START_WAIT:
-            self.doubt = None
+        framed = savepoint.engine is None and (self._pending("starts", *placing_tables()) or self.intake.anchors.height)
+        waiting = set(self._users(with_start=False)) - set(savepoint.engine.walks.names if savepoint.engine else ())
+        if framed or (starts is not None and distinct(starts["user"]) & waiting):
+            self.engine, self.savepoint, self.intake.ready = savepoint.engine, None, savepoint.rows + self.intake.ready
+            del self.history[savepoint.chapters :]
+        elif self.intake.final > savepoint.since + START_WAIT:
+            self.savepoint = None
 
     def settled(self) -> Setup:
         """The parameters and settings that `track` would choose for the rows so far."""
@@ -138,7 +141,7 @@ class Pipeline:
         if self.asked.params is None and name not in self._shipped:
             self._shipped[name] = resolve_params(None, recording_of({}, parameters=name))
         settings = replace(self.asked.settings, trails=trail_choice(seen, self.asked.settings))
-        return self.asked._replace(params=self.asked.params or self._shipped[name], settings=settings)
+        return replace(self.asked, params=self.asked.params or self._shipped[name], settings=settings)
 
     def _begin(self, start: float) -> bool:
         """Start the engine at the first step, which tells whether these are phones. Nothing waits for ever."""
@@ -152,7 +155,7 @@ class Pipeline:
         self.setup = self.settled()
         centre = frame_centre(recording_of(pending, anchors=intake.anchors, site=self.asked.site))
         self.engine = Engine.start(self.setup, centre, intake.anchors)
-        self.doubt = None if self.engine.framed else Doubt(start, None, 0, [])
+        self.savepoint = None if self.engine.framed else Savepoint(start, None, 0, [])
         return True
 
     def _run(self, rows: Buffer, start: float, last: bool) -> None:
@@ -170,10 +173,10 @@ class Pipeline:
                 skipped[f"{name} before the user's start"] += int(early.sum())
                 tables[name] = tables[name].filter(~early)
             strangers -= awaited
-        if strangers and not last and not self.doubt:
-            self.doubt = Doubt(start, engine.copy(), len(self.history), [])
-        if self.doubt:
-            self.doubt = self.doubt._replace(rows=self.doubt.rows + rows)
+        if strangers and not last and not self.savepoint:
+            self.savepoint = Savepoint(start, engine.copy(), len(self.history), [])
+        if self.savepoint:
+            self.savepoint = self.savepoint._replace(rows=self.savepoint.rows + rows)
         engine.skipped.update(skipped)
         self._flight = rows, engine.advance(self.setup, recording_of(tables), start)
 
@@ -193,5 +196,5 @@ class Pipeline:
         users = np.flatnonzero(np.maximum(heard, t) >= self.intake.clock - self.asked.idle)
         steps = np.flatnonzero(~walks.is_head & np.isin(walks.user, users))
         beliefs = (engine.beliefs if engine else Beliefs.none()).padded(len(everyone))
-        now, cov = carry(self.settled().params.motion, beliefs, walks, users, steps, walks.is_new[users])
-        return Present(TrackRows(users, t[users], walks.floor(users, end[users]), now.position, cov), walks)
+        position, cov = carry(self.settled().params.motion, beliefs, walks, users, steps, walks.is_new[users])
+        return Present(TrackRows(users, t[users], walks.floor(users, end[users]), position, cov), walks)

@@ -1,4 +1,4 @@
-"""Walkers carried through steps alone: the positions between two ticks, and live dead reckoning."""
+"""Walkers carried through steps alone: the positions between two ticks."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dslam.compilation import jit
-from dslam.estimators import dead_reckoning
-from dslam.estimators.dead_reckoning import Walker
+from dslam.estimators.trees import choose
 from dslam.events.arrays import Floats, Ints, climb, pad, xy
 from dslam.events.walks import Walks
 from dslam.model import motion
-from dslam.model.params import MotionParams
+from dslam.model.motion import OdometryFactor, Walker
+from dslam.tracking.tables import TrackRows
+
+
+class Present(NamedTuple):
+    rows: TrackRows  # one for each user who is not idle
+    walks: Walks  # of the steps that the filter has yet to see
 
 
 class Beliefs(NamedTuple):
@@ -30,33 +35,32 @@ class Beliefs(NamedTuple):
     def padded(self, users: int) -> "Beliefs":
         return Beliefs(*(pad(column, users) for column in self))
 
-    def put(self, users: Ints, values: tuple) -> None:
+    def put(self, users: Ints | int, values: tuple) -> None:
         for column, value in zip(self, values, strict=True):
             column[users] = value
 
 
 def _move(
-    params: MotionParams, people: Float[Array, "users 36"], rows: Float[Array, "rows 8"]
-) -> Float[Array, "users 36"]:
+    params: OdometryFactor, people: Float[Array, "users 36"], rows: Float[Array, "rows 8"]
+) -> Float[Array, "users 6"]:
     position, mean, cov, start, sigma, is_new = jnp.split(people, np.cumsum([2, 5, 25, 2, 1]), 1)
-    begun = jax.vmap(motion.lone_start, (None, 0, 0))(params, start, sigma[:, 0])
-    old = position, mean, cov.reshape(begun[1].shape)
-    walkers = Walker(*(jnp.where(is_new[:, 0] > 0, a.T, b.T).T for a, b in zip((start, *begun), old, strict=True)))
+    begun = jax.vmap(motion.set_off, (None, 0, 0))(params, start, sigma[:, 0])
+    walkers = choose(is_new[:, 0] > 0, begun, Walker(position, mean, cov.reshape(begun.cov.shape)))
     moves = jax.tree.map(
         lambda values: jax.ops.segment_sum(values, rows[:, -1].astype(int), len(people)),
         motion.move(params, motion.Steps(*rows[:, :-1].T)),
     )
-    walkers = jax.vmap(dead_reckoning.step, (None, 0, 0))(params, walkers, moves)
-    return jnp.hstack([column.reshape(len(people), -1) for column in (*walkers, walkers.spread)])
+    walkers = jax.vmap(motion.reckon, (None, 0, 0))(params, walkers, moves)
+    return jnp.hstack([walkers.position, walkers.spread.reshape(-1, 4)])
 
 
 _compiled = jit(_move)
 
 
 def carry(
-    params: MotionParams, beliefs: Beliefs, walks: Walks, users: Ints, rows: Ints, is_new: np.ndarray
-) -> tuple[Beliefs, Floats]:
-    """The beliefs of `users`, who are sorted, after these rows of theirs as one move; and each position's covariance.
+    params: OdometryFactor, beliefs: Beliefs, walks: Walks, users: Ints, rows: Ints, is_new: np.ndarray
+) -> tuple[Floats, Floats]:
+    """The positions and covariances of `users`, who are sorted, after these rows of theirs as one move.
 
     Those with `is_new` set off from their start.
     """
@@ -66,5 +70,4 @@ def carry(
     steps.append(np.searchsorted(users, walks.user[rows]).astype(float))
     size = climb(max(count, len(rows) // 12 + 1), 128, 512, 2048)
     moved = np.asarray(_compiled(params, pad(np.column_stack(people), size), pad(np.column_stack(steps), 12 * size)))
-    position, mean, cov, spread = np.split(moved[:count], np.cumsum([2, 5, 25]), 1)
-    return Beliefs(position, mean, cov.reshape(count, 5, 5)), spread.reshape(count, 2, 2)
+    return moved[:count, :2], moved[:count, 2:].reshape(count, 2, 2)

@@ -1,41 +1,40 @@
 """`Tracker`: `track` for a recording that is still being made."""
 
-import logging
 import math
 from collections import Counter
+from dataclasses import replace
 from numbers import Integral
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
 
 from dslam import estimators
-from dslam.compilation import use_disk_cache
 from dslam.errors import InputError, checked
-from dslam.estimators.estimate import no_anchors
+from dslam.estimators.estimate import AnchorMap
+from dslam.estimators.filter import Filter
 from dslam.events.arrays import pad
 from dslam.events.walks import no_walks
 from dslam.files.params import resolve_params
 from dslam.live import checkpoint
 from dslam.live.advice import advise
-from dslam.live.filters import Setup, filter_class
-from dslam.live.history import joined, positions_table, result_tables
 from dslam.live.intake import Intake
 from dslam.live.pipeline import Pipeline
+from dslam.live.stepper import Setup
 from dslam.model.params import Params
 from dslam.recording import Recording
 from dslam.result import Result, mark_unplaced
-from dslam.schema import MAP, TRACKS
-from dslam.settings import Settings
+from dslam.settings import Settings, with_options
 from dslam.sites.site import GivenPlan, GivenSite, in_frame, in_site
-from dslam.tracking import default_method, describe_run, seed_key, warn_of_full_map, with_options
-
-log = logging.getLogger(__name__)
+from dslam.tracking.job import Findings, check_seed
+from dslam.tracking.tables import joined, track_table
 
 
 class Tracker:
     """Tracks a recording piece by piece. However it is cut, `result()` is that of `dslam.track` on the whole.
+
+    A wrong start or clock is the exception: it is given up from when it shows, where `track` starts again without it.
 
     `params`, `method`, `seed`, `site`, `plan`, `settings` and `options` are as for `track`.
 
@@ -63,18 +62,14 @@ class Tracker:
         **options: Any,
     ) -> None:
         ground = in_site(Recording(), site, plan)
-        method = default_method(ground.site) if method is None else method
-        filter_class(method), estimators.get(method, ground.site), seed_key(seed)
+        online = estimators.choose(method, ground.site)
         settings = with_options(settings, options)
-        if settings.literal and estimators.get(method).USES.paper:
-            raise InputError("literal keeps a map for every user who ever came, so it cannot run live")
+        online.check_live(settings)
         chosen: Any = None if params is None else resolve_params(params, Recording())
         limits = checked("users", users, 0, 2048, Integral), checked("idle", idle, 1, math.inf)
+        setup = Setup(cast(Filter, online), chosen, check_seed(seed), settings, *limits, ground.site)
         intake = Intake(checked("late", late, 0, 3600), anchors=ground.anchors, origin=ground.origin)
-        use_disk_cache()
-        self._pipeline = Pipeline(
-            Setup(method, chosen, settings, int(seed), *limits, ground.site), bool(history), intake
-        )
+        self._pipeline = Pipeline(setup, bool(history), intake)
         self._broken = False
 
     def update(self, recording: Recording, *, now: float | None = None) -> pl.DataFrame:
@@ -91,11 +86,11 @@ class Tracker:
         self._broken = True  # the filter works in place, so an interrupted update cannot be undone
         present = pipeline.take(recording, now)
         self._broken = False
-        return positions_table(*(present or pipeline.present()), pipeline.settled().params)
+        return track_table(*(present or pipeline.present()), pipeline.settled().params)
 
     def positions(self) -> pl.DataFrame:
         """A row with the columns of `Result.tracks` for each user who is not idle, as of their latest step."""
-        return positions_table(*self._whole().present(), self._pipeline.settled().params)
+        return track_table(*self._whole().present(), self._pipeline.settled().params)
 
     def advice(self, duty: float = 0.5) -> pl.DataFrame:
         """For each user of `positions()`, which radios to have on and how fast to sample until the next advice.
@@ -104,14 +99,13 @@ class Tracker:
         """
         duty, pipeline = checked("duty", duty, 0, 1), self._whole()
         pipeline.land()
-        now, engine = pipeline.present(), pipeline.engine
+        now, engine, setup = pipeline.present(), pipeline.engine, pipeline.settled()
         slot = pad(engine.slot if engine else now.rows.user[:0], len(now.walks.names), -1)[now.rows.user]
-        cross, seated = np.zeros((len(slot), 2, len(slot), 2)), slot >= 0
-        if engine and (between := engine.filter.between(np.maximum(slot, 0))) is not None:
-            cross = between * (seated[:, None] & seated)[:, None, :, None]
-        anchors, clock = engine.filter.anchors() if engine else no_anchors(), pipeline.intake.clock
+        cross = engine.filter.between(setup, slot) if engine else np.zeros((len(slot), 2, len(slot), 2))
+        anchors = engine.filter.anchors(setup, engine.known) if engine else AnchorMap.none()
+        clock = pipeline.intake.clock
         clock = clock if math.isfinite(clock) else now.rows.t.max(initial=clock)
-        return advise(pipeline.settled(), now, cross, anchors, pipeline.budget, float(clock), duty)
+        return advise(setup, now, cross, anchors, pipeline.budget, float(clock), duty)
 
     def result(self) -> Result:
         """The tracks and the map from all that was fed so far. It does not disturb the tracking.
@@ -120,20 +114,17 @@ class Tracker:
         """
         end = self._whole().finished()
         engine, intake, setup = end.engine, end.intake, end.settled()
-        if engine:
-            warn_of_full_map(engine.filter.evicted)
-            tables = result_tables(
-                joined(end.history), engine.walks, engine.filter.anchors(), engine.kinds, setup.params
-            )
-        else:
-            tables = result_tables(joined([]), no_walks(0j), no_anchors(), [], setup.params)
+        tables = _tables(end)
         if not (engine and end.keeps_history):
-            tables["tracks"] = positions_table(*end.present(), setup.params)
+            tables["tracks"] = track_table(*end.present(), setup.params)
         tables["tracks"] = mark_unplaced(tables["tracks"], framed=bool(engine and engine.framed))
+        findings = engine.review.findings(engine.filter.evicted) if engine else Findings([])
+        Findings([], evicted=findings.evicted).warn()  # each review has warned of the rest
         skipped = intake.skipped_before + intake.skipped + (engine.skipped if engine else Counter())
-        run = describe_run(setup.method, setup.seed, end.asked.settings, setup.params)
-        counts = {"used": dict(engine.used if engine else {}), "skipped": dict(sorted(skipped.items()))}
-        return Result(**tables, run=run | counts, origin=intake.origin)  # type: ignore[arg-type]
+        run = replace(setup, settings=end.asked.settings).describe(
+            findings, dict(engine.used if engine else {}), skipped
+        )
+        return Result(**tables, run=run, origin=intake.origin)
 
     def drain(self) -> Result:
         """The tracks and encounters of the ticks since the last call, which leave the history, and the map so far.
@@ -141,15 +132,15 @@ class Tracker:
         Memory then stays bounded, as without a history. A start that comes late may bring its ticks a second time.
         """
         (pipeline := self._whole()).land()
-        engine, intake, whole = pipeline.engine, pipeline.intake, joined(pipeline.history)
-        pipeline.history, pipeline.doubt = [], pipeline.doubt and pipeline.doubt._replace(chapters=0)
+        engine, intake, tables = pipeline.engine, pipeline.intake, _tables(pipeline)
+        pipeline.history = []
+        pipeline.savepoint = pipeline.savepoint and pipeline.savepoint._replace(chapters=0)
         if not engine:
-            return Result(tracks=TRACKS.empty(), anchors=MAP.empty(), origin=intake.origin)
-        tables = result_tables(whole, engine.walks, engine.filter.anchors(), engine.kinds, pipeline.settled().params)
-        engine.forget_the_absent()  # only now, as it numbers the users anew
+            return Result(**tables, origin=intake.origin)
+        engine.forget_the_absent(pipeline.settled())  # only now, as it numbers the users anew
         if intake.sensors:
             intake.sensors.forget(set(engine.walks.names), intake.clock - 3600)
-        return Result(**tables, run={"framed": engine.framed}, origin=intake.origin)  # type: ignore[arg-type]
+        return Result(**tables, run={"framed": engine.framed}, origin=intake.origin)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a checkpoint, whole or not at all. It replaces an earlier checkpoint; other files need `overwrite`."""
@@ -169,4 +160,13 @@ class Tracker:
 
     def __repr__(self) -> str:
         engine = self._pipeline.engine
-        return f"Tracker({self._pipeline.asked.method}: {len(engine.slot) if engine else 0} users)"
+        return f"Tracker({self._pipeline.asked.method.name}: {len(engine.slot) if engine else 0} users)"
+
+
+def _tables(pipeline: Pipeline) -> dict[str, Any]:
+    """Those of a result, from the history."""
+    engine, setup, whole = pipeline.engine, pipeline.settled(), joined(pipeline.history).in_order()
+    if not engine:
+        return setup.tables(whole, AnchorMap.none(), no_walks(0j), [])
+    anchors = engine.filter.anchors(setup, engine.known)
+    return setup.tables(engine.review.revised(whole, engine.walks.names), anchors, engine.walks, engine.kinds)

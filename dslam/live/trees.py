@@ -24,7 +24,16 @@ def array_text(array: np.ndarray) -> Any:
     return json.loads(array.tobytes())
 
 
+def _is_state(tree: Any) -> bool:
+    """Whether it is a filter's, which may be any pytree."""
+    return not isinstance(tree, jax.Array) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
+
+
 def _children(tree: Any) -> dict[str, Any] | None:
+    if _is_state(tree):
+        return {
+            jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in jax.tree.leaves_with_path(tree)
+        }
     if dataclasses.is_dataclass(tree):
         return {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
     if isinstance(tree, tuple):
@@ -38,6 +47,8 @@ def flatten(tree: Any, name: str) -> Arrays:
         return {key: a for child, value in children.items() for key, a in flatten(value, f"{name}.{child}").items()}
     if isinstance(tree, pl.DataFrame):
         return {f"{name}.{c.name}": text_array(c.to_list()) if c.dtype == pl.String else c.to_numpy() for c in tree}
+    if tree is None:
+        return {}
     return {name: text_array(tree) if isinstance(tree, list | dict) else np.array(tree)}
 
 
@@ -45,9 +56,13 @@ def rebuild(like: Any, name: str, arrays: Mapping[str, np.ndarray]) -> Any:
     """The reverse of `flatten`. `like` has the same structure and types, and arrays of any lengths."""
     if (children := _children(like)) is not None:
         values = {child: rebuild(value, f"{name}.{child}", arrays) for child, value in children.items()}
+        if _is_state(like):
+            return jax.tree.unflatten(jax.tree.structure(like), values.values())
         return tuple(values.values()) if type(like) is tuple else type(like)(**values)
     if isinstance(like, pl.DataFrame):
         return pl.DataFrame([_column(column, arrays[f"{name}.{column.name}"]) for column in like])
+    if like is None:
+        return None
     saved = arrays[name]
     if isinstance(like, list | dict):
         if not isinstance(content := array_text(saved), list if isinstance(like, list) else dict):

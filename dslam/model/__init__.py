@@ -1,1 +1,1 @@
-"""The probabilistic model as pure JAX functions, fit for `jit`, `vmap` and `grad`. It knows no files or estimators."""
+"""The probabilistic model as pure JAX functions, a factor to a file. It knows no files, methods or compiler."""

@@ -3,26 +3,64 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dslam.model.params import KINDS, AnchorParams
+from dslam.model import plane
+from dslam.model.factor import AbstractFactor
+from dslam.model.parameter import Scalar, parameter
+from dslam.model.plane import Number, Vector
+from dslam.model.trails import log_tie
+
+KINDS = ("entrance", "door", "stairs", "elevator", "escalator", "turn", "magnetic", "wifi")
+"""The built-in kinds of anchor. A parameter given by kind has one more entry, for all other kinds."""
+
+
+class Look(NamedTuple):
+    """What tells anchors apart, other than their place."""
+
+    belief: Float[Array, "*batch kinds"]
+    signature: Float[Array, "*batch size"]
+
+
+class SightingFactor(AbstractFactor):
+    """Building anchors. Entries by kind follow `KINDS`."""
+
+    group = "anchors"
+
+    noise: Float[Array, "9"] = parameter([0.5] * 9, "m, by kind")
+    p0: Scalar = parameter(1e-3, "1/m²")
+    p0_factor: Float[Array, "9"] = parameter([1.0] * 9, "ratio, by kind")
+    confusion: Float[Array, "8 8"] = parameter(
+        0.92 * np.eye(8) + 0.01, "p(true kind | detected kind), a row for each detected kind", "rows sum to 1"
+    )
+    signature_noise: Scalar = parameter(1.0, "difference between visits to one anchor")
+    signature_spread: Scalar = parameter(3.0, "further difference between anchors")
+    coincidence: Scalar = parameter(2e-3, "1/m², with which a lost user's sighting falls on an anchor of its kind")
+
+    def log_likelihood(self, rows: tuple[Int[Array, "*batch"], Look], variable: tuple[Vector, Look]) -> Number:
+        """Of a sighting's kind and look, given the offsets and looks of the anchors, which lie along a first axis."""
+        kind, look = rows
+        offset, mapped = variable
+        each = log_tie(offset, plane.isotropic(sighting_variance(self, kind)), log_odds(self, kind, look, mapped))
+        return log_new_anchor(self, kind) + jnp.log1p(jnp.exp(each).sum(0))
 
 
 def _by_kind(values: Float[Array, "9"], kind: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     return values[jnp.minimum(kind, len(KINDS))]
 
 
-def sighting_variance(params: AnchorParams, kind: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
+def sighting_variance(params: SightingFactor, kind: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The paper's R, per axis: how far from an anchor a user is when they detect it."""
     return _by_kind(params.noise, kind) ** 2
 
 
-def log_new_anchor(params: AnchorParams, kind: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
+def log_new_anchor(params: SightingFactor, kind: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The log of p0: the density against which a match with a mapped anchor competes."""
     return jnp.log(params.p0 * _by_kind(params.p0_factor, kind))
 
 
-def kind_belief(params: AnchorParams, kind: Int[Array, "*batch"], kinds: int) -> Float[Array, "*batch kinds"]:
+def kind_belief(params: SightingFactor, kind: Int[Array, "*batch"], kinds: int) -> Float[Array, "*batch kinds"]:
     """p(true kind | detected kind). Kinds past the built-in ones are never confused."""
     return jnp.eye(kinds).at[: len(KINDS), : len(KINDS)].set(params.confusion)[kind]
 
@@ -39,7 +77,7 @@ def log_same_kind(a: Float[Array, "*batch kinds"], b: Float[Array, "*batch kinds
 
 
 def log_signature_ratio(
-    params: AnchorParams, a: Float[Array, "*batch size"], b: Float[Array, "*batch size"]
+    params: SightingFactor, a: Float[Array, "*batch size"], b: Float[Array, "*batch size"]
 ) -> Float[Array, "*batch"]:
     """How much likelier two signatures are from one anchor than from two. A zero stands for no number."""
     same = params.signature_noise**2
@@ -48,16 +86,11 @@ def log_signature_ratio(
     return jnp.where((a != 0) & (b != 0), each, 0.0).sum(-1)
 
 
-class Look(NamedTuple):
-    """What tells anchors apart, other than their place."""
-
-    belief: Float[Array, "*batch kinds"]
-    signature: Float[Array, "*batch size"]
-
-
-def log_alike(params: AnchorParams, a: Look, b: Look) -> Float[Array, "*batch"]:
-    """The paper's log p(f | f̂), with the signatures' say.
-
-    Less `log_new_anchor`, it is the log odds with which `trails.log_tie` associates a sighting with an anchor.
-    """
+def log_alike(params: SightingFactor, a: Look, b: Look) -> Float[Array, "*batch"]:
+    """The paper's log p(f | f̂), with the signatures' say."""
     return log_same_kind(a.belief, b.belief) + log_signature_ratio(params, a.signature, b.signature)
+
+
+def log_odds(params: SightingFactor, kind: Int[Array, "*batch"], a: Look, b: Look) -> Float[Array, "*batch"]:
+    """For `log_tie`: all but position that speaks for a sighting of this kind being of that anchor, and no new one."""
+    return log_alike(params, a, b) - log_new_anchor(params, kind)

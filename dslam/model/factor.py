@@ -1,6 +1,6 @@
-"""A kind of evidence on a position, in one class: its parameters, its table, its likelihood and how to sample it."""
+"""A kind of evidence in one class: its parameters, and its one likelihood."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,7 +14,23 @@ Columns = dict[str, Number]
 Measurement = Float[Array, "*batch measured"]
 
 
-class Factor(eqx.Module):
+class AbstractFactor(eqx.Module):
+    """What every kind of evidence is. A method may approximate its likelihood, and may not choose another."""
+
+    group: ClassVar[str]
+    """The field of `Params` that holds its parameters."""
+
+    @classmethod
+    def of(cls, params: Any) -> Self:
+        """The factor with the values that these `Params` give it."""
+        return getattr(params, cls.group)
+
+    def log_likelihood(self, rows: Any, variable: Any) -> Number:
+        """Of each row of measurements, given the variables that it touches. Each kind says what both are."""
+        raise NotImplementedError
+
+
+class Factor(AbstractFactor):
     """A measurement is `expected` plus Gaussian `noise`, which for a share of outliers is many times wider.
 
     A subclass names its table and columns, declares its parameters as fields, and gives those two methods. Each row
@@ -32,6 +48,11 @@ class Factor(eqx.Module):
 
     outliers: Scalar = parameter(0.01, "share of rows", "probability")
     outlier_scale: Scalar = parameter(30.0, "times the noise")
+
+    @classmethod
+    def of(cls, params: Any) -> Self:
+        """The factor with the values that these `Params` give it."""
+        return params.factors[cls.table]
 
     def expected(self, rows: Columns, variable: Vector) -> Measurement:
         """What would be measured without noise. It must broadcast over leading axes of `variable`."""

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dslam.model import plane
-from dslam.model.params import MotionParams
+from dslam.model.factor import AbstractFactor
+from dslam.model.parameter import Scalar, parameter
 from dslam.model.plane import Matrix, Number, Vector
 
 TYPICAL_LENGTH = 0.7
@@ -46,14 +47,64 @@ class Move(NamedTuple):
     drift: Number  # variance that the heading bias gains
 
 
-def stride(params: MotionParams, length: Number, period: Number) -> Number:
+class Pose(NamedTuple):
+    """What a step changes, and the gyroscope's bias."""
+
+    position: Vector
+    log_stride: Number
+    heading_bias: Number
+    gyro_bias: Number
+
+
+class OdometryFactor(AbstractFactor):
+    """How measured steps relate to true ones. Noise is per metre walked, so the step rate does not matter."""
+
+    group = "motion"
+
+    # The stride model and the heading offset: corrections common to everybody.
+    stride_scale: Scalar = parameter(1.0, "ratio")
+    stride_exponent: Scalar = parameter(1.0, "power of the measured length", "real")
+    cadence_exponent: Scalar = parameter(0.0, "power of the step period", "real")
+    heading_offset: Scalar = parameter(0.0, "rad", "real")
+    # Fresh noise at each step.
+    length_noise: Scalar = parameter(0.07, "m/√m")
+    heading_noise: Scalar = parameter(0.08, "rad·√m")
+    # Standard deviations of each user's slow errors at their start, and of the part that a recording's users share.
+    start_noise: Scalar = parameter(0.1, "m")
+    heading_bias: Scalar = parameter(0.08, "rad")
+    stride_bias: Scalar = parameter(0.07, "ratio")
+    gyro_bias: Scalar = parameter(1e-4, "rad/s")
+    shared_heading_bias: Scalar = parameter(0.01, "rad")
+    shared_stride_bias: Scalar = parameter(0.01, "ratio")
+    # How the slow errors wander. A compass pulls the heading error back to zero; a gyroscope does not.
+    heading_drift: Scalar = parameter(0.006, "rad/√m")
+    time_drift: Scalar = parameter(0.001, "rad/√s")
+    turn_drift: Scalar = parameter(0.003, "rad/√rad")
+    stride_drift: Scalar = parameter(0.001, "ratio/√m")
+    heading_reversion: Scalar = parameter(1e-4, "1/m")
+
+    def log_likelihood(self, rows: Steps, variable: tuple[Pose, Pose]) -> Number:
+        """Of a step between two poses: the gain wanders, and then carries the step."""
+        before, after = variable
+        step = move(self, rows)
+        wander = drift(self, step.distance, step.drift)
+        undo = jnp.exp(-after.log_stride)[..., None] * plane.direction(-after.heading_bias)
+        turned = after.heading_bias - wander.kept * before.heading_bias - before.gyro_bias * step.duration
+        return (
+            plane.log_normal(plane.multiply(undo, after.position - before.position) - step.shift, step.noise)
+            + plane.log_normal_1d(after.log_stride - before.log_stride, wander.stride_variance)
+            + plane.log_normal_1d(turned, wander.heading_variance)
+        )
+
+
+def stride(params: OdometryFactor, length: Number, period: Number) -> Number:
     """The stride model: a power law in the measured length and the step period."""
     relative = jnp.maximum(jnp.abs(length), 1e-6) / TYPICAL_LENGTH
     cadence = jnp.clip(period, *PERIOD_RANGE) / TYPICAL_PERIOD
     return params.stride_scale * length * relative ** (params.stride_exponent - 1) * cadence**params.cadence_exponent
 
 
-def move(params: MotionParams, steps: Steps) -> Move:
+def move(params: OdometryFactor, steps: Steps) -> Move:
     """Correct measured steps, and map the noise of (length, heading) into (x, y)."""
     length = stride(params, steps.length, steps.period)
     unit = plane.direction(steps.heading + params.heading_offset)
@@ -74,7 +125,7 @@ class Drift(NamedTuple):
     kept: Number
 
 
-def drift(params: MotionParams, distance: Number, heading_variance: Number) -> Drift:
+def drift(params: OdometryFactor, distance: Number, heading_variance: Number) -> Drift:
     """How the gain wanders over a move with this `distance` and `drift`."""
     return Drift(params.stride_drift**2 * distance, heading_variance, jnp.exp(-params.heading_reversion * distance))
 
@@ -87,7 +138,7 @@ def gain_prior(heading_bias: Number, stride_bias: Number) -> tuple[Vector, Matri
     return jnp.stack([jnp.exp(-(heading_bias**2) / 2), 0 * lost], -1), plane.matrix(along, 0 * lost, 0 * lost, across)
 
 
-def start(params: MotionParams, position: Float[Array, "2"], sigma: Float[Array, ""]) -> tuple[Array, Array]:
+def start(params: OdometryFactor, position: Float[Array, "2"], sigma: Float[Array, ""]) -> tuple[Array, Array]:
     """Mean [5] and covariance [5, 5] of a walker at their start, without the errors that all users share."""
     gain, gain_cov = gain_prior(params.heading_bias, params.stride_bias)
     variance = sigma**2 + params.start_noise**2
@@ -95,12 +146,12 @@ def start(params: MotionParams, position: Float[Array, "2"], sigma: Float[Array,
     return jnp.concatenate([position, gain, jnp.zeros(1)]), jnp.diag(variances)
 
 
-def shared_variance(params: MotionParams) -> Float[Array, "2"]:
+def shared_variance(params: OdometryFactor) -> Float[Array, "2"]:
     """Variance of the part of the gain that all users of a recording share."""
     return jnp.stack([params.shared_stride_bias**2, params.shared_heading_bias**2])
 
 
-def lone_start(params: MotionParams, position: Float[Array, "2"], sigma: Float[Array, ""]) -> tuple[Array, Array]:
+def lone_start(params: OdometryFactor, position: Float[Array, "2"], sigma: Float[Array, ""]) -> tuple[Array, Array]:
     """`start` for estimators that keep users apart, and so count the shared errors as each user's own."""
     mean, cov = start(params, position, sigma)
     return mean, cov.at[GAIN, GAIN].add(jnp.diag(shared_variance(params)))
@@ -114,7 +165,7 @@ class Transition(NamedTuple):
     noise: Float[Array, "5 5"]
 
 
-def transition(params: MotionParams, mean: Float[Array, "5"], cov: Float[Array, "5 5"], step: Move) -> Transition:
+def transition(params: OdometryFactor, mean: Float[Array, "5"], cov: Float[Array, "5 5"], step: Move) -> Transition:
     """One walker makes one move: the gain wanders, then carries the step."""
     gain, rate = mean[GAIN], mean[RATE]
     second = cov[GAIN, GAIN] + plane.outer(gain, gain)
@@ -148,7 +199,33 @@ def transition(params: MotionParams, mean: Float[Array, "5"], cov: Float[Array, 
     )
 
 
-def predict(params: MotionParams, mean: Float[Array, "5"], cov: Float[Array, "5 5"], step: Move) -> tuple[Array, Array]:
+def predict(
+    params: OdometryFactor, mean: Float[Array, "5"], cov: Float[Array, "5 5"], step: Move
+) -> tuple[Array, Array]:
     """Mean [5] and covariance [5, 5] of one walker after one move."""
     mean, jacobian, noise = transition(params, mean, cov, step)
     return mean, plane.sandwich(jacobian, cov) + noise
+
+
+class Walker(NamedTuple):
+    """Somebody under dead reckoning."""
+
+    position: Float[Array, "*users 2"]  # the plain sum of the steps
+    mean: Float[Array, "*users 5"]
+    cov: Float[Array, "*users 5 5"]
+
+    @property
+    def spread(self) -> Float[Array, "*users 2 2"]:
+        """An uncertain heading pulls the model's mean inside the plain sum, so the spread is taken about the sum."""
+        inside = self.position - self.mean[..., :2]
+        return self.cov[..., :2, :2] + plane.outer(inside, inside)
+
+
+def set_off(params: OdometryFactor, position: Float[Array, "2"], sigma: Float[Array, ""]) -> Walker:
+    """One walker at their start."""
+    return Walker(position, *lone_start(params, position, sigma))
+
+
+def reckon(params: OdometryFactor, walker: Walker, step: Move) -> Walker:
+    """One walker after one move."""
+    return Walker(walker.position + step.shift, *predict(params, walker.mean, walker.cov, step))

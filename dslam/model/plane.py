@@ -1,6 +1,6 @@
 """Vectors, matrices and Gaussians in the plane, in closed form and broadcast over leading axes.
 
-Products are written as sums: they fuse on a CPU, and keep full precision on a GPU, where a `dot` may use TF32.
+Products are written as sums, which keep full precision on every device.
 """
 
 import jax.numpy as jnp
@@ -74,6 +74,11 @@ def rotation(gain: Vector) -> Matrix:
     return matrix(gain[..., 0], -gain[..., 1], gain[..., 1], gain[..., 0])
 
 
+def multiply(a: Vector, b: Vector) -> Vector:
+    """The product of two complex numbers."""
+    return a[..., :1] * b + a[..., 1:] * b[..., ::-1] * jnp.array([-1.0, 1.0])
+
+
 def direction(heading: Number) -> Vector:
     """The unit vector of a heading."""
     return jnp.stack([jnp.cos(heading), jnp.sin(heading)], -1)
@@ -98,3 +103,8 @@ def log_normal_xy(x: Number, y: Number, xx: Number, xy: Number, yy: Number) -> N
 def log_normal(x: Vector, cov: Matrix) -> Number:
     """The log density at `x` of a Gaussian centred on zero."""
     return log_normal_xy(x[..., 0], x[..., 1], cov[..., 0, 0], cov[..., 0, 1], cov[..., 1, 1])
+
+
+def log_normal_1d(x: Number, variance: Number) -> Number:
+    """The same on a line."""
+    return -(x**2 / variance + jnp.log(2 * jnp.pi * variance)) / 2

@@ -4,13 +4,15 @@ It touches their two positions, their phones' RSS offsets, and the level and slo
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from dslam.model.params import Params, RadioParams, RangeParams
+from dslam.model import tempering as correlated
+from dslam.model.factor import AbstractFactor
+from dslam.model.parameter import Scalar, parameter
 from dslam.model.plane import Number
 
 SOURCES = ("bluetooth", "wifi", "ranges")
@@ -35,48 +37,157 @@ class Curve(NamedTuple):
     outliers: Number
     outlier_span: Number  # an outlier is spread evenly over this many dB or metres
     decorrelation: Number
-    pair_share: Number = 1.0  # type: ignore[assignment]
-    pair_time: Number = math.inf  # type: ignore[assignment]
+    pair_share: Number
+    pair_time: Number
+    slack: Number  # by which an uncertain curve lowers the cut-off: see `blurred`
 
 
-def radio_curve(params: RadioParams, span: float = 40.0) -> Curve:
-    """The curve of Bluetooth or WiFi."""
-    zero = jnp.zeros_like(params.level)
-    lasting = params.decorrelation, params.pair_share, params.pair_time
-    return Curve(params.level, zero, params.slope, params.near, params.noise, params.outliers, zero + span, *lasting)
+class Reading(NamedTuple):
+    """What one user's phone measured of another's. Any table with these columns serves."""
+
+    reading: Number
+    limit: Number  # lower readings were left out
+    moved: Number  # metres by which the pair's offset changed since their last reading
+    elapsed: Number  # and seconds
 
 
-def range_curve(params: RangeParams) -> Curve:
-    """The curve of measured ranges."""
-    zero = jnp.zeros_like(params.bias)
-    lasting = params.decorrelation, params.pair_share, params.pair_time
-    return Curve(params.bias, params.scale, zero, zero + 1, params.noise, params.outliers, zero + 30, *lasting)
+class Link(NamedTuple):
+    """The variables that a reading touches."""
+
+    distance: Number
+    level: Number | float = 0.0  # by which the site and the two phones raise it
+    slope: Number | float = 0.0  # the log ratio by which the site steepens the curve
 
 
-def curves(params: Params, source: Int[Array, "*batch"]) -> Curve:
+class DistanceFactor(AbstractFactor):
+    """The likelihood that Bluetooth, WiFi and ranges share. Each has its own `curve`."""
+
+    @property
+    def curve(self) -> Curve:
+        raise NotImplementedError
+
+    def log_likelihood(self, rows: Reading, variable: Link) -> Number:
+        """Tempered, as a pair keeps its bias."""
+        return tempered_log_likelihood(at_site(self.curve, variable.level, variable.slope), rows, variable.distance)
+
+
+class RadioFactor(DistanceFactor):
+    """A reading, in dB, that falls with the distance between two phones. The defaults are Bluetooth's."""
+
+    group = "bluetooth"
+    outlier_span: ClassVar[float] = 40.0  # dB over which readings lie at all
+
+    # The likelihood of a reading: Student-t around `level - slope * log10(distance + near)`.
+    level: Scalar = parameter(-52.0, "dB", "real")
+    slope: Scalar = parameter(32.0, "dB per decade")
+    near: Scalar = parameter(0.7, "m")
+    noise: Scalar = parameter(3.3, "dB")
+    outliers: Scalar = parameter(0.02, "share of readings", "probability")
+    offset_noise: Scalar = parameter(1.5, "dB")
+    decorrelation: Scalar = parameter(0.3, "m")
+    # The paper's models run the other way, from a reading to a distance: see `paper_distance`.
+    linear: Float[Array, "2"] = parameter([8.0, -3.8], "m", "real")
+    quadratic: Float[Array, "3"] = parameter([7.8, -4.4, 0.6], "m", "real")
+    logarithmic: Float[Array, "2"] = parameter([1.95, -0.7], "log m", "real")
+    distance_noise: Scalar = parameter(0.3, "share of the distance")
+    # The bias that a pair keeps, until they have moved by `decorrelation` or `pair_time` has passed.
+    pair_share: Scalar = parameter(0.5, "share of the noise's variance", "probability")
+    pair_time: Scalar = parameter(60.0, "s")
+    # How far a site's own curve may be from this one.
+    site_level: Scalar = parameter(3.0, "dB")
+    site_slope: Scalar = parameter(0.1, "ratio")
+
+    @property
+    def curve(self) -> Curve:
+        return _curve(self, self.level, 0.0, self.slope, self.near)
+
+
+class WifiFactor(RadioFactor):
+    """The closeness of two users' WiFi scans."""
+
+    group = "wifi"
+    outlier_span: ClassVar[float] = 15.0
+
+    @staticmethod
+    def untrained() -> "WifiFactor":
+        """With starting values of its own."""
+        values: dict[str, Any] = {"level": 24.0, "slope": 14.0, "near": 3.0, "noise": 3.0, "outliers": 0.1}
+        values |= {"linear": [8.0, 4.0], "quadratic": [8.0, 4.0, 0.0], "logarithmic": [2.0, 0.5]}
+        values |= {"distance_noise": 0.8, "offset_noise": 0.01, "decorrelation": 2.0}
+        return WifiFactor(**values)
+
+
+class RangeFactor(DistanceFactor):
+    """Measured distances (UWB, RTT): Student-t around `scale * distance + bias`."""
+
+    group = "ranges"
+    outlier_span: ClassVar[float] = 30.0  # metres
+
+    scale: Scalar = parameter(1.0, "ratio")
+    bias: Scalar = parameter(0.0, "m", "real")
+    noise: Scalar = parameter(0.3, "m")
+    outliers: Scalar = parameter(0.05, "share of readings", "probability")
+    decorrelation: Scalar = parameter(0.1, "m")
+    pair_share: Scalar = parameter(0.5, "share of the noise's variance", "probability")
+    pair_time: Scalar = parameter(60.0, "s")
+    site_level: Scalar = parameter(0.3, "m")
+    site_slope: Scalar = parameter(0.01, "ratio")
+
+    @property
+    def curve(self) -> Curve:
+        return _curve(self, self.bias, self.scale, 0.0, 1.0)
+
+
+def _curve(factor: RadioFactor | RangeFactor, *shape: Number | float) -> Curve:
+    noise = factor.noise, factor.outliers, factor.outlier_span
+    bias = factor.decorrelation, factor.pair_share, factor.pair_time
+    return Curve(*(jnp.asarray(value, factor.noise.dtype) for value in (*shape, *noise, *bias, 0.0)))
+
+
+class Radios(Protocol):
+    """The part of `Params` that holds the three."""
+
+    @property
+    def bluetooth(self) -> RadioFactor: ...
+    @property
+    def wifi(self) -> RadioFactor: ...
+    @property
+    def ranges(self) -> RangeFactor: ...
+
+
+def curves(params: Radios, source: ArrayLike) -> Curve:
     """The curve of each reading, by its index into `SOURCES`."""
-    each = radio_curve(params.bluetooth), radio_curve(params.wifi, 15.0), range_curve(params.ranges)
+    each = params.bluetooth.curve, params.wifi.curve, params.ranges.curve
     return jax.tree.map(lambda *values: jnp.stack(values)[source], *each)
 
 
-def site_variance(params: Params) -> Float[Array, "sources 2"]:
+def site_variance(params: Radios) -> Float[Array, "sources 2"]:
     """The prior variances of a site's own level and slope."""
     return jnp.array([[p.site_level, p.site_slope] for p in (params.bluetooth, params.wifi, params.ranges)]) ** 2
 
 
-def at_site(curve: Curve, level: Number, slope: Number) -> Curve:
+def at_site(curve: Curve, level: Number | float, slope: Number | float) -> Curve:
     """The curve raised by `level`, and made steeper about `PIVOT` by the log ratio `slope`."""
-    ratio, pivot = jnp.exp(slope), expected(curve, PIVOT)  # type: ignore[arg-type]
-    level += pivot + ratio * (curve.level - pivot)
-    return curve._replace(level=level, gain=ratio * curve.gain, slope=ratio * curve.slope)
+    ratio = jnp.exp(slope)
+    pivot = expected(curve, PIVOT)
+    raised = level + pivot + ratio * (curve.level - pivot)
+    return curve._replace(level=raised, gain=ratio * curve.gain, slope=ratio * curve.slope)
+
+
+def blurred(curve: Curve, variance: Number) -> Curve:
+    """The curve where the expected reading itself has this variance, from an uncertain distance or level.
+
+    It adds to the noise. It also lowers the cut-off: to a pair who may be anywhere, being heard at all says "near".
+    """
+    return curve._replace(noise=jnp.sqrt(curve.noise**2 + variance), slack=curve.slack + 2 * variance / curve.noise)
 
 
 def leverage(curve: Curve, distance: Number) -> Number:
     """The derivative of `expected` by the site's slope."""
-    return expected(curve, distance) - expected(curve, PIVOT)  # type: ignore[arg-type]
+    return expected(curve, distance) - expected(curve, PIVOT)
 
 
-def expected(curve: Curve, distance: Number) -> Number:
+def expected(curve: Curve, distance: Number | float) -> Number:
     """The median reading at a distance."""
     return curve.level + curve.gain * distance - curve.slope * jnp.log10(distance + curve.near)
 
@@ -112,14 +223,18 @@ def student_tail(x: Number) -> Number:
     return jnp.where(x >= 0, tail, 1 - tail)
 
 
+def heard(curve: Curve, distance: Number, limit: Number) -> Number:
+    """The chance that a genuine reading is above `limit`, and so is kept."""
+    return student_tail((limit - curve.slack - expected(curve, distance)) / curve.noise)
+
+
 def inlier_density(curve: Curve, reading: Number, distance: Number, limit: Number) -> Number:
-    """The density of a genuine reading, given that it was above `limit` and so was kept.
+    """The density of a genuine reading, given that it was `heard`.
 
     Without that condition, far users would seem nearer than they are: only their lucky packets are heard.
     """
-    mean = expected(curve, distance)
-    heard = student_tail((limit - mean) / curve.noise)
-    return student_density((reading - mean) / curve.noise) / (curve.noise * (heard + 1e-3))
+    residual = (reading - expected(curve, distance)) / curve.noise
+    return student_density(residual) / (curve.noise * (heard(curve, distance, limit) + 1e-3))
 
 
 def log_likelihood(curve: Curve, reading: Number, distance: Number, limit: Number) -> Number:
@@ -129,22 +244,23 @@ def log_likelihood(curve: Curve, reading: Number, distance: Number, limit: Numbe
 
 
 def _renewal(curve: Curve, moved: Number, elapsed: Number | float) -> Number:
-    return -jnp.expm1(-moved / curve.decorrelation - elapsed / curve.pair_time)
+    return correlated.renewal(moved / curve.decorrelation + elapsed / curve.pair_time)
 
 
 def persistence(curve: Curve, moved: Number, elapsed: Number) -> Number:
     """The correlation of a pair's bias between two readings, over which their offset changed by `moved` metres."""
-    renewal = _renewal(curve, moved, elapsed)
-    return (1 - renewal) / (1 + renewal)
+    return correlated.correlation(_renewal(curve, moved, elapsed))
 
 
-def novelty(curve: Curve, moved: Number, elapsed: Number | float = 0.0) -> Number:
-    """The share of a reading that is news, once the bias that the pair keeps is integrated out.
-
-    In a run of readings with the correlation ρ, the bias's variance counts (1 + ρ) / (1 - ρ) times for each.
-    """
+def tempering(curve: Curve, moved: Number, elapsed: Number | float = 0.0) -> Number:
+    """The exponent of a reading's likelihood, once the bias that the pair keeps is integrated out."""
     renewal = _renewal(curve, moved, elapsed)
     return renewal / (curve.pair_share + (1 - curve.pair_share) * renewal)
+
+
+def tempered_log_likelihood(curve: Curve, rows: Any, distance: Number) -> Number:
+    """What each `Reading` adds to the log posterior."""
+    return tempering(curve, rows.moved, rows.elapsed) * log_likelihood(curve, rows.reading, distance, rows.limit)
 
 
 def sample(curve: Curve, distance: Number, student: Draws, uniform: Draws, lowest: Number) -> tuple[Number, Number]:
@@ -157,7 +273,7 @@ def sample(curve: Curve, distance: Number, student: Draws, uniform: Draws, lowes
     return genuine, jnp.where(uniform[..., 0] < curve.outliers, lowest + curve.outlier_span * uniform[..., 1], genuine)
 
 
-def paper_distance(params: RadioParams, model: str, x: Number) -> tuple[Number, Number]:
+def paper_distance(params: RadioFactor, model: str, x: Number) -> tuple[Number, Number]:
     """The paper's linear, quadratic or logarithmic fit: a distance and its variance from `paper_feature`."""
     if model == "logarithmic":  # the reading is linear in the log of the distance
         distance = jnp.exp(jnp.minimum(params.logarithmic[0] + params.logarithmic[1] * x, 6.0))

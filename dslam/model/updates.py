@@ -1,7 +1,6 @@
 """The paper's observation updates: Kalman updates in the plane, association, and the map update.
 
-Every argument broadcasts, so one call serves a particle, a cloud or a crowd. Components are held apart, because a
-trailing axis of two keeps a CPU from vectorising over particles.
+Every argument broadcasts, so one call serves a particle, a cloud or a crowd.
 """
 
 from typing import NamedTuple
@@ -98,7 +97,7 @@ def range_update(
     gain_x, gain_y = along_x / total, along_y / total
     cov = user.xx - gain_x * along_x, user.xy - gain_x * along_y, user.yy - gain_y * along_y
     posterior = Belief(user.x + gain_x * innovation, user.y + gain_y * innovation, *cov)
-    return posterior, -0.5 * (innovation**2 / total + jnp.log(2 * jnp.pi * total))
+    return posterior, plane.log_normal_1d(innovation, total)
 
 
 def iterated_range_update(
@@ -112,8 +111,8 @@ def iterated_range_update(
     if rounds == 1:
         return range_update(user, peer, distance, variance)
 
-    def shift(inputs: tuple, about: Offset) -> tuple[Number, Number]:
-        posterior, _ = range_update(*inputs, about)  # type: ignore[call-arg]
+    def shift(inputs: tuple[Belief, Belief, Number, Number], about: Offset) -> tuple[Number, Number]:
+        posterior, _ = range_update(*inputs, about)
         return posterior.x - inputs[0].x, posterior.y - inputs[0].y
 
     def again(state: tuple) -> tuple:
@@ -174,7 +173,7 @@ def map_update(anchor: Belief, user: Belief, variance: Number, is_new: Array | b
     return jax.tree.map(lambda new, old: jnp.where(is_new, new, old), user.widened(variance), seen_again)
 
 
-def discounted(source: Belief, receiver: Belief, overlap: float) -> Belief:
+def discounted(source: Belief, receiver: Belief, overlap: Number | float) -> Belief:
     """`source` with the covariance at which `receiver` may take it for independent evidence.
 
     Users and anchors learn from each other, so their errors overlap by an unknown amount. As in covariance

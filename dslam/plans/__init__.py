@@ -1,7 +1,6 @@
 """Floor plans: their formats, geometry and rasters."""
 
-from dslam.plans.checking import check_plan
 from dslam.plans.loading import load_plan
 from dslam.plans.plan import Plan
 
-__all__ = ["Plan", "check_plan", "load_plan"]
+__all__ = ["Plan", "load_plan"]

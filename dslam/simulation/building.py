@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from dslam.errors import InputError
 from dslam.events.arrays import Floats, Ints, Points
-from dslam.model.params import AnchorParams
+from dslam.model.anchors import SightingFactor
 from dslam.simulation.scenario import Scenario
 
 _BLOCK_SIDE = 14.0  # metres between corridors
@@ -64,7 +64,7 @@ def _corridor_lines(side: float, rng: Generator) -> Floats:
     return (np.pad(rng.uniform(-0.2, 0.2, blocks - 1), 1) + np.arange(blocks + 1)).astype(float) * side / blocks
 
 
-def build(scenario: Scenario, params: AnchorParams, rng: Generator) -> Building:
+def build(scenario: Scenario, params: SightingFactor, rng: Generator) -> Building:
     depth = np.sqrt(scenario.area / 2)
     grid = _corridor_lines(2 * depth, rng)[:, None] + 1j * _corridor_lines(depth, rng)
     index, junctions = np.arange(grid.size).reshape(grid.shape), grid.ravel()

@@ -15,8 +15,9 @@ from numpy.random import Generator
 from dslam.errors import InputError
 from dslam.events.arrays import Floats, Ints, Points, take, xy
 from dslam.files.params import EXACT_RADIO, resolve_params
+from dslam.model.anchors import KINDS
 from dslam.model.factor import Factor
-from dslam.model.params import KINDS, Params
+from dslam.model.params import Params
 from dslam.recording import Recording
 from dslam.simulation import radios
 from dslam.simulation.building import build, complex_normal

@@ -16,7 +16,7 @@ from numpy.random import Generator
 from dslam.events.arrays import Floats, Ints, Points
 from dslam.events.blocks import in_blocks
 from dslam.model import motion
-from dslam.model.params import MotionParams
+from dslam.model.motion import OdometryFactor
 from dslam.simulation.building import Building, Route, draw_route
 from dslam.simulation.scenario import Scenario
 
@@ -64,14 +64,14 @@ class Crowd:
 
 
 @in_blocks(8192, jax.jit)
-def _moves(params: MotionParams, length: Array, period: Array, turn: Array) -> tuple[Float[Array, "rows"], ...]:
+def _moves(params: OdometryFactor, length: Array, period: Array, turn: Array) -> tuple[Float[Array, "rows"], ...]:
     """The corrected length, the standard deviations along and across the step, and its `Drift`, likewise."""
     move = motion.move(params, motion.Steps(length, jnp.full_like(length, -params.heading_offset), period, turn))
     *variances, kept = motion.drift(params, move.distance, move.drift)
     return move.distance, *map(jnp.sqrt, [move.noise[:, 0, 0], move.noise[:, 1, 1], *variances]), kept
 
 
-def _move_scales(params: MotionParams, length: Floats, period: Floats, turn: Floats) -> Floats:
+def _move_scales(params: OdometryFactor, length: Floats, period: Floats, turn: Floats) -> Floats:
     return np.reshape(_moves(params, length.ravel(), period.ravel(), turn.ravel()), (6, *length.shape))
 
 
@@ -86,14 +86,14 @@ def _timing(scenario: Scenario, rng: Generator) -> tuple[Floats, Floats]:
     return t, t[:, :-1] + pause
 
 
-def _stride_scale(params: MotionParams, drift: Floats, rng: Generator) -> Floats:
+def _stride_scale(params: OdometryFactor, drift: Floats, rng: Generator) -> Floats:
     """The length of the gain."""
     own = rng.normal(0, float(params.stride_bias), (len(drift), 1))
     first = np.maximum(1 + own + rng.normal(0, float(params.shared_stride_bias)), 0.1)
     return first * np.exp(rng.normal(0, drift).cumsum(1))
 
 
-def _heading_bias(params: MotionParams, period: Floats, drift: Floats, kept: Floats, rng: Generator) -> Floats:
+def _heading_bias(params: OdometryFactor, period: Floats, drift: Floats, kept: Floats, rng: Generator) -> Floats:
     """The angle of the gain."""
     users = len(drift)
     bias = rng.normal(0, float(params.heading_bias), users) + rng.normal(0, float(params.shared_heading_bias))
@@ -104,7 +104,7 @@ def _heading_bias(params: MotionParams, period: Floats, drift: Floats, kept: Flo
     return biases
 
 
-def walk(scenario: Scenario, params: MotionParams, building: Building, rng: Generator) -> Crowd:
+def walk(scenario: Scenario, params: OdometryFactor, building: Building, rng: Generator) -> Crowd:
     t, set_off = _timing(scenario, rng)
     period = np.diff(t)
     spread = rng.normal(0, 0.03, (scenario.users, 1)) + rng.normal(0, 0.05, period.shape)

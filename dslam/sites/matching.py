@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dslam.events.arrays import Floats, Ints, Points, pad, run_starts, take
-from dslam.events.encounters import tick_of
+from dslam.events.ticks import tick_of
 from dslam.events.trails.matcher import TrailMatcher, absorb, wanted_sources
 from dslam.events.walks import Walks
-from dslam.model.params import TRAIL_SOURCES
+from dslam.model.trails import TRAIL_SOURCES
 from dslam.recording import Recording
 from dslam.settings import Settings
 from dslam.sites.reference import Index

@@ -13,8 +13,8 @@ from dslam.events.trails.matcher import TrailMatcher
 from dslam.events.walks import Walks
 from dslam.files.merging import table_in_frame
 from dslam.geo import Origin
-from dslam.model.params import TRAIL_SOURCES
 from dslam.model.site import DIRECTIONS, TrafficGrid
+from dslam.model.trails import TRAIL_SOURCES
 from dslam.plans import Plan, load_plan
 from dslam.recording import Recording
 from dslam.schema import TABLES, Table

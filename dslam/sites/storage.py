@@ -18,7 +18,7 @@ from dslam.files.atomic import SITE_MARKER, PathLike, atomic_folder, json_text
 from dslam.files.recordings import origin_from_json, origin_to_json
 from dslam.files.tables import read_table, write_table
 from dslam.files.text import read_versioned
-from dslam.model.params import TRAIL_SOURCES
+from dslam.model.trails import TRAIL_SOURCES
 from dslam.plans import Plan
 from dslam.plans.plan import FILE_NAME as PLAN_FILE
 from dslam.schema import TABLES

@@ -6,7 +6,7 @@ import jax
 
 from dslam.compilation import use_disk_cache
 from dslam.errors import checked
-from dslam.tracking import seed_key
+from dslam.tracking.job import check_seed
 from dslam.verification import joint, lemmas, theorem
 from dslam.verification.report import Check, Report
 
@@ -16,7 +16,7 @@ __all__ = ["Check", "Report", "verify"]
 def verify(seed: int = 0, trials: int = 2000) -> Report:
     """Check Lemmas 1 and 2, the theorem, their limits and `joint`'s update against closed forms."""
     trials = checked("trials", trials, 1000, 50_000, Integral)
-    seed_key(seed)
+    check_seed(seed)
     use_disk_cache()
     with jax.enable_x64():  # so that rounding plays no part in the checks that are exact
         single, crowd = lemmas.checks(seed, trials), theorem.checks(seed, trials)

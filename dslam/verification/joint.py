@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
+from dslam.estimators.evidence import TickFactor
 from dslam.estimators.joint import kalman, moments
-from dslam.estimators.joint.events import TickFactor
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.events.arrays import Floats
 from dslam.model import radio

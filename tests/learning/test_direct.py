@@ -10,7 +10,7 @@ from dslam.learning.direct import fit_directly
 from dslam.learning.examples import build_examples
 from dslam.learning.space import in_precision, values_of
 from dslam.learning.stride import refine_stride
-from dslam.model.params import KINDS
+from dslam.model.anchors import KINDS
 from dslam.model.radio import BLUETOOTH, RANGES, expected, radio_curve
 from experiments.learning_recovery import MOTION, SCALES, wrong_by
 

@@ -7,11 +7,11 @@ from scipy.integrate import quad
 
 import dslam
 from dslam.learning import pieces
-from dslam.learning.contest import Judge
 from dslam.learning.examples import build_examples, hold_out
 from dslam.learning.objective import loss_and_gradient
 from dslam.learning.scores import label_score, log_densities
 from dslam.learning.space import in_precision, values_of
+from dslam.learning.validation import Validation
 
 SETTINGS, KEY = dslam.Settings(), jax.random.key(0)
 
@@ -39,7 +39,7 @@ def test_the_loss_has_the_right_gradient_and_padding_does_not_change_it(truth, f
     examples = build_examples([short, few], SETTINGS)
     padded = pieces.build_pieces(pieces.cut(examples, "dead-reckoning", SETTINGS), "dead-reckoning", SETTINGS)[0]
     everything = [replace(examples[0], held=~examples[0].held)]
-    alone = Judge(everything, "dead-reckoning", KEY, SETTINGS)(truth).scores.sum()
+    alone = Validation(everything, "dead-reckoning", KEY, SETTINGS)(truth).scores.sum()
     rng = np.random.default_rng(0)
     direction = {name: rng.normal(0, 0.1, value.shape) for name, value in values_of(truth).items()}
     with jax.enable_x64():
@@ -77,5 +77,5 @@ def test_the_judge_agrees_with_score(truth, few):
     examples = hold_out(build_examples([few], SETTINGS))[0]
     held = [examples[0].labels.walks.names[user] for user in np.unique(examples[0].labels.user[examples[0].held])]
     scored = dslam.score(dslam.track(few, truth, "dead-reckoning"), few.of_users(held))
-    verdict = Judge(examples, "dead-reckoning", KEY, SETTINGS)(truth)
+    verdict = Validation(examples, "dead-reckoning", KEY, SETTINGS)(truth)
     assert (len(verdict.errors), verdict.median) == (scored.points, pytest.approx(scored.median, abs=1e-3))

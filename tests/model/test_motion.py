@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from dslam.model import motion
-from dslam.model.params import MotionParams
+from dslam.model.motion import OdometryFactor
 
 STEPS = 120
 HEADINGS = np.repeat([0.3, 1.9, -2.5], STEPS // 3)
@@ -32,7 +32,7 @@ def sampled(params, walkers=20_000):
     ids=["compass", "unknown heading", "odometer", "gyroscope"],
 )
 def test_moments_agree_with_sampled_walkers(values):
-    params = MotionParams(**values)
+    params = OdometryFactor(**values)
     (mean, cov), ends = predicted(params), sampled(params)
     spread = np.trace(np.cov(ends))
     np.testing.assert_allclose(mean[:2], ends.mean(1), atol=0.05 * np.sqrt(spread))
@@ -40,7 +40,7 @@ def test_moments_agree_with_sampled_walkers(values):
 
 
 def test_padding_changes_nothing():
-    params = MotionParams()
+    params = OdometryFactor()
     state = predicted(params)
     after = motion.predict(params, *state, motion.move(params, motion.Steps(*np.zeros(4))))
     np.testing.assert_allclose(after[0], state[0], rtol=1e-6)
@@ -48,13 +48,13 @@ def test_padding_changes_nothing():
 
 
 def test_the_stride_model_is_a_power_law():
-    params = MotionParams(stride_scale=1.1, stride_exponent=0.5, cadence_exponent=-1.0)
+    params = OdometryFactor(stride_scale=1.1, stride_exponent=0.5, cadence_exponent=-1.0)
     assert motion.stride(params, np.float32(0.7 / 4), np.float32(0.88)) == pytest.approx(1.1 * 0.35 / 1.6)
 
 
 @pytest.mark.parametrize("values", [{}, {"gyro_bias": 0.01, "heading_reversion": 0.02}, {"time_drift": 0.3}])
 def test_a_day_of_turning_keeps_the_length_of_the_gain(values):
-    params = MotionParams(**values, stride_drift=1e-6)
+    params = OdometryFactor(**values, stride_drift=1e-6)
     move = motion.move(params, motion.Steps(*np.array([0.7, 1.0, 0.55, 0.1])))
     first = motion.start(params, np.zeros(2), np.zeros(()))
     mean, cov = jax.lax.fori_loop(0, 160_000, lambda _, state: motion.predict(params, *state, move), first)

@@ -8,8 +8,8 @@ import pytest
 
 import dslam
 from dslam.estimators import peer_to_peer
-from dslam.peers import messages
-from dslam.peers.replay import KEY, replay
+from dslam.estimators.peer_to_peer import messages
+from dslam.estimators.peer_to_peer.replay import KEY, replay
 from experiments.peer_to_peer import CASES
 from tests.live.feeding import merged, pieces, stroll
 

@@ -7,9 +7,9 @@ import pytest
 
 import dslam
 from dslam.estimators import dead_reckoning
+from dslam.estimators.peer_to_peer import fusion, messages, odometry
+from dslam.estimators.peer_to_peer.messages import Heard, Message, Refused
 from dslam.model import motion
-from dslam.peers import fusion, messages, odometry
-from dslam.peers.messages import Heard, Message, Refused
 
 KEY = bytes(range(16))
 MESSAGE = Message(

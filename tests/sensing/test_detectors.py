@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import dslam
-from dslam.model.params import KINDS
+from dslam.model.anchors import KINDS
 from dslam.sensing import DETECTORS, FloorChange, Sighting
 from dslam.sensing.constants import fitted
 from tests.sensing.synthetic import CADENCE, T0, fixes, ramp, scans, slope, table, walk, without

@@ -7,7 +7,7 @@ from scipy import stats
 
 import dslam
 from dslam.evaluation.scoring import tracks_at
-from dslam.model.params import KINDS
+from dslam.model.anchors import KINDS
 
 QUIET = {"bluetooth_period": 0, "aps": 0}
 SLOW_ERRORS = ("heading_bias", "stride_bias", "gyro_bias", "shared_heading_bias", "shared_stride_bias")

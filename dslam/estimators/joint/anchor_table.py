@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dslam.estimators.joint.events import TickSightings
+from dslam.estimators.evidence import TickSightings
+from dslam.estimators.trees import resized
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors
-from dslam.model.params import AnchorParams
+from dslam.model.anchors import SightingFactor
 
 
 class AnchorTable(NamedTuple):
@@ -37,16 +38,13 @@ class Links(NamedTuple):
 
 
 def from_known(known: KnownAnchors, size: int, kinds: int) -> AnchorTable:
-    def fill(values: Array) -> Array:
-        return jnp.zeros((size, *values.shape[1:]), jnp.asarray(values).dtype).at[: len(values)].set(values)
-
-    zeros = jnp.zeros(size, int)
-    columns = known.kind, known.floor, known.sightings, jax.nn.one_hot(known.kind, kinds), known.signature
-    return AnchorTable(fill(known.kind >= 0), zeros, zeros - 1, *map(fill, columns), jnp.zeros(size))  # type: ignore[arg-type,call-arg]
+    zeros = jnp.zeros(len(known.kind), int)
+    labels = known.kind, known.floor, known.sightings, jax.nn.one_hot(known.kind, kinds), known.signature
+    return resized(AnchorTable._make([known.kind >= 0, zeros, zeros - 1, *labels, zeros * 0.0]), size)
 
 
 def admit(
-    table: AnchorTable, params: AnchorParams, seen: TickSightings, born: Int[Array, ""]
+    table: AnchorTable, params: SightingFactor, seen: TickSightings, born: Int[Array, ""]
 ) -> tuple[AnchorTable, Array, Array]:
     """Give each sighting a slot: a free one, else that of the oldest anchor among those seen least.
 

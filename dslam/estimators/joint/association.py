@@ -17,7 +17,7 @@ from dslam.estimators.joint.anchor_table import AnchorTable, Links
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.joint.kalman import Measurements, of_offsets
 from dslam.model import anchors, plane
-from dslam.model.params import AnchorParams
+from dslam.model.anchors import SightingFactor
 
 SURE, LIKELY = 0.95, 0.85
 """The probabilities at which the link of a new anchor, and of one that has waited long, is applied for good."""
@@ -32,7 +32,6 @@ _PATIENCE = 0.05  # urgency that an anchor gains in each tick in which it is pas
 _FOCUS = 0.5
 _COMPANIONS = 5
 _LOST = 100.0  # m² of uncertainty, past which one sighting cannot tell anchors apart
-_CHANCE = 2e-3  # 1/m²: how often a misplaced sighting falls on an anchor of its kind
 
 
 def link_count(particles: int) -> int:
@@ -40,10 +39,10 @@ def link_count(particles: int) -> int:
     return min(particles.bit_length() - 1, 10)
 
 
-def log_prior(table: AnchorTable, params: AnchorParams, child: Int[Array, "*a"], parent: Int[Array, "*b"]) -> Array:
+def log_prior(table: AnchorTable, params: SightingFactor, child: Int[Array, "*a"], parent: Int[Array, "*b"]) -> Array:
     """The log odds of a link from all but position: kind, signature and p0."""
     looks = (anchors.Look(table.belief[rows], table.signature[rows]) for rows in (child, parent))
-    return anchors.log_alike(params, *looks) - anchors.log_new_anchor(params, table.kind[child])
+    return anchors.log_odds(params, table.kind[child], *looks)
 
 
 def _enough(table: AnchorTable, child: Int[Array, "links"]) -> Float[Array, "links"]:
@@ -75,7 +74,7 @@ def _may_link(table: AnchorTable, rows: Int[Array, "rows"]) -> Bool[Array, "rows
     return table.used[rows, None] & table.used & older & (table.floor == table.floor[rows, None])
 
 
-def _support(state: Gaussian, index: Index, table: AnchorTable, params: AnchorParams, row: Array) -> Array:
+def _support(state: Gaussian, index: Index, table: AnchorTable, params: SightingFactor, row: Array) -> Array:
     """For each parent [anchors] of a lost user's sighting: how well their earlier ones then fall on anchors too."""
     every = jnp.arange(index.anchors)
     own = table.used & (table.owner == table.owner[row]) & (every != row)
@@ -86,7 +85,7 @@ def _support(state: Gaussian, index: Index, table: AnchorTable, params: AnchorPa
         x, y, *cov = (a[companion, row] for a in pairs)
         spread = (a + b for a, b in zip(cov, pairs[2:], strict=True))
         density = plane.log_normal_xy(pairs[0] - x, pairs[1] - y, *spread)  # [the companion's parent, the row's]
-        chance = jax.nn.softplus(jnp.log(_CHANCE) - anchors.log_new_anchor(params, table.kind[companion]))
+        chance = jax.nn.softplus(jnp.log(params.coincidence) - anchors.log_new_anchor(params, table.kind[companion]))
         odds = (log_prior(table, params, companion, every) - chance)[:, None] + density
         allowed = _may_link(table, companion[None])[0] & ~own & own[companion]
         return jax.nn.softplus(jax.nn.logsumexp(jnp.where(allowed[:, None], odds, NEVER), 0))
@@ -102,7 +101,7 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    state: Gaussian, index: Index, table: AnchorTable, params: AnchorParams, new: Links, settled: Links, links: int
+    state: Gaussian, index: Index, table: AnchorTable, params: SightingFactor, new: Links, settled: Links, links: int
 ) -> Proposal:
     """Weigh the new anchors (`new.child`) and the most urgent old ones against the map. `settled` merge anyway."""
     state, table, params = jax.lax.stop_gradient((state, table, params))
@@ -143,8 +142,8 @@ def propose(
     sure &= ~(sure & (parents[:, :1] == rows)).any(1)  # a parent that is itself merging is gone
     merging = jnp.zeros(size, bool).at[jnp.where(sure, rows, size)].set(True, mode="drop")
     chance = jnp.where(merging[rows, None] | merging[parents], 0.0, chance)
-    merit = chance * jnp.where(focus[rows, None], 1 + 4 * _FOCUS, 1.0)
-    likeliest, chosen = jax.lax.top_k(jnp.pad(merit.ravel(), (0, links)), links)
+    priority = chance * jnp.where(focus[rows, None], 1 + 4 * _FOCUS, 1.0)
+    likeliest, chosen = jax.lax.top_k(jnp.pad(priority.ravel(), (0, links)), links)
     chosen, used = jnp.minimum(chosen, chance.size - 1), likeliest > _UNLIKELY
     row, other = chosen // 2, chosen ^ 1
     left_out = jnp.where((used & (other[:, None] == chosen)).any(1), 0.0, jnp.exp(best.ravel()[other]))
@@ -168,7 +167,7 @@ def from_links(state: Gaussian, index: Index, links: Links) -> Measurements:
 
 
 def weigh(
-    state: Gaussian, index: Index, table: AnchorTable, params: AnchorParams, proposal: Proposal
+    state: Gaussian, index: Index, table: AnchorTable, params: SightingFactor, proposal: Proposal
 ) -> tuple[Float[Array, "links"], Float[Array, "users 2"], Float[Array, "users 2 2"]]:
     """The probability of each open link, and what the particles' mixture adds to each user's mean and covariance."""
     links, count = proposal.open, len(proposal.rivals)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from dslam.estimators.evidence import TickLegs
 from dslam.estimators.joint import gaussian
-from dslam.estimators.joint.events import Legs
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.joint.kalman import TERMS, Measurements
 from dslam.model import motion, plane, trails
@@ -24,7 +24,7 @@ _PRIOR_LENGTH = 30.0  # metres of legs that point anywhere, with which the axes 
 _SCATTER = 0.3  # rad² m: the axes' variance, times the length of the legs that agree on them
 
 
-def from_legs(state: Gaussian, index: Index, params: Params, legs: Legs, axes: Axes) -> tuple[Measurements, Axes]:
+def from_legs(state: Gaussian, index: Index, params: Params, legs: TickLegs, axes: Axes) -> tuple[Measurements, Axes]:
     at = index.user(legs.user, motion.GAIN)
     gain = state.mean[at] + jnp.array([1e-6, 0.0])
     turning = jnp.stack([-gain[:, 1], gain[:, 0]], 1) / (plane.dot(gain, gain) + 1e-6)[:, None]
@@ -36,7 +36,9 @@ def from_legs(state: Gaussian, index: Index, params: Params, legs: Legs, axes: A
     shared, agreement = index.shared[1], plane.norm(axes[:2]) / (axes[2] + _PRIOR_LENGTH)
     angle += jnp.arctan2(gain[:, 1], gain[:, 0]) - state.mean[shared] - jnp.arctan2(axes[1], axes[0] + 1e-6) / 4
     axis_variance, whole = _SCATTER / (axes[2] * agreement**2 + 0.1), params.joint.leg_length
-    off, variance, log_odds = trails.leg_likelihood(params.trails, angle, whole, axis_variance + unsure)
+    off, variance, log_odds = trails.leg_likelihood(
+        trails.CorridorFactor.of(params), angle, whole, axis_variance + unsure
+    )
     fewer = jnp.minimum(logit(jnp.clip(1.2 * agreement, 1e-3, 0.999)) - logit(params.trails.corridor_share), 0)
     weight = jax.nn.sigmoid(log_odds + fewer) * legs.length / params.joint.leg_persistence
     root = jnp.sqrt(weight / jnp.maximum(variance - unsure, 1e-4) + 1e-12)

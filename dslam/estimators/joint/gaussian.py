@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dslam.estimators.joint.events import Joins
+from dslam.estimators.filter import Joins
 from dslam.model import motion, plane, radio
 from dslam.model.params import Params
 

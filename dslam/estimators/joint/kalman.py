@@ -103,7 +103,7 @@ def _backward(saved: tuple, cotangent: Gaussian) -> tuple[Gaussian, Measurements
     by_cov, by_weight, sums = jax.lax.fori_loop(0, count, project, first)
     by_weight = left[..., None] * pull[blocks.at] - by_residual[..., None] * shift[blocks.at] - 2 * by_weight
     by_prior = Gaussian(cotangent.mean, by_cov + (cotangent.mean - sums[1])[:, None] * sums[0])
-    return by_prior, Measurements(None, None, scale[..., None] * by_weight, scale * by_residual)  # type: ignore[arg-type]
+    return by_prior, Measurements._make([None, None, scale[..., None] * by_weight, scale * by_residual])
 
 
 @jax.custom_vjp

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dslam.estimators.evidence import TickFactor, TickMatches, TickReadings
 from dslam.estimators.joint import gaussian
-from dslam.estimators.joint.events import Passages, TickFactor, TickReadings
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.joint.kalman import Measurements, of_offsets
 from dslam.model import plane, radio, trails
@@ -89,7 +89,7 @@ def radial_moments(
     x, y = (mean[:, i] + root[:, i, 0] * a + root[:, i, 1] * b for i in range(2))
 
     # A ring thinner than the nodes can resolve is blurred, which errs on the side of doubt.
-    blurred = curve._replace(noise=jnp.sqrt(jnp.maximum(curve.noise**2, steepness**2 * bent / 2)))
+    blurred = radio.blurred(curve, jnp.maximum(steepness**2 * bent / 2 - curve.noise**2, 0.0))
     density = radio.inlier_density(blurred, reading, jnp.sqrt(x**2 + y**2 + 1e-6), limit)
     weight = node_weight * jnp.exp(-(a**2 + b**2) / 2) * density * ((1 - curve.outliers) * plane.determinant(shape))
     # Being heard at all is evidence of nearness for a user who could be anywhere, so an outlier is then less likely.
@@ -126,7 +126,7 @@ def from_readings(
     unit = mean * (linear / reach)[:, None]
     jacobian = jnp.pad(gaussian.DIFFERENCE, ((0, 0), (0, 4)))
     jacobian += (unit / steepness[:, None])[..., None] * jnp.pad(by_bias, ((0, 0), (4, 0)))[:, None]
-    curve = curve._replace(noise=jnp.sqrt(curve.noise**2 + jnp.abs(bias_variance) * (1 - plane.dot(unit, unit))))
+    curve = radio.blurred(curve, jnp.abs(bias_variance) * (1 - plane.dot(unit, unit)))
     cov = gaussian.offset_cov(covs, jacobian)
     root, shift, variance = radial_moments(curve, readings.reading, readings.limit, mean, cov)
 
@@ -136,8 +136,8 @@ def from_readings(
     across = jnp.maximum(added[:, 1] - _SLIGHT, 0.0)
     kept = jnp.stack([jnp.ones_like(across), across / (across + _SLIGHT)], -1)
     used = readings.used[:, None] & (kept > 0)
-    news = radio.novelty(curve, readings.moved, readings.elapsed)
-    return _to_measurements(used, at, jacobian, root, kept * shift, kept * added, news)
+    exponent = radio.tempering(curve, readings.moved, readings.elapsed)
+    return _to_measurements(used, at, jacobian, root, kept * shift, kept * added, exponent)
 
 
 def _from_mixture(
@@ -156,7 +156,7 @@ def _from_mixture(
     return _to_measurements(jnp.repeat(used[:, None], 2, 1), at, gaussian.DIFFERENCE, *moments, weight)
 
 
-def from_passages(state: Gaussian, index: Index, params: Params, passages: Passages, offset: Vector) -> Measurements:
+def from_passages(state: Gaussian, index: Index, params: Params, passages: TickMatches, offset: Vector) -> Measurements:
     """A trail match is true or false, and the moments of that mixture have a closed form."""
     at = jnp.concatenate([index.user(passages.user), index.clone(passages.clone)], -1)
     mean = plane.apply(gaussian.DIFFERENCE, state.mean[at]) + offset

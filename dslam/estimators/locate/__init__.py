@@ -1,39 +1,29 @@
 """`locate`: an online particle filter for each user, on a site's map and plan."""
 
-import jax
-from jaxtyping import PRNGKeyArray
+from typing import Any
 
-from dslam.compilation import jit
-from dslam.estimators.estimate import Estimate
-from dslam.estimators.locate.events import Events
-from dslam.estimators.locate.filtering import run
-from dslam.estimators.locate.layout import Grid, lay_out
-from dslam.events.scene import Scene, Uses, build_scene
-from dslam.model.params import Params
-from dslam.recording import Recording
-from dslam.settings import Settings
-
-__all__ = ["USES", "estimate", "prepare", "run", "scene"]
-
-USES = Uses(site=True)
-_compiled = jit(run, static_argnums=3)
+from dslam.estimators.filter import Filter
+from dslam.estimators.layout import Sizes
+from dslam.estimators.locate import filtering, layout
+from dslam.model.factor import Factor
+from dslam.model.radio import SOURCES
 
 
-def scene(recording: Recording, settings: Settings) -> Scene:
-    """The scene of a recording in its site. Without one, it has only its own starts, anchors, fixes and encounters."""
-    return build_scene(recording, settings, USES)
+class Locate(Filter):
+    name = "locate"
+    uses = ("sightings", *SOURCES, "plan", "site", Factor)
+    reads = ("user_particles",)
+    live_users = (16, 64, 256)
+    live_ticks = 1  # its tables then have sizes that follow from the slots
+
+    init = staticmethod(filtering.init)
+    step = staticmethod(filtering.step)
+    lay_out = staticmethod(layout.lay_out)
+    precompute = staticmethod(filtering.precompute)
+
+    def upgrade(self, saved: dict[str, Any], version: int) -> tuple[dict[str, Any], Sizes]:
+        return saved | {"state.map_error": saved["state.lasting"]}, Sizes(len(saved["state.lost"]))
 
 
-def prepare(scene: Scene, settings: Settings) -> Events:
-    """The padded arrays that `run` takes."""
-    return lay_out(scene, Grid(scene))
-
-
-def static_part(settings: Settings) -> Settings:
-    """The settings that `run` reads, each of which compiles anew."""
-    return Settings(user_particles=settings.user_particles)
-
-
-def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
-    """Prepare and run."""
-    return jax.device_get(_compiled(params, prepare(scene, settings), key, static_part(settings)))
+METHOD = Locate()
+scene, prepare, run = METHOD.scene, METHOD.prepare, METHOD.run

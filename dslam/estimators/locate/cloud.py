@@ -10,14 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dslam.estimators.dead_reckoning import Walker
+from dslam.estimators.trees import stored
 from dslam.events.walks import UNKNOWN_START
 from dslam.model import motion, plane, resampling
-from dslam.model.params import MotionParams
+from dslam.model.motion import OdometryFactor, Walker
 from dslam.model.site import NEVER
-
-once = jax.lax.optimization_barrier
-"""Keeps XLA from fusing a value into its users, where it would be worked out again for every particle."""
 
 _SOFTNESS = 0.7  # resampling follows this power of the weights, so that weak hypotheses keep some particles
 _GUESSED = 0.01  # share of the belief in an unknown start that blind draws carry
@@ -47,7 +44,7 @@ class Shared(NamedTuple):
     reckoned: Walker  # dead reckoning, about which the motion is linear
 
 
-class Motion(NamedTuple):
+class Kinematics(NamedTuple):
     """A particle's state x becomes `offset + jacobian x + spread n`, where n is two standard normal numbers."""
 
     offset: Float[Array, "5"]
@@ -55,10 +52,10 @@ class Motion(NamedTuple):
     spread: Float[Array, "5 2"]
 
 
-def begin(params: MotionParams, start: Float[Array, "2"], sigma: Float[Array, ""]) -> tuple[Shared, Float[Array, ""]]:
+def begin(params: OdometryFactor, start: Float[Array, "2"], sigma: Float[Array, ""]) -> tuple[Shared, Float[Array, ""]]:
     """A user at their start, whose spread is drawn with the first move; and the log odds that they are lost."""
-    mean, cov = motion.lone_start(params, start, sigma)
-    return Shared(cov, Walker(start, mean, cov)), jnp.where(sigma >= UNKNOWN_START, -jnp.log(_GUESSED), NEVER)
+    walker = motion.set_off(params, start, sigma)
+    return Shared(walker.cov, walker), jnp.where(sigma >= UNKNOWN_START, -jnp.log(_GUESSED), NEVER)
 
 
 def all_at(mean: Float[Array, "5"], floor: Int[Array, ""], count: int) -> Particles:
@@ -67,49 +64,51 @@ def all_at(mean: Float[Array, "5"], floor: Int[Array, ""], count: int) -> Partic
     return Particles(state[:2], state[2:], jnp.full(count, floor), jnp.zeros(count))
 
 
-def predict(params: MotionParams, shared: Shared, step: motion.Move) -> tuple[Shared, Motion]:
+def predict(params: OdometryFactor, shared: Shared, step: motion.Move) -> tuple[Shared, Kinematics]:
     """The Kalman prediction of a move, conditioned on the position that each particle will draw."""
     walker = shared.reckoned
-    mean, jacobian, noise = once(motion.transition(params, walker.mean, walker.cov, step))
-    cov, reckoned = once(plane.sandwich(jacobian, jnp.stack([shared.cov, walker.cov])) + noise)
-    root = once(plane.cholesky(cov[:2, :2] + plane.isotropic(1e-6)))
-    slow = once(plane.times(cov[2:, :2], plane.inverse(root).T))
+    mean, jacobian, noise = stored(motion.transition(params, walker.mean, walker.cov, step))
+    cov, reckoned = stored(plane.sandwich(jacobian, jnp.stack([shared.cov, walker.cov])) + noise)
+    root = stored(plane.cholesky(cov[:2, :2] + plane.isotropic(1e-6)))
+    slow = stored(plane.times(cov[2:, :2], plane.inverse(root).T))
     left = jnp.pad(cov[2:, 2:] - plane.times(slow, slow.T), (2, 0))
-    moving = Motion(mean - plane.apply(jacobian, walker.mean), jacobian, jnp.concatenate([root, slow]))
-    return once((Shared(left, Walker(walker.position + step.shift, mean, reckoned)), moving))
+    moving = Kinematics(mean - plane.apply(jacobian, walker.mean), jacobian, jnp.concatenate([root, slow]))
+    return stored((Shared(left, Walker(walker.position + step.shift, mean, reckoned)), moving))
 
 
 def resample(particles: Particles, uniform: Float[Array, ""]) -> tuple[Particles, Int[Array, " particles"]]:
     """Systematic resampling, and the ancestors. It is done at every tick, and so needs no branch."""
     drawn_by = jax.lax.stop_gradient(_SOFTNESS * particles.log_weight)
-    ancestors = once(resampling.systematic(drawn_by, uniform))
+    ancestors = stored(resampling.systematic(drawn_by, uniform))
     rest = particles._replace(log_weight=particles.log_weight - drawn_by)
-    return once(jax.tree.map(lambda a: a.at[..., ancestors].get(mode="promise_in_bounds"), rest)), ancestors
+    return stored(jax.tree.map(lambda a: a.at[..., ancestors].get(mode="promise_in_bounds"), rest)), ancestors
 
 
-def move(particles: Particles, by: Motion, normal: Float[Array, "2 particles"]) -> Particles:
+def move(particles: Particles, by: Kinematics, normal: Float[Array, "2 particles"]) -> Particles:
     """Gradients reach the noise by the draws' scores, not through the draws: a raster has no gradient to pass on."""
     mean = particles.position + by.offset[:2, None] + plane.times(by.jacobian[:2, 2:], particles.slow)
     root = by.spread[:2]
-    position = once(jax.lax.stop_gradient(mean + plane.times(root, normal)))
+    position = stored(jax.lax.stop_gradient(mean + plane.times(root, normal)))
     change = resampling.score_term(-mean) - plane.times(resampling.score_term(root), normal)  # zero, as a value
-    normal = once(normal + plane.times(once(plane.inverse(root)), change))
+    normal = stored(normal + plane.times(stored(plane.inverse(root)), change))
     slow = by.offset[2:, None] + plane.times(by.jacobian[2:, 2:], particles.slow) + plane.times(by.spread[2:], normal)
-    score = resampling.score_term(-(normal[0] ** 2 + normal[1] ** 2) / 2 - once(jnp.log(root[0, 0] * root[1, 1])))
-    return once(Particles(position, slow, particles.floor, particles.log_weight + score))
+    score = resampling.score_term(-(normal[0] ** 2 + normal[1] ** 2) / 2 - stored(jnp.log(root[0, 0] * root[1, 1])))
+    return stored(Particles(position, slow, particles.floor, particles.log_weight + score))
 
 
-def summarise(particles: Particles, lost: Float[Array, ""], reckoned: Float[Array, "2"]) -> Summary:
+def summarise(particles: Particles, lost: Float[Array, ""], reckoned: Float[Array, "2"], map_error: Array) -> Summary:
     """The spatial median, which stays with the strongest hypothesis, and the spread of all of them about it."""
-    weight, position = once(jnp.exp(particles.log_weight)), particles.position
-    centre = once((weight * position).sum(1))
+    weight, position = stored(jnp.exp(particles.log_weight)), particles.position
+    centre = stored((weight * position).sum(1))
     for _ in range(3):  # Weiszfeld's iteration, softened by a metre
-        pull = once(weight * jax.lax.rsqrt((position[0] - centre[0]) ** 2 + (position[1] - centre[1]) ** 2 + 1))
-        centre = once((pull * position).sum(1) / pull.sum())
+        pull = stored(weight * jax.lax.rsqrt((position[0] - centre[0]) ** 2 + (position[1] - centre[1]) ** 2 + 1))
+        centre = stored((pull * position).sum(1) / pull.sum())
     off, lost = position - centre[:, None], jax.nn.sigmoid(lost)
-    cov = (1 - lost) * (weight * off * off[:, None]).sum(2) + plane.isotropic(lost * UNKNOWN_START**2 + 1e-4)
+    cov = (1 - lost) * (weight * off * off[:, None]).sum(2) + plane.isotropic(
+        lost * UNKNOWN_START**2 + map_error**2 + 1e-4
+    )
     probes = jnp.append(particles.floor[1 :: len(weight) // _PROBES], particles.floor[jnp.argmax(weight)])
-    floor = probes[jnp.argmax(jnp.where(particles.floor == once(probes)[:, None], weight, 0.0).sum(1))]
+    floor = probes[jnp.argmax(jnp.where(particles.floor == stored(probes)[:, None], weight, 0.0).sum(1))]
     return Summary(
         jnp.where(lost > 1 - 2 * _GUESSED, reckoned, centre), cov, (weight * particles.slow[:2]).sum(1), floor
     )

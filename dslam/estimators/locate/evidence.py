@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dslam.estimators.locate.cloud import Summary, once
-from dslam.estimators.locate.events import Events, Pairs, Turns
-from dslam.model import anchors, plane, radio, site
-from dslam.model.params import KINDS, MotionParams, Params
+from dslam.estimators.locate.cloud import Summary
+from dslam.estimators.locate.events import Sides, Tables, Turns
+from dslam.estimators.trees import stored, take
+from dslam.events.landmarks import KnownAnchors
+from dslam.model import anchors, plane, radio, site, trails
+from dslam.model.anchors import KINDS, SightingFactor
+from dslam.model.params import Params
 from dslam.model.plane import Number, Vector
 from dslam.model.site import NEVER, Places
 
@@ -27,112 +30,115 @@ class Evidence(NamedTuple):
     log_ratio: Callable[[Int[Array, " points"], Float[Array, "points 2"]], Number]
     places: Places
     information: Number | float = 0.0  # 1/m², roughly
-    lasting: Number | float = 0.0  # metres of its error that the evidence before and after it has too
-
-
-def carried(params: MotionParams, gain: Vector, raw: Vector) -> Vector:
-    """A short stretch of the raw path, as a user with this gain walks it."""
-    common = params.stride_scale * plane.direction(params.heading_offset)
-    return plane.apply(once(plane.rotation(plane.apply(plane.rotation(gain), common))), raw)
+    map_error: Number | float = 0.0  # metres of its error that the evidence before and after it has too
 
 
 def _rows(table: Any, rows: Array) -> Any:
-    return once(jax.tree.map(lambda column: jnp.asarray(column)[rows], table))
+    return stored(take(table, rows))
 
 
-def _near(places: Places, news: Array | float, information: Array, lasting: Array) -> Evidence:
-    places, news = once((places, news))
+def _gaps(own: Summary) -> Number:
+    """Variance that evidence is widened by: sharper than the gaps between particles, it would miss them all."""
+    return jnp.minimum(_GAPS * plane.trace(own.cov), 1.0)
+
+
+def _fingerprint(params: Params, tables: Tables, source: int, row: Array, own: Summary) -> Evidence:
+    back, found = _rows(tables.matches[source], row)
+    found = found._replace(position=found.position + plane.multiply(own.gain, back))
+    places, map_error = site.matched(params.site, source, found, stored(site.scores(params.site, source, found)))
+    places, kernels, exponent = stored(
+        (places, site.Kernels.of(places), site.tempering(params.site, source, found.moved))
+    )
 
     def log_ratio(floor: Array, position: Vector) -> Number:
-        return news * jnp.log(1 + site.density(places, floor, position))
+        return exponent * jnp.log(1 + stored(kernels.at(floor, position)).sum(0))
 
-    return Evidence(log_ratio, places, news * information, lasting)
-
-
-def _fingerprint(params: Params, events: Events, source: int, row: Array, own: Summary) -> Evidence:
-    found = _rows(events.matches[source], row)
-    variance, log_weight, lasting = site.match_weights(params.site, source, found.used, found.terms, found.variance)
-    places = Places(found.position + carried(params.motion, own.gain, found.back), found.floor, variance, log_weight)
-    information = found.used[0] * params.site.reliance[source] / variance[0]
-    return _near(places, site.news(params.site, source, found.moved), information, lasting)
+    information = found.used[0] * params.site.reliance[source] / places.variance[0]
+    return Evidence(log_ratio, places, exponent * information, map_error)
 
 
-def _sighting(params: Params, events: Events, row: Array, own: Summary) -> Evidence:
-    seen, known, p = _rows(events.sightings, row), events.anchors, params.anchors
-    beliefs = (anchors.kind_belief(p, jnp.minimum(k, len(KINDS)), len(KINDS) + 1) for k in (seen.kind, known.kind))
-    log_weight = anchors.log_same_kind(*beliefs) + anchors.log_signature_ratio(p, seen.signature, known.signature)
-    fits = (row > 0) & known.used & ((seen.kind < len(KINDS)) | (seen.kind == known.kind))
-    log_weight = jnp.where(fits, log_weight - anchors.log_new_anchor(p, seen.kind), NEVER)
-    position = known.position + carried(params.motion, own.gain, seen.back)
-    variance = plane.trace(known.cov) / 2 + anchors.sighting_variance(p, seen.kind)
-    places = Places(position, known.floor, variance, log_weight)
+def _sighting(params: SightingFactor, tables: Tables, known: Any, row: Array, own: Summary) -> Evidence:
+    seen = _rows(tables.sightings, row)
+    looks = (
+        anchors.Look(anchors.kind_belief(params, jnp.minimum(each.kind, len(KINDS)), len(KINDS) + 1), each.signature)
+        for each in (seen, known)
+    )
+    fits = (row > 0) & (known.kind >= 0) & ((seen.kind < len(KINDS)) | (seen.kind == known.kind))
+    log_odds = jnp.where(fits, anchors.log_odds(params, seen.kind, *looks), NEVER)
+    position = known.position + plane.multiply(own.gain, seen.back)
+    noise = anchors.sighting_variance(params, seen.kind) + _gaps(own)
+    places = Places._make([position, known.floor, plane.trace(known.cov) / 2 + noise, log_odds])
     off = plane.dot(position - own.position, position - own.position) / (plane.trace(own.cov) + places.variance + 9)
-    likely = log_weight - 2 * jnp.log1p(off) - (known.floor != own.floor)
-    rows = jax.lax.top_k(likely, _ANCHORS)[1]
-    lasting = jnp.sqrt(plane.trace(jnp.asarray(known.cov)[rows[0]]) / 2)
-    return _near(_rows(places, rows), 1.0, fits[rows[0]] / variance[rows[0]], lasting)
+    rows = jax.lax.top_k(log_odds - 2 * jnp.log1p(off) - (known.floor != own.floor), _ANCHORS)[1]
+    places, cov = _rows((places, known.cov), rows)
+
+    def log_ratio(floor: Array, position: Vector) -> Number:
+        offset = position - places.position[:, None]
+        each = trails.log_tie(offset, stored(cov + plane.isotropic(noise))[:, None], places.log_weight[:, None])
+        return jnp.log(1 + stored(jnp.where(floor == places.floor[:, None], jnp.exp(each), 0.0)).sum(0))
+
+    return Evidence(log_ratio, places, fits[rows[0]] / places.variance[0], jnp.sqrt(plane.trace(cov[0]) / 2))
 
 
-def _peers(params: Params, pairs: Pairs, own: Summary, everybody: Summary) -> tuple[Summary, Number]:
-    """Peers as anchors, moved to where they stand to the user's tick's end; and the share of them that is news.
+def _peers(params: Params, sides: Sides, own: Summary, everybody: Summary) -> tuple[Summary, Number]:
+    """Peers as anchors, moved to where they stand to the user's tick's end; and the exponent of each.
 
     A peer's belief may hold the user's own, from earlier meetings. So, as in covariance intersection, little counts
     but what they know beyond the user: nobody grows sure by hearing their own belief back.
     """
-    peer = _rows(everybody, pairs.peer)
-    way = carried(params.motion, peer.gain, pairs.peer_ahead) + carried(params.motion, own.gain, pairs.back)
+    peer = _rows(everybody, sides.peer)
+    way = plane.multiply(peer.gain, sides.peer_ahead) + plane.multiply(own.gain, sides.back)
     beyond = jax.nn.relu(1 - params.locate.peer_overlap * plane.trace(peer.cov) / plane.trace(own.cov))
     return peer._replace(position=peer.position + way), params.locate.peer_share * beyond
 
 
-def _meetings(params: Params, events: Events, rows: Array, own: Summary, everybody: Summary) -> Evidence:
-    met = _rows(events.meetings, rows)
-    (peer, news), curve = _peers(params, met.pairs, own, everybody), radio.curves(params, met.source)
-    variance, apart = plane.trace(peer.cov) / 2, radio.implied_distance(curve, met.reading)
-    # Whatever else is unknown counts as noise: where the peer is, the two phones' offsets, and the site's level.
-    offsets = 2 * jnp.stack([params.bluetooth.offset_noise, params.wifi.offset_noise, 0.0]) ** 2
-    unknown = (offsets + radio.site_variance(params)[:, 0])[met.source]
-    news /= 1 + unknown / curve.noise**2  # those come again with every reading
-    unknown += radio.steepness(curve, jnp.sqrt(apart**2 + variance)) ** 2 * variance
-    news *= (rows > 0) * radio.novelty(curve, met.moved, met.elapsed)
-    curve = curve._replace(noise=jnp.sqrt(curve.noise**2 + unknown))
-    # The cut-off is left out: under so wide a noise it would explain any reading from afar, and push people apart.
-    limit = jnp.array(radio.NO_LIMIT)
-    far = radio.log_likelihood(curve, met.reading, jnp.array(_FAR), limit)
-    each = once((curve, met.reading, peer.position, peer.floor, variance, news, far))
+def _meetings(params: Params, tables: Tables, rows: Array, own: Summary, everybody: Summary) -> Evidence:
+    sides, source, met = _rows(tables.meetings, rows)
+    peer, exponent = _peers(params, sides, own, everybody)
+    curve = radio.curves(params, source)
+    variance = plane.trace(peer.cov) / 2
+    apart = radio.implied_distance(curve, met.reading)
+    # Whatever else is unknown blurs the curve: where the peer is, the two phones' offsets, and the site's level.
+    offsets = 2 * (source == radio.BLUETOOTH) * params.bluetooth.offset_noise**2
+    unknown = offsets + radio.site_variance(params)[source, 0]
+    exponent /= 1 + unknown / curve.noise**2  # those come again with every reading
+    exponent *= (rows > 0) * radio.tempering(curve, met.moved, met.elapsed)
+    curve = radio.blurred(curve, unknown + radio.steepness(curve, jnp.sqrt(apart**2 + variance)) ** 2 * variance)
+    far = radio.log_likelihood(curve, met.reading, jnp.array(_FAR), met.limit)
+    each = stored((curve, met, peer, variance, exponent, far))
 
     def log_ratio(floor: Array, position: Vector) -> Number:
-        def one(curve: radio.Curve, *given: Array) -> Number:
-            reading, there, level, variance, news, far = given
-            distance = jnp.sqrt((position[:, 0] - there[0]) ** 2 + (position[:, 1] - there[1]) ** 2 + variance)
-            return news * (floor == level) * (radio.log_likelihood(curve, reading, distance, limit) - far)
+        def one(curve: radio.Curve, met: radio.Reading, peer: Summary, *given: Array) -> Number:
+            variance, exponent, far = given
+            x, y = (position[:, axis] - peer.position[axis] for axis in range(2))
+            near = radio.log_likelihood(curve, met.reading, jnp.sqrt(x**2 + y**2 + variance), met.limit)
+            return exponent * (floor == peer.floor) * (near - far)
 
-        return once(jax.vmap(one)(*each)).sum(0)
+        return stored(jax.vmap(one)(*each)).sum(0)
 
     spread = variance + apart**2 / 2 + 0.1
-    places = (news > 0) & (plane.trace(own.cov) > _VAGUER * spread)
+    places = (exponent > 0) & (plane.trace(own.cov) > _VAGUER * spread)
     log_weight = jnp.where(places, jnp.log(2 * jnp.pi * spread), NEVER)
     return Evidence(log_ratio, Places(peer.position, peer.floor, spread, log_weight))
 
 
-def _factor(params: Params, events: Events, name: str, rows: Array, own: Summary, everybody: Summary) -> Evidence:
-    factor, (pairs, columns), used = params.factors[name], _rows(events.factors[name], rows), rows > 0
+def _factor(params: Params, tables: Tables, name: str, rows: Array, own: Summary, everybody: Summary) -> Evidence:
+    factor, (sides, columns), used = params.factors[name], _rows(tables.factors[name], rows), rows > 0
     columns = {column: jnp.where(used, values, 1.0) for column, values in columns.items()}
-    # Evidence sharper than the gaps between particles would miss them all.
-    variance = jnp.full(len(rows), jnp.minimum(_GAPS * plane.trace(own.cov), 1.0))
-    origin, sign, news = carried(params.motion, own.gain, pairs.back), jnp.ones(len(rows)), used * 1.0
+    variance = jnp.full(len(rows), _gaps(own))
+    origin, sign, exponent = plane.multiply(own.gain, sides.back), jnp.ones(len(rows)), used * 1.0
     if factor.between_users:
-        peer, share = _peers(params, pairs, own, everybody)
-        origin, sign, news = peer.position, jnp.where(pairs.is_own, -1.0, 1.0), news * share
+        peer, share = _peers(params, sides, own, everybody)
+        origin, sign, exponent = peer.position, jnp.where(sides.is_own, -1.0, 1.0), exponent * share
         variance += plane.trace(peer.cov) / 2
-    each = once((columns, origin, sign, news, variance))
+    each = stored((columns, origin, sign, exponent, variance))
 
     def log_ratio(floor: Array, position: Vector) -> Number:
-        def one(columns: dict[str, Array], origin: Array, sign: Array, news: Array, variance: Array) -> Number:
+        def one(columns: dict[str, Array], origin: Array, sign: Array, exponent: Array, variance: Array) -> Number:
             far = jnp.maximum(factor.log_likelihood(columns, jnp.full(2, 100 * _FAR), variance), _IMPOSSIBLE)
-            return news * (factor.log_likelihood(columns, sign * (position - origin), variance) - far)
+            return exponent * (factor.log_likelihood(columns, sign * (position - origin), variance) - far)
 
-        return once(jax.vmap(one)(*each)).sum(0)
+        return stored(jax.vmap(one)(*each)).sum(0)
 
     is_position = used & (factor.measured in factor.points and not factor.between_users)
     point = jnp.stack([columns[factor.measured[axis]] for axis in (0, -1)], 1) + origin
@@ -141,10 +147,12 @@ def _factor(params: Params, events: Events, name: str, rows: Array, own: Summary
     return Evidence(log_ratio, places, (is_position / variance).sum())
 
 
-def gather(params: Params, events: Events, turn: Turns, own: Summary, everybody: Summary) -> Iterator[Evidence]:
-    """All that one user sensed in a tick. `own` and `everybody` are the beliefs before it."""
-    yield from (_fingerprint(params, events, source, row, own) for source, row in turn.matches.items())
-    yield from (_sighting(params, events, row, own) for row in turn.sightings)
+def gather(
+    params: Params, tables: Tables, known: KnownAnchors, turn: Turns, own: Summary, everybody: Summary
+) -> Iterator[Evidence]:
+    """All that one user sensed in a tick. `own` and `everybody` are the beliefs before it, with gains for raw paths."""
+    yield from (_fingerprint(params, tables, source, row, own) for source, row in turn.matches.items())
+    yield from (_sighting(params.anchors, tables, known, row, own) for row in turn.sightings)
     if len(turn.meetings):
-        yield _meetings(params, events, turn.meetings, own, everybody)
-    yield from (_factor(params, events, name, rows, own, everybody) for name, rows in turn.factors.items())
+        yield _meetings(params, tables, turn.meetings, own, everybody)
+    yield from (_factor(params, tables, name, rows, own, everybody) for name, rows in turn.factors.items())

@@ -1,6 +1,5 @@
 """The filter: each tick resamples, moves and weighs every user's particles, with no branch on the data."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from dslam.estimators.estimate import Estimate
+from dslam.estimators.filter import Marginals, Tick, sum_rows
+from dslam.estimators.layout import Events, Sizes
 from dslam.estimators.locate import cloud
-from dslam.estimators.locate.cloud import Particles, Shared, Summary, once
-from dslam.estimators.locate.events import Events, Ground, Turns
-from dslam.estimators.locate.evidence import Evidence, carried, gather
+from dslam.estimators.locate.cloud import Particles, Shared, Summary
+from dslam.estimators.locate.events import Ground, Tables
+from dslam.estimators.locate.evidence import Evidence, gather
+from dslam.estimators.trees import choose, stored
+from dslam.events.landmarks import KnownAnchors
 from dslam.model import motion, plan, plane, site
 from dslam.model.params import Params
 from dslam.model.site import NEVER
@@ -24,13 +26,13 @@ _AT_ONCE = 16  # users whose particles a CPU keeps in its cache
 _POOL = 16  # random numbers in the pool, for each particle
 
 
-class State(NamedTuple):
+class Clouds(NamedTuple):
     """By slot."""
 
     particles: Particles
     shared: Shared
     lost: Float[Array, "*slots"]  # log odds that the user is nowhere near any particle
-    lasting: Float[Array, "*slots"]  # metres of error that all particles have from the map
+    map_error: Float[Array, "*slots"]  # metres of error that all particles have from the map
     summary: Summary
 
 
@@ -41,12 +43,21 @@ class Pool(NamedTuple):
     uniform: Float[Array, " numbers"]
 
 
+class World(NamedTuple):
+    """What is the same for all ticks."""
+
+    tables: Tables
+    known: KnownAnchors
+    ground: Ground
+    pool: Pool
+
+
 def _choose(condition: Array, a: Any, b: Any) -> Any:
-    return once(jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b))
+    return stored(jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b))
 
 
 def _read(numbers: Float[Array, " numbers"], at: Float[Array, " rows"], count: int) -> Float[Array, "rows count"]:
-    return once(
+    return stored(
         jax.vmap(lambda first: jax.lax.dynamic_slice_in_dim(numbers, first, count))(
             (at * (len(numbers) - count)).astype(int)
         )
@@ -55,18 +66,21 @@ def _read(numbers: Float[Array, " numbers"], at: Float[Array, " rows"], count: i
 
 def _on_the_ground(params: Params, ground: Ground, before: Array, after: Particles, halves: motion.Move) -> Array:
     """The log weight of each particle's way through a tick, which bends where the measured one does."""
-    share = once((halves.distance[0] + 1e-6) / (halves.distance.sum() + 2e-6))
-    bend = plane.times(once(plane.rotation(halves.shift[0] - share * halves.shift.sum(0))), after.slow[:2])
-    way = once(
+    share = stored((halves.distance[0] + 1e-6) / (halves.distance.sum() + 2e-6))
+    bend = plane.times(stored(plane.rotation(halves.shift[0] - share * halves.shift.sum(0))), after.slow[:2])
+    way = stored(
         jax.lax.stop_gradient(jnp.stack([before, before + share * (after.position - before) + bend, after.position]))
     ).mT
     total = jnp.zeros(way[1:, :, 0].shape)
+    # The look-ups are stored: fused with a gather, the arithmetic would not be vectorised.
     if ground.plan:
-        total += once(plan.log_likelihood(params.plan, ground.plan, after.floor, way[:2], way[1:]))
+        cells = stored(plan.look_up(ground.plan, after.floor, plan.waypoints(way[:2], way[1:])))
+        total += stored(plan.log_move(params.plan, ground.plan.cell, cells, way[:2], way[1:]))
     if ground.traffic:
-        heading = jax.lax.stop_gradient(jnp.arctan2(halves.shift[:, 1:], halves.shift[:, :1]))
-        total += halves.distance[:, None] * site.log_traffic(params.site, ground.traffic, after.floor, way[1:], heading)
-    return once(jnp.where(halves.distance[:, None] > 0, total, 0.0)).sum(0)
+        lane = stored(site.lane(jax.lax.stop_gradient(jnp.arctan2(halves.shift[:, 1:], halves.shift[:, :1]))))
+        metres = stored(site.traffic(ground.traffic, after.floor, way[1:], lane))
+        total += halves.distance[:, None] * site.log_traffic(params.site, metres)
+    return stored(jnp.where(halves.distance[:, None] > 0, total, 0.0)).sum(0)
 
 
 def _weigh(
@@ -78,106 +92,98 @@ def _weigh(
     importance sampling from its places, and the rest stays lost. So a start from nothing is a recovery like any other.
     """
     places = jax.lax.stop_gradient(jax.tree.map(lambda *parts: jnp.concatenate(parts), *(e.places for e in evidence)))
-    born = once((jnp.arange(len(particles.floor)) % NEWBORN_EVERY == 0) & (places.log_weight.max() > NEVER / 2))
-    places = once(places._replace(log_weight=jax.nn.log_softmax(places.log_weight)))
-    floor, position = once(site.draw(places, uniforms))
-    prior = -jnp.log(params.locate.area * len(floor) * site.density(places, floor, position) + 1e-20)
-    prior += once(jnp.logaddexp(lost, jnp.log(params.locate.lost)))
+    born = stored((jnp.arange(len(particles.floor)) % NEWBORN_EVERY == 0) & (places.log_weight.max() > NEVER / 2))
+    places = stored(places._replace(log_weight=jax.nn.log_softmax(places.log_weight)))
+    floor, position = stored(site.draw(places, uniforms))
+    drawn_by = stored(stored(site.Kernels.of(places)).at(floor, position)).sum(0)
+    prior = -jnp.log(params.locate.area * len(floor) * drawn_by + 1e-20)
+    prior += stored(jnp.logaddexp(lost, jnp.log(params.locate.lost)))
     if ground.plan:
         prior += plan.log_prior(params.plan, ground.plan, floor, position)
-    new = jax.tree.map(lambda a: jnp.repeat(a, NEWBORN_EVERY, -1), once((floor, position.T, prior)))
-    kept = jax.nn.log_softmax(once(jnp.where(born, NEVER, particles.log_weight)))
+    new = jax.tree.map(lambda a: jnp.repeat(a, NEWBORN_EVERY, -1), stored((floor, position.T, prior)))
+    kept = jax.nn.log_softmax(stored(jnp.where(born, NEVER, particles.log_weight)))
     floor, position, prior = _choose(born, new, (particles.floor, particles.position, kept))
 
-    ratio = once(sum(once(e.log_ratio(floor, position.T)) for e in evidence))
+    ratio = stored(sum(stored(e.log_ratio(floor, position.T)) for e in evidence))
     beyond_far = jnp.log(jnp.maximum(1 - jnp.exp(-jnp.maximum(ratio, 0.0)), 1e-12))
-    log_weight = once(prior + ratio + born * beyond_far)
+    log_weight = stored(prior + ratio + born * beyond_far)
     total = jax.nn.logsumexp(log_weight)
     return Particles(position, particles.slow, floor, log_weight - total), lost - total, born
 
 
-def _lasting(before: Array, variance: Array, evidence: list[Evidence]) -> Array:
+def _map_error(before: Array, variance: Array, evidence: list[Evidence]) -> Array:
     """An error of the map does not average out. The belief takes it over as far as it rests on the map."""
     own = 1 / jnp.maximum(variance - before**2, 0.01)
     total = own + sum(e.information for e in evidence)
-    return (own * before + sum(e.information * e.lasting for e in evidence)) / total
+    return (own * before + sum(e.information * e.map_error for e in evidence)) / total
 
 
-def _turn(
-    params: Params, events: Events, pool: Pool, everybody: Summary, inputs: tuple[State, Turns, motion.Move, Array]
-) -> tuple[State, Int[Array, " particles"]]:
+def _turn(params: Params, world: World, everybody: Summary, inputs: tuple) -> tuple[Clouds, Int[Array, " particles"]]:
     """One user's tick, and each particle's ancestor: -1 for one that was drawn afresh."""
-    state, turn, halves, chance = inputs
-    count, step, ground = len(state.particles.floor), jax.tree.map(lambda a: a.sum(0), halves), events.ground
+    state, own, joins, step, (turn, halves, chance) = inputs
+    count = len(state.particles.floor)
     before, ancestors = cloud.resample(state.particles, chance[0])
-    shared, lost = cloud.begin(params.motion, turn.start, turn.sigma)
-    started = cloud.all_at(once(shared.reckoned.mean), turn.floor, count), shared, lost
-    before, shared, lost = _choose(turn.begins, started, (before, state.shared, state.lost))
+    shared, lost = cloud.begin(params.motion, joins.position, joins.sigma)
+    started = cloud.all_at(stored(shared.reckoned.mean), turn.floor, count), shared, lost
+    before, shared, lost = _choose(joins.used, started, (before, state.shared, state.lost))
     shared, moving = cloud.predict(params.motion, shared, step)
-    after = cloud.move(before._replace(floor=before.floor + turn.climb), moving, _read(pool.normal, chance[1:3], count))
-
+    normal = _read(world.pool.normal, chance[1:3], count)
+    after = cloud.move(before._replace(floor=before.floor + turn.climb), moving, normal)
     # A start's spread is drawn with the first move, and is no way through a wall.
-    origin = _choose(turn.begins, after.position - step.shift[:, None], before.position)
-    log_weight = once(after.log_weight + _on_the_ground(params, ground, origin, after, halves))
+    origin = _choose(joins.used, after.position - step.shift[:, None], before.position)
+    log_weight = stored(after.log_weight + _on_the_ground(params, world.ground, origin, after, halves))
     after = after._replace(log_weight=jax.nn.log_softmax(log_weight))
-    lasting = jnp.where(turn.begins, 0.0, state.lasting)
-    if evidence := list(gather(params, events, turn, state.summary, everybody)):
-        uniforms = _read(pool.uniform, chance[3:], count // NEWBORN_EVERY)
-        after, lost, born = once(_weigh(params, ground, after, lost, evidence, uniforms))
+    map_error = jnp.where(joins.used, 0.0, state.map_error)
+    if evidence := list(gather(params, world.tables, world.known, turn, own, everybody)):
+        uniforms = _read(world.pool.uniform, chance[3:], count // NEWBORN_EVERY)
+        after, lost, born = stored(_weigh(params, world.ground, after, lost, evidence, uniforms))
         ancestors = jnp.where(born, -1, ancestors)
-        lasting = _lasting(lasting, plane.trace(state.summary.cov + step.noise) / 2, evidence)
-    summary = cloud.summarise(after, lost, shared.reckoned.position)
-    summary = summary._replace(cov=summary.cov + plane.isotropic(lasting**2))
-    return _choose(turn.active, State(after, shared, lost, lasting, summary), state), ancestors
+        map_error = _map_error(map_error, plane.trace(own.cov + step.noise) / 2, evidence)
+    summary = cloud.summarise(after, lost, shared.reckoned.position, map_error)
+    return _choose(turn.active, Clouds(after, shared, lost, map_error, summary), state), ancestors
 
 
-def initial(params: Params, slots: int, settings: Settings) -> State:
+def init(params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) -> Clouds:
     """Empty slots."""
-    count = -(-settings.user_particles // NEWBORN_EVERY) * NEWBORN_EVERY
-    (shared, lost), floor = cloud.begin(params.motion, jnp.zeros(2), jnp.ones(())), jnp.zeros((), int)
-    summary = Summary(jnp.zeros(2), jnp.eye(2), jnp.ones(2), floor)
-    state = State(cloud.all_at(shared.reckoned.mean, floor, count), shared, lost, jnp.zeros(()), summary)
-    return jax.tree.map(lambda a: jnp.broadcast_to(a, (slots, *a.shape)), state)
+    shared, lost = cloud.begin(params.motion, jnp.zeros(2), jnp.ones(()))
+    floor = jnp.zeros((), int)
+    particles = cloud.all_at(shared.reckoned.mean, floor, _particles(settings))
+    state = Clouds(particles, shared, lost, jnp.zeros(()), Summary(jnp.zeros(2), jnp.eye(2), jnp.ones(2), floor))
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (sizes.users, *a.shape)), state)
 
 
-def by_halves(params: Params, events: Events) -> motion.Move:
-    """The moves [ticks, slots, 2] of each half of each tick's way."""
-    rows, grid = events.rows, (*events.turns.active.shape, 2)
-    moves = motion.move(params.motion, events.steps)
-    return jax.tree.map(lambda a: jnp.zeros((*grid, *a.shape[1:])).at[rows.tick, rows.slot, rows.half].add(a), moves)
+def _particles(settings: Settings) -> int:
+    return -(-settings.user_particles // NEWBORN_EVERY) * NEWBORN_EVERY
 
 
-def advance(
-    params: Params, events: Events, key: PRNGKeyArray, state: State, keep: Callable[[State, Array], Any]
-) -> tuple[State, Any]:
-    """The state after all ticks, and what `keep` takes of each one's state and ancestors."""
-    grid, keys = events.turns.active.shape, jax.random.split(key, 3)
-    normal = jax.random.normal(keys[0], (_POOL * state.particles.floor.shape[1],))
+def precompute(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> tuple[tuple, World]:
+    """Beside each turn, the moves of both halves of its way, and six random numbers."""
+    keys = jax.random.split(key, 3)
+    normal = jax.random.normal(keys[0], (_POOL * _particles(settings),))
     pool = Pool((normal - normal.mean()) / normal.std(), jax.random.uniform(keys[1], normal.shape))
     chances = jax.vmap(jax.vmap(lambda seed: jax.random.uniform(jax.random.fold_in(keys[2], seed), (6,))))
-    at_once = _AT_ONCE if jax.default_backend() == "cpu" and grid[1] % _AT_ONCE == 0 else grid[1]
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def tick(state: State, inputs: tuple[Turns, motion.Move, Array]) -> tuple[State, Any]:
-        turns = inputs[0]
-        spread = plane.isotropic(turns.sigma**2 + params.motion.start_noise**2)
-        started = Summary(turns.start, spread, jnp.zeros_like(turns.start).at[:, 0].set(1), turns.floor)
-        state = state._replace(summary=jax.vmap(_choose)(turns.begins, started, state.summary))
-        each = partial(_turn, params, events, pool, state.summary)
-        state, ancestors = jax.lax.map(each, (state, *inputs), batch_size=at_once)
-        return state, keep(state, ancestors)
-
-    return jax.lax.scan(tick, state, (events.turns, by_halves(params, events), chances(events.turns.seed)))
+    rows, seed = events.rows, events.fixed.seed
+    halves = sum_rows(params, rows, (*seed.shape, 2), rows.tick, rows.slot, rows.half)[1]
+    return (events.evidence, halves, chances(seed)), World(events.fixed, events.known, events.rasters, pool)
 
 
-def by_row(params: Params, events: Events, summaries: Summary) -> Estimate:
-    """Each row of the walks, from the summaries [ticks, slots] at the ticks' ends."""
-    end = jax.tree.map(lambda a: a[events.rows.tick, events.rows.slot], summaries)
-    position = end.position - carried(params.motion, end.gain, events.rows.back)
-    return Estimate(position, params.locate.inflation * end.cov, events.anchors, jnp.zeros((), int), end.floor)
+def advance(params: Params, state: Clouds, tick: Tick) -> tuple[Clouds, Int[Array, "slots particles"]]:
+    """Everybody's turn, and each particle's ancestor."""
+    joins, slots = tick.joins, len(state.lost)
+    spread = plane.isotropic(joins.sigma**2 + params.motion.start_noise**2)
+    started = Summary(joins.position, spread, jnp.zeros((slots, 2)).at[:, 0].set(1), tick.evidence[0].floor)
+    before = choose(joins.used, started, state.summary)
+    before = stored(before._replace(gain=plane.multiply(before.gain, tick.correction)))
+    at_once = _AT_ONCE if jax.default_backend() == "cpu" and slots % _AT_ONCE == 0 else slots
+    inputs = state, before, joins, tick.moves, tick.evidence
+    return jax.lax.map(partial(_turn, params, tick.fixed, before), inputs, batch_size=at_once)
 
 
-def run(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> Estimate:
-    """Filter everybody. It is pure JAX, fit for `jit`, `vmap` and `grad`."""
-    state = initial(params, events.turns.active.shape[1], settings)
-    return by_row(params, events, advance(params, events, key, state, lambda state, _: state.summary)[1])
+def marginals(params: Params, summary: Summary) -> Marginals:
+    return Marginals(summary.position, params.locate.inflation * summary.cov, summary.gain, summary.floor)
+
+
+def step(params: Params, state: Clouds, tick: Tick, key: PRNGKeyArray) -> tuple[Clouds, Marginals]:
+    """The random numbers come from `precompute`, not the key."""
+    state, _ = advance(params, state, tick)
+    return state, marginals(params, state.summary)

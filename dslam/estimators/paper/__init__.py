@@ -1,37 +1,71 @@
-"""The paper's filter: FastSLAM 2.0 with a cloud of particles for each user. See docs/how-it-works/paper.md.
+"""The paper's filter: FastSLAM 2.0 with a cloud of particles for each user. See docs/how-it-works/paper.md."""
 
-`semanticslam` and `dynamicslam` differ only in their scenes, and so share a compiled program.
-"""
+from typing import Any
 
-from jaxtyping import PRNGKeyArray
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
 
-from dslam.compilation import jit
-from dslam.estimators.estimate import Estimate
-from dslam.estimators.growing import with_enough_room
-from dslam.estimators.paper.filtering import run, run_with_evidence
-from dslam.estimators.paper.layout import prepare
-from dslam.estimators.pruning import drop_one_offs
-from dslam.events.scene import Scene
+from dslam.errors import InputError
+from dslam.estimators.estimate import AnchorMap, Estimate
+from dslam.estimators.filter import Filter, Marginals
+from dslam.estimators.layout import Events, Sizes
+from dslam.estimators.paper import atlas, filtering, layout, people, printed
+from dslam.estimators.paper.cloud import Cloud
+from dslam.estimators.paper.filtering import PaperState, Rules
+from dslam.estimators.trees import put
+from dslam.events.landmarks import KnownAnchors
+from dslam.events.scene import Uses
+from dslam.model.motion import Walker
 from dslam.model.params import Params
 from dslam.settings import Settings
 
-__all__ = ["estimate", "prepare", "run", "run_with_evidence", "static_part"]
 
-_compiled = jit(run, static_argnums=3)
-_STATIC = ("particles", "sampling", "max_iterations", "estimate", "bluetooth_model", "wifi_model", "literal")
+class Paper(Filter):
+    maps = True
+    reads = ("particles", "sampling", "max_iterations", "estimate", "bluetooth_model", "wifi_model", "literal")
+
+    init = staticmethod(filtering.init)
+    step = staticmethod(filtering.step)
+    lay_out = staticmethod(layout.lay_out)
+
+    def __init__(self, name: str, uses: tuple[str, ...]) -> None:
+        self.name = name
+        self.uses = uses
+
+    @staticmethod
+    def run(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> Estimate:
+        """One function for both of the paper's methods, which differ only in their scenes and so share a program."""
+        return Filter.run(Paper("", ()), params, events, key, settings)
+
+    def wants(self) -> Uses:
+        return Uses(self.uses, paper_wifi=True)
+
+    def precompute(self, params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> tuple[Any, Rules]:
+        rounds = events.evidence._replace(groups=people.ranges(params, events.evidence.groups, settings))
+        return rounds, Rules(jax.random.bits(key, dtype=jnp.uint32), events.fixed, settings)
+
+    def anchors(self, state: PaperState, known: KnownAnchors) -> AnchorMap:
+        return state.maps.as_map() if isinstance(state.maps, atlas.Atlas) else printed.as_map(state.maps, known)
+
+    def prunes(self, settings: Settings) -> bool:
+        return not settings.literal
+
+    def check_live(self, settings: Settings) -> None:
+        if settings.literal:
+            raise InputError("literal keeps a map for every user who ever came, so it cannot run live")
+
+    def walkers(self, params: Params, state: PaperState, marginals: Marginals) -> Walker:
+        return Walker(state.crowd.mean[:, :2], state.crowd.mean, state.crowd.cov)
+
+    def readmit(self, params: Params, state: PaperState, slot: Array, walker: Walker) -> PaperState:
+        _, mean, cov = walker
+        own = Cloud(mean[:, None], -jnp.log(state.crowd.log_weights.shape[1]), cov, mean, cov)
+        return state._replace(crowd=put(state.crowd, slot, own))
+
+    def upgrade(self, saved: dict[str, Any], version: int) -> tuple[dict[str, Any], Sizes]:
+        anchors, kinds = saved["state.maps.kinds"].shape
+        return saved | {"ticks": saved["rounds"]}, Sizes(len(saved["state.crowd.mean"]), anchors, kinds=kinds)
 
 
-def static_part(settings: Settings) -> Settings:
-    """The settings that `run` reads. The others act through `scene` and `prepare`, and need no new compilation."""
-    return Settings(**{name: getattr(settings, name) for name in _STATIC})
-
-
-def estimate(scene: Scene, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
-    """Run with as much room as the map turns out to need, up to `max_anchors`."""
-
-    def attempt(room: int) -> Estimate:
-        return _compiled(params, prepare(scene, settings, room), key, static_part(settings))
-
-    if settings.literal:
-        return attempt(0)
-    return drop_one_offs(with_enough_room(attempt, 0, settings.max_anchors), scene.walks)
+run = Paper.run

@@ -10,10 +10,10 @@ from dslam.estimators.estimate import AnchorMap
 from dslam.estimators.paper import noise
 from dslam.estimators.paper.cloud import Cloud
 from dslam.estimators.paper.events import RoundSightings
-from dslam.estimators.paper.trees import choose, overlay, stored, take
+from dslam.estimators.trees import choose, overlay, resized, stored, take
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors, resampling, updates
-from dslam.model.params import AnchorParams
+from dslam.model.anchors import SightingFactor
 from dslam.model.updates import Belief
 
 CANDIDATES = 8
@@ -49,13 +49,15 @@ class Finding(NamedTuple):
     user: Belief  # before the sighting, which must not count twice
 
 
-def from_known(known: KnownAnchors, kinds: int) -> Atlas:
-    """A map that holds the given anchors alone."""
-    given, place = known.kind >= 0, Belief.of(jnp.asarray(known.position), jnp.asarray(known.cov))
-    return Atlas(given, given, place, known.floor, known.sightings, jax.nn.one_hot(known.kind, kinds), known.signature)  # type: ignore[arg-type]
+def from_known(known: KnownAnchors, size: int, kinds: int) -> Atlas:
+    """A map of that size which holds the given anchors alone."""
+    place = Belief.of(jnp.asarray(known.position), jnp.asarray(known.cov))
+    given = known.kind >= 0
+    labels = known.floor, known.sightings, jax.nn.one_hot(known.kind, kinds), known.signature
+    return resized(Atlas._make([given, given, place, *labels]), size)
 
 
-def log_alike(params: AnchorParams, atlas: Atlas, seen: RoundSightings) -> Float[Array, "anchors"]:
+def log_alike(params: SightingFactor, atlas: Atlas, seen: RoundSightings) -> Float[Array, "anchors"]:
     """log p(f | f̂) of each anchor for one sighting, with the signature's say and nothing from other floors."""
     look = anchors.Look(anchors.kind_belief(params, seen.kind, atlas.kinds.shape[-1]), seen.signature)
     alike = anchors.log_alike(params, anchors.Look(atlas.kinds, atlas.signature), look)
@@ -63,7 +65,7 @@ def log_alike(params: AnchorParams, atlas: Atlas, seen: RoundSightings) -> Float
 
 
 def propose(
-    params: AnchorParams, atlas: Atlas, cloud: Cloud, seen: RoundSightings, stream: noise.Stream
+    params: SightingFactor, atlas: Atlas, cloud: Cloud, seen: RoundSightings, stream: noise.Stream
 ) -> tuple[Belief, Float[Array, "particles"], Finding]:
     """Each particle's proposal and log likelihood for one sighting.
 
@@ -81,7 +83,7 @@ def propose(
 
     # The discount weakens an anchor's pull on the particles. It must not change how likely that anchor is.
     near = stored(updates.discounted(near, user, USER_OVERLAP).moved(-x, -y))
-    alike = overall - updates.log_correspondence(cloud.whole, near, variance, 0.0)  # type: ignore[arg-type]
+    alike = overall - updates.log_correspondence(cloud.whole, near, variance, jnp.zeros(()))
     each = updates.log_correspondence(prior, take(near, (slice(None), None)), variance, stored(alike)[:, None])
     share, mapped, log_density = updates.associate(each, log_new)
 
@@ -102,7 +104,7 @@ def _firsts(wanted: Bool[Array, "n"], same: Bool[Array, "n n"]) -> Bool[Array, "
 
 
 def record(
-    params: AnchorParams, atlas: Atlas, seen: RoundSightings, found: Finding, lost: Bool[Array, "sightings"]
+    params: SightingFactor, atlas: Atlas, seen: RoundSightings, found: Finding, lost: Bool[Array, "sightings"]
 ) -> tuple[Atlas, Int[Array, ""]]:
     """The map after a round's sightings, and how many anchors were lost for want of room."""
     room, user = len(atlas.used), found.user

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dslam.estimators.paper import noise
-from dslam.estimators.paper.trees import stored
+from dslam.estimators.trees import stored
+from dslam.events.walks import PLACED_WITHIN
 from dslam.model import motion, plane, resampling
-from dslam.model.params import MotionParams
+from dslam.model.motion import OdometryFactor
 from dslam.model.updates import Belief
 
-LOST = 2 * 20.0**2
+LOST = 2 * PLACED_WITHIN**2
 """A user whose expected squared error is larger, in m², is as good as anywhere."""
 SHRINKAGE = 0.75
 """Resampled particles keep this share of their distance from the mean. The rest of their spread goes into P."""
@@ -45,13 +46,13 @@ class Cloud(NamedTuple):
         return plane.trace(self.pending) > LOST
 
 
-def started(params: MotionParams, position: Float[Array, "2"], sigma: Float[Array, ""], count: int) -> Cloud:
+def started(params: OdometryFactor, position: Float[Array, "2"], sigma: Float[Array, ""], count: int) -> Cloud:
     """A user at their start, with `count` equal particles."""
     mean, cov = motion.lone_start(params, position, sigma)
     return Cloud(jnp.tile(mean[:, None], count), jnp.full(count, -jnp.log(count), float), cov, mean, cov)
 
 
-def advance(params: MotionParams, cloud: Cloud, move: motion.Move) -> Cloud:
+def advance(params: OdometryFactor, cloud: Cloud, move: motion.Move) -> Cloud:
     """The motion update."""
     mean, jacobian, fresh = stored(motion.transition(params, cloud.mean, cloud.cov, move))
     particles = mean[:, None] + plane.times(jacobian, cloud.particles - cloud.mean[:, None])

@@ -5,12 +5,9 @@ several is followed by further rounds without steps. Users hold a *slot* from th
 *offset* is the measured path from where a user is at the tick's end to where they were at the event.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
-
-from dslam.events.landmarks import KnownAnchors
-from dslam.model.motion import Steps
 
 
 class Groups(NamedTuple):
@@ -34,31 +31,7 @@ class RoundSightings(NamedTuple):
 
 
 class Rounds(NamedTuple):
-    number: Int[Array, "*rounds"]  # -1 on padding
     user: Int[Array, "*rounds slots"]  # who holds the slot
-    joins: Bool[Array, "*rounds slots"]
-    start: Float[Array, "*rounds slots 2"]
-    sigma: Float[Array, "*rounds slots"]
-    groups: Groups
+    steps: Float[Array, "*rounds slots"]  # how many the move sums
+    groups: Any  # `Groups`, and from `precompute` on their `people.Ranges`
     seen: RoundSightings
-
-
-class RoundRows(NamedTuple):
-    """The rows of the walks."""
-
-    steps: Steps
-    round: Int[Array, "rows"]  # in which the step is made
-    last_round: Int[Array, "rows"]  # of the same tick, after which the row is estimated
-    slot: Int[Array, "rows"]
-    offset: Float[Array, "rows 2"]
-    is_start: Bool[Array, "rows"]  # a start that was given
-
-
-class Events(NamedTuple):
-    rows: RoundRows
-    rounds: Rounds
-    known: KnownAnchors  # padded with kind -1 to the room in the map
-    beta: Float[Array, ""]  # the setting, as an array so that a sweep over it compiles once
-    # Empty arrays whose lengths stay static under `jit` and `vmap`.
-    kinds: Float[Array, "kinds 0"]
-    private_maps: Float[Array, "users 0"]  # none unless `literal`

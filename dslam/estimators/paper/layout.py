@@ -1,32 +1,20 @@
 """From a scene to the padded arrays of the paper's filter."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from dslam.estimators.paper.events import Events, Groups, RoundRows, Rounds, RoundSightings
-from dslam.events.arrays import Ints, bucket, pad, ranks, run_starts, scatter, xy
-from dslam.events.encounters import tick_of
+from dslam.estimators.layout import Events, Sizes, Sizing, assemble
+from dslam.estimators.paper.events import Groups, Rounds, RoundSightings
+from dslam.events.arrays import Ints, ranks, run_starts, scatter, xy
 from dslam.events.scene import Scene
 from dslam.events.slots import user_slots
-from dslam.events.ticks import row_offsets, row_ticks, tick_offset
+from dslam.events.ticks import row_ticks, tick_of, tick_offset
 from dslam.model.radio import BLUETOOTH, RANGES, SOURCES
 from dslam.settings import Settings
 
 PEERS = 8
 """The most confident peer is sought among this many of a group: the nearest, with WiFi's last."""
-
-
-class Sizes(NamedTuple):
-    """The lengths of the padded arrays. None of them changes the estimate, unless the map fills up."""
-
-    rows: int = 0
-    rounds: int = 0
-    slots: int = 0
-    sightings: int = 0
-    anchors: int = 0
-    private_maps: int = 0
 
 
 def _ranks_by(*keys: Ints) -> Ints:
@@ -42,7 +30,7 @@ def _groups(scene: Scene, round_: Ints, slot: Ints, sizes: Sizes) -> Groups:
     user, peer = np.append(found.user, found.peer), np.append(found.peer, found.user)
     offset = tick_offset(walks, user, np.append(found.t, found.peer_t))
     source, reading, moved = np.tile(found.source, 2), np.tile(found.reading, 2), np.tile(found.moved, 2) + 1e-9
-    group = np.tile(round_, 2) * sizes.slots + slot[user]
+    group = np.tile(round_, 2) * sizes.users + slot[user]
     _, first, pair = np.unique(group * len(slot) + peer, return_index=True, return_inverse=True)
 
     def mean(values: np.ndarray) -> np.ndarray:
@@ -60,61 +48,51 @@ def _groups(scene: Scene, round_: Ints, slot: Ints, sizes: Sizes) -> Groups:
     order = np.lexsort((far, group[first]))
     place = ranks(group[first][order])
     order, place = order[place < PEERS], place[place < PEERS]
-    shape, where = (sizes.rounds, sizes.slots, PEERS), (*np.divmod(group[first][order], sizes.slots), place)
+    shape, where = (sizes.ticks, sizes.users, PEERS), (*np.divmod(group[first][order], sizes.users), place)
     by_pair = (scatter(shape, where, a[order]) for a in (slot[peer[first]], xy(own), xy(other)))
-    return Groups(*by_pair, *(np.moveaxis(scatter(shape, where, a[order]), -1, 1) for a in (readings, moves)))  # type: ignore[arg-type,call-arg]
+    return Groups._make([*by_pair, *(np.moveaxis(scatter(shape, where, a[order]), -1, 1) for a in (readings, moves))])
 
 
-def _room(scene: Scene, settings: Settings, at_once: int, wanted: int) -> int:
-    """Room in the map. Every round looks through it, so a crowd, which sees anchors many times over, gets less."""
-    known, sightings = len(scene.known.kind), len(scene.sightings.t)
+def _likely_anchors(scene: Scene, settings: Settings, at_once: int) -> int:
+    """Every round looks through the map, so a crowd, which sees anchors many times over, gets less room."""
+    sightings = len(scene.sightings.t)
     if settings.literal:
         sightings = np.bincount(scene.sightings.user, minlength=1).max()
     elif at_once > 2:
         sightings = min(sightings, 24 + 4 * math.isqrt(sightings))
-    return max(min(bucket(max(known + sightings, wanted), 8), settings.max_anchors), known + settings.literal)
+    return max(len(scene.known.kind) + int(sightings), 8)
 
 
-def lay_out(
-    scene: Scene, settings: Settings, least: Sizes, seats: Ints | None = None, rounds_before: int = 0
-) -> tuple[Events, Sizes]:
-    """The events, padded to at least these sizes, and the sizes. Scenes with equal sizes stack into a batch."""
-    walks, seen, found = scene.walks, scene.sightings, scene.encounters
-    row_tick, seen_tick, met_tick = row_ticks(walks), tick_of(seen.t), tick_of(found.t)
-    if seats is not None:  # a stream's old heads belong to earlier rounds, and count here as no step in the last
-        row_tick[~walks.is_fresh] = np.concatenate([row_tick, seen_tick, met_tick]).max()
-    ticks, index = np.unique(np.concatenate([row_tick, seen_tick, met_tick]), return_inverse=True)
-    row_index, seen_index, met_index = np.split(index, np.cumsum([len(row_tick), len(seen_tick)]))
-    extra, count = _ranks_by(seen.user, seen_index), np.ones(len(ticks), np.int64)
-    np.maximum.at(count, seen_index, extra + 1)
+def lay_out(scene: Scene, settings: Settings, sized: Sizing, slots: Ints | None, closing: int) -> Events:
+    """See `Filter.lay_out`. Its ticks are rounds, and what is `fixed` is `beta`: a sweep over that compiles once."""
+    walks, seen = scene.walks, scene.sightings
+    ticks = np.unique(tick_of(scene.events()[1]))
+    times = row_ticks(walks), tick_of(seen.t), tick_of(scene.encounters.t)
+    row_tick, seen_tick, met_tick = (np.minimum(np.searchsorted(ticks, t), len(ticks) - 1) for t in times)
+    extra = _ranks_by(seen.user, seen_tick)
+    count = np.ones(len(ticks), np.int64)
+    np.maximum.at(count, seen_tick, extra + 1)
     last = np.cumsum(count) - 1
     first = last + 1 - count
-    seen_round = first[seen_index] + extra
+    seen_round = first[seen_tick] + extra
     place = _ranks_by(seen_round)
+    at_once = int(place.max(initial=0)) + 1
+    given = user_slots(scene) if slots is None else slots
+    slot = np.maximum(given, 0)
+    needed = Sizes(int(slot.max()) + 1, _likely_anchors(scene, settings, at_once), kinds=scene.kind_slots)
+    needed = needed._replace(people=len(slot) * settings.literal, rows=len(walks.t), ticks=int(count.sum()))
+    sizes = sized(needed._replace(sightings=at_once))
+    sizes = sizes._replace(anchors=max(sizes.anchors, len(scene.known.kind) + settings.literal))
 
-    joins, given = first[row_index[walks.is_head]], user_slots(scene) if seats is None else seats
-    slot, at_once = np.maximum(given, 0), place.max(initial=0) + 1
-    needed = (bucket(n) for n in (len(walks.t), last[-1] + 1, slot.max() + 1, at_once))
-    room = _room(scene, settings, at_once, least.anchors)
-    sizes = Sizes(*map(max, needed, least), room, max(bucket(len(slot)), least.private_maps) * settings.literal)  # type: ignore[call-arg]
-
-    shape = sizes.rounds, sizes.slots
-    new, seated = walks.is_new, np.flatnonzero(given >= 0)
-    holder = np.maximum.accumulate(scatter(shape, ((joins * new)[seated], slot[seated]), seated))
-    starts = (scatter(shape, (joins[new], slot[new]), a[new]) for a in (new, xy(walks.start), walks.sigma))
+    shape = sizes.ticks, sizes.users
+    present = np.flatnonzero(given >= 0)
+    joins = first[row_tick[walks.is_head]] * walks.is_new
+    holder = np.maximum.accumulate(scatter(shape, (joins[present], slot[present]), present))
+    steps = np.zeros(shape)
+    np.add.at(steps, (first[row_tick], slot[walks.user]), (walks.length != 0) & ~walks.is_head)
     offset = xy(tick_offset(walks, seen.user, seen.t))
     columns = place >= 0, slot[seen.user], offset, seen.kind, seen.floor, seen.signature, _ranks_by(seen.user)
-    sightings = RoundSightings(*(scatter((sizes.rounds, sizes.sightings), (seen_round, place), a) for a in columns))  # type: ignore[arg-type]
-    number = pad(np.arange(last[-1] + 1) + rounds_before, sizes.rounds, -1)
-    groups = _groups(scene, first[met_index], slot, sizes)
-    rounds = Rounds(number, holder, *starts, groups, sightings)  # type: ignore[arg-type,call-arg]
-
-    columns = first[row_index], last[row_index], slot[walks.user], xy(row_offsets(walks)), walks.is_start  # type: ignore[assignment]
-    rows = RoundRows(walks.steps(sizes.rows), *(pad(a, sizes.rows) for a in columns))  # type: ignore[arg-type]
-    lengths = np.zeros((scene.kind_slots, 0)), np.zeros((sizes.private_maps, 0))
-    return Events(rows, rounds, scene.known.padded(room), np.asarray(settings.beta), *lengths), sizes  # type: ignore[arg-type]
-
-
-def prepare(scene: Scene, settings: Settings, anchors: int = 0) -> Events:
-    """`anchors` is the least room in the map. If `run` reports anchors as evicted, there was too little."""
-    return lay_out(scene, settings, Sizes(anchors=anchors))[0]
+    sightings = RoundSightings._make(scatter((sizes.ticks, sizes.sightings), (seen_round, place), a) for a in columns)
+    rounds = Rounds._make([holder, steps, _groups(scene, first[met_tick], slot, sizes), sightings])
+    events = assemble(scene, sizes, needed.ticks, first[row_tick], slot[walks.user], rounds, last=last[row_tick])
+    return events._replace(fixed=np.asarray(settings.beta))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.paper.cloud import LOST, Cloud
 from dslam.estimators.paper.events import Groups
-from dslam.estimators.paper.trees import stored, take
+from dslam.estimators.trees import stored, take
 from dslam.model import radio, updates
 from dslam.model.params import Params
 from dslam.model.updates import Belief
@@ -16,8 +16,7 @@ from dslam.settings import Settings
 
 OVERLAP = 16.0
 """See `updates.discounted`. It is large, because a peer's error is the same at each tick of a meeting."""
-OUTLIER_SPAN = 30.0  # metres over which a false distance is spread
-_NO_NEWS = 1e-3
+_LEAST_EXPONENT = 1e-3
 
 
 class Ranges(NamedTuple):
@@ -33,19 +32,19 @@ class Ranges(NamedTuple):
 
 
 def ranges(params: Params, groups: Groups, settings: Settings) -> Ranges:
-    """Sources are independent, and so are weighted by their precision. A reading counts as far as it is news."""
+    """Sources are independent, and so are weighted by their precision. A reading counts by its tempering."""
     models = (params.bluetooth, settings.bluetooth_model), (params.wifi, settings.wifi_model)
     precision = total = outliers = jnp.zeros(())
     for source in range(len(radio.SOURCES)):
         reading, moved = groups.reading[..., source, :, :], groups.moved[..., source, :, :]
-        curve = radio.curves(params, source)  # type: ignore[arg-type]
+        curve = radio.curves(params, source)
         if source == radio.RANGES:
             distance, variance = jnp.maximum(reading - curve.level, 0.0) / curve.gain, (curve.noise / curve.gain) ** 2
         else:
             feature = jnp.where(moved > 0, radio.paper_feature(source, reading), 0.0)
             distance, variance = radio.paper_distance(*models[source], feature)
-        news = moved > 0 if settings.literal else radio.novelty(curve, moved)
-        weight = jnp.where(news > _NO_NEWS, news / variance, 0.0)
+        exponent = moved > 0 if settings.literal else radio.tempering(curve, moved)
+        weight = jnp.where(exponent > _LEAST_EXPONENT, exponent / variance, 0.0)
         precision, total, outliers = precision + weight, total + weight * distance, outliers + weight * curve.outliers
     used = precision > 1e-6
     variance = 1 / jnp.where(used, precision, 1.0)
@@ -74,7 +73,7 @@ def propose(
             updates.iterated_range_update(prior, peer, met.distance, met.variance, beta, rounds)
         )
         genuine, log_density = updates.either(
-            log_density + jnp.log1p(-met.outliers), jnp.log(met.outliers / OUTLIER_SPAN)
+            log_density + jnp.log1p(-met.outliers), jnp.log(met.outliers / radio.RangeFactor.outlier_span)
         )
         return updates.blend(prior, posterior, genuine), log_density
 

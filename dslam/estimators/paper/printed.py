@@ -9,12 +9,13 @@ from jaxtyping import Array, Float, Int
 from dslam.estimators.estimate import AnchorMap
 from dslam.estimators.paper import cloud as clouds
 from dslam.estimators.paper import noise, people
-from dslam.estimators.paper.atlas import NEVER, Atlas, log_alike
+from dslam.estimators.paper.atlas import NEVER, Atlas, from_known, log_alike
 from dslam.estimators.paper.cloud import Cloud
-from dslam.estimators.paper.events import Rounds, RoundSightings
-from dslam.estimators.paper.trees import T, choose, put, take
+from dslam.estimators.paper.events import RoundSightings
+from dslam.estimators.trees import T, put, take
+from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors, resampling, updates
-from dslam.model.params import AnchorParams
+from dslam.model.anchors import SightingFactor
 from dslam.model.updates import Belief
 
 
@@ -38,8 +39,9 @@ def empty_maps(known: Atlas, users: int, slots: int, particles: int) -> PrivateM
     return PrivateMaps(repeat(known, users), *own, jnp.zeros(users, int), repeat(jnp.arange(particles), slots))
 
 
-def as_map(maps: PrivateMaps, known: Atlas) -> AnchorMap:
+def as_map(maps: PrivateMaps, given: KnownAnchors) -> AnchorMap:
     """The known anchors, then the map of each user's best particle."""
+    known = from_known(given, *maps.columns.kinds.shape[1:])
     place, sightings = take((maps.place, maps.sightings), (jnp.arange(len(maps.best)), maps.best))
     own = maps.columns._replace(used=(sightings > 0) & ~known.given, place=place, sightings=sightings)
     known = known._replace(sightings=known.sightings + sightings.sum(0))
@@ -63,7 +65,7 @@ def _meet(user: Belief, peer: Belief, met: people.Ranges, stream: noise.Stream, 
 
 
 def _see(
-    params: AnchorParams, user: Belief, own: tuple[Atlas, Belief, Array], seen: RoundSightings, stream: Array
+    params: SightingFactor, user: Belief, own: tuple[Atlas, Belief, Array], seen: RoundSightings, stream: Array
 ) -> tuple:
     """One sighting: the particles' positions and log likelihoods, the user's maps, and whether they overflowed."""
     columns, place, sightings = own
@@ -86,10 +88,11 @@ def _see(
 
 
 def observe(
-    params: AnchorParams,
+    params: SightingFactor,
     crowd: Cloud,
     maps: PrivateMaps,
-    round_: Rounds,
+    user: Int[Array, "slots"],
+    seen: RoundSightings,
     met: people.Ranges,
     step_noise: Float[Array, "slots 2 2"],
     streams: noise.Stream,
@@ -97,15 +100,15 @@ def observe(
     rounds: int,
 ) -> tuple[Cloud, PrivateMaps, Array, Array]:
     """The motion is sampled, and then refined with one step's P. Also returns the log evidence and the evictions."""
-    seen, (slots, count) = round_.seen, crowd.log_weights.shape
+    slots, count = crowd.log_weights.shape
     x, y = jax.vmap(_draw, (0, 0, None))(crowd.beliefs, streams, 0)
     crowd = jax.vmap(clouds.place, (0, 0, 0, None))(crowd, x, y, jnp.zeros((2, 2)))
     users = Belief.of(jnp.zeros((slots, 1, 2)), step_noise[:, None])._replace(x=x, y=y)
     peers = take(users, met.peer).moved(*(met.peer_offset - met.offset).T[..., None])
     after = jax.vmap(_meet, (0, 0, 0, 0, None, None))(users, peers, met, streams, beta, rounds)
 
-    lineage = choose(round_.joins, jnp.broadcast_to(jnp.arange(count), (slots, count)), maps.lineage)
-    who, (dx, dy) = round_.user[seen.slot], seen.offset.T[..., None]
+    lineage = maps.lineage
+    who, (dx, dy) = user[seen.slot], seen.offset.T[..., None]
     own = take(maps.columns, who), *take((maps.place, maps.sightings), (who[:, None], lineage[seen.slot]))
     x, y, log_density, own, evicted = jax.vmap(_see, (None, 0, 0, 0, 0))(
         params, take(users, seen.slot).moved(dx, dy), own, seen, streams[seen.slot]

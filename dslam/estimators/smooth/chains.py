@@ -9,8 +9,8 @@ import numpy as np
 from dslam.estimators.smooth import kernels
 from dslam.estimators.smooth.linear import Residuals, gaussian_rows
 from dslam.estimators.smooth.points import ANGLE, SCALE, Linear, Moments, point_variables, whitened
-from dslam.estimators.smooth.whole import Gyroscope
 from dslam.events.arrays import Floats, Ints, run_starts, xy
+from dslam.events.compass import Gyroscope
 from dslam.events.scene import Scene
 from dslam.model.motion import PERIOD_RANGE, shared_variance
 from dslam.model.params import Params
@@ -26,7 +26,7 @@ class Chains:
     def __init__(self, scene: Scene, gyroscope: Gyroscope, params: Params, rows: Ints | None = None) -> None:
         """`rows` are the keyframes, if they are not to be chosen."""
         walks = self.walks = scene.walks
-        steps = walks.steps()._replace(length=gyroscope.length, heading=gyroscope.heading)  # type: ignore[arg-type]
+        steps = gyroscope.length, gyroscope.heading, *walks.steps()[2:]
         bare = params.gyroscope.within(params.motion)
         moves = kernels.moves(params.motion, *steps)
         for column, own in zip(moves, kernels.moves(bare, *steps), strict=True) if gyroscope.used.any() else ():

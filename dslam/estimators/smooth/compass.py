@@ -9,8 +9,8 @@ import numpy as np
 from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.linear import Residuals, gaussian_rows
 from dslam.estimators.smooth.points import ANGLE, Linear, point_variables
-from dslam.estimators.smooth.whole import Gyroscope
 from dslam.events.arrays import Floats, Points
+from dslam.events.compass import Gyroscope
 from dslam.model.params import CompassParams
 
 _FREEDOM = 4  # of the Student-t disturbance

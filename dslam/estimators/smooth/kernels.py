@@ -7,12 +7,15 @@ from jaxtyping import Array
 from dslam.compilation import jit
 from dslam.events.blocks import in_blocks
 from dslam.model import anchors, motion, plane, radio, trails
+from dslam.model.anchors import SightingFactor
 from dslam.model.factor import Factor
-from dslam.model.params import AnchorParams, MotionParams, Params, TrailParams
+from dslam.model.motion import OdometryFactor
+from dslam.model.params import Params
+from dslam.model.trails import TrailFactor
 
 
 @in_blocks(4096)
-def moves(params: MotionParams, *steps: Array) -> tuple:
+def moves(params: OdometryFactor, *steps: Array) -> tuple:
     """The fields of a `Move`, with those of its `Drift` in place of the last."""
     move = motion.move(params, motion.Steps(*steps))
     return *move[:-1], *motion.drift(params, move.distance, move.drift)
@@ -38,10 +41,7 @@ def readings(
     curve = radio.at_site(radio.curves(params, source), *bias.T)
     # The curve is steepest up close, and the truth may lie anywhere between the estimate and what the reading implies.
     between = (distance + radio.implied_distance(curve, reading)) / 2
-    added = radio.steepness(curve, between) ** 2 * annealing
-    # To a pair whose distance is uncertain, having been heard at all says that they are near.
-    limit -= 2 * added / curve.noise * annealing / (annealing + 4.0)
-    curve = curve._replace(noise=jnp.sqrt(curve.noise**2 + added))
+    curve = radio.blurred(curve, radio.steepness(curve, between) ** 2 * annealing)
     log_density, pull = jax.jvp(
         lambda level: radio.log_likelihood(curve._replace(level=level), reading, distance, limit),
         (curve.level,),
@@ -51,9 +51,9 @@ def readings(
     genuine = jnp.maximum(1 - curve.outliers / curve.outlier_span * jnp.exp(-log_density), 1e-4)
     weight = genuine * (freedom + 1) / (freedom * curve.noise**2 + (reading - mean) ** 2)
     # Near the cut-off a reading says less.
-    weight *= jnp.maximum(radio.student_tail((limit - mean) / curve.noise), 0.25)
-    news = radio.novelty(curve, moved, elapsed)
-    return news * pull, news * weight, radio.steepness(curve, distance), radio.leverage(curve, distance)
+    weight *= jnp.maximum(radio.heard(curve, distance, limit), 0.25)
+    exponent = radio.tempering(curve, moved, elapsed)
+    return exponent * pull, exponent * weight, radio.steepness(curve, distance), radio.leverage(curve, distance)
 
 
 @in_blocks(2048)
@@ -70,7 +70,7 @@ def ties(_: None, offset: Array, cov: Array, log_odds: Array) -> tuple:
 
 
 @in_blocks(2048)
-def matches(params: TrailParams, source: Array, terms: Array, heading: Array) -> tuple:
+def matches(params: TrailFactor, source: Array, terms: Array, heading: Array) -> tuple:
     return trails.match_likelihood(params, source, trails.match_score(params, source, terms), heading)
 
 
@@ -86,17 +86,17 @@ def factor(factor: Factor, variable: Array, variance: Array, *columns: Array) ->
 
 
 @in_blocks(512)
-def legs(params: TrailParams, angle: Array, length: Array, uncertainty: Array) -> tuple:
+def legs(params: trails.CorridorFactor, angle: Array, length: Array, uncertainty: Array) -> tuple:
     return trails.leg_likelihood(params, angle, length, uncertainty)
 
 
 @in_blocks(32)
-def signatures(params: AnchorParams, a: Array, b: Array) -> tuple:
+def signatures(params: SightingFactor, a: Array, b: Array) -> tuple:
     return (anchors.log_signature_ratio(params, a, b),)
 
 
 @jit
-def kinds(params: AnchorParams, kind: Array) -> tuple:
+def kinds(params: SightingFactor, kind: Array) -> tuple:
     """For `kind = arange(kinds)`: variance, log p0, belief, and the log chance that two detected kinds are one."""
     belief = anchors.kind_belief(params, kind, len(kind))
     alike = anchors.log_same_kind(belief[:, None], belief)

@@ -55,6 +55,7 @@ class Landmarks:
         tables = kernels.kinds(params.anchors, np.arange(scene.kind_slots))
         variance, log_new, self._belief, self.alike = (np.asarray(table, float) for table in tables)
         self.noise, self.log_new = variance[self.seen.kind] + self.moments.variance, log_new[self.seen.kind]
+        self.log_coincidence = np.log(float(params.anchors.coincidence))
         self.anchor: Ints = np.full(len(self.seen.t), -1)
         """For each sighting; -1 while it is undecided."""
         self.held_back: list[float] = []
@@ -144,4 +145,4 @@ class Landmarks:
         kind[:given] = self.known.kind
         position = state[self._first :].reshape(-1, 2)
         columns = np.ones(count, bool), position, cov, kind, groups.floor[:count], sightings, groups.signature[:count]
-        return AnchorMap(*columns)  # type: ignore[arg-type]
+        return AnchorMap(*columns)

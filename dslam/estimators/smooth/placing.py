@@ -15,7 +15,7 @@ from dslam.estimators.smooth.landmarks import Landmarks
 from dslam.estimators.smooth.linear import Residuals
 from dslam.events.arrays import Floats, Ints, Points, stack, take, xy
 from dslam.events.walks import UNKNOWN_START
-from dslam.model.params import TRAIL_SOURCES
+from dslam.model.trails import TRAIL_SOURCES
 
 LOST = 8.0
 """Metres of uncertainty in a start past which it is voted on."""
@@ -23,7 +23,6 @@ _BUILDING = -1  # the frame of the starts and the known anchors
 _BLUR = 4.0  # metres within which votes agree
 _MARGIN = 2.0  # nats by which the best place must beat any other
 _READING_ODDS = 1e3  # m²
-_CHANCE = 2e-3  # 1/m²: how often a misplaced sighting falls on an anchor of its kind
 _TRIED = 400
 _MOST_HOSTS = 20  # frames other than the building's that may take others in, in one round
 _PIN, _PINNED_ROUNDS = 3.0, 3  # metres, and rounds, for which a user is held while their factors join
@@ -85,7 +84,7 @@ class Placer:
         i, j = np.nonzero((alike > np.log(0.2)) & (seen.floor[rows, None] == groups.floor[anchors]))
         moments, each = take(landmarks.moments, rows[i]), np.ones(len(i))
         shift = landmarks.places(state, anchors[j]).value - moments.place(state).value
-        log_odds = alike[i, j] - np.maximum(landmarks.log_new[rows[i]], np.log(_CHANCE))
+        log_odds = alike[i, j] - np.maximum(landmarks.log_new[rows[i]], landmarks.log_coincidence)
         host_key = moments.key if host == _BUILDING else np.full(len(i), self._chains.first[host])
         return stack(*parts, Votes(seen.user[rows[i]], shift, log_odds, each, each < 0, moments.key, host_key))
 

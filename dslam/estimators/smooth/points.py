@@ -1,5 +1,6 @@
 """Points in the plane as functions of the state, with their derivatives."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ class Linear(NamedTuple):
 
     def errors(self, draws: Floats) -> Points:
         """[points, draws] errors, from those of the state."""
-        return sum(self.jacobian[:, i, None] * draws[self.at[:, i]] for i in range(self.at.shape[1]))  # type: ignore[return-value]
+        return reduce(np.add, (self.jacobian[:, i, None] * draws[self.at[:, i]] for i in range(self.at.shape[1])))
 
     def covariance(self, blocks: Floats) -> Floats:
         """[points, 2, 2], from the covariance of each point's terms."""

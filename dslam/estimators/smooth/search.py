@@ -174,4 +174,4 @@ class Search:
         )
         cov = rows.covariance(blocks[: len(rows.at)]) + moments.variance[:, None, None] * np.eye(2)
         found = self.landmarks.anchor_map(self.state, blocks[len(rows.at) :, :2, :2])
-        return Estimate(xy(rows.value), cov, found, np.zeros((), int))  # type: ignore[arg-type]
+        return Estimate(xy(rows.value), cov, found)

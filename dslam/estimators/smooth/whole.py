@@ -2,54 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
-import numpy as np
-import polars as pl
-from numpy.typing import NDArray
-
-from dslam.events.arrays import Floats, Points, codes
-from dslam.events.scene import Scene, build_scene
+from dslam.estimators import locate
+from dslam.events.compass import Gyroscope, undo_compass
+from dslam.events.scene import EVERYTHING, Scene, build_scene
 from dslam.events.trails.fingerprints import Fingerprints
 from dslam.events.trails.hindsight import all_fingerprints, match_all
 from dslam.events.trails.pairing import dead_reckoned
-from dslam.events.walks import Walks
 from dslam.recording import Recording
 from dslam.settings import Settings
-
-_CATCH_UP = 0.15  # share of its length by which a step may differ from its plain version
-_COVERED = 0.9  # share of a user's steps that must have one
-
-
-class Gyroscope(NamedTuple):
-    """The rows of the walks, with the online compass's corrections taken out for the users that are `used`."""
-
-    used: NDArray[np.bool_]  # by user
-    length: Floats
-    heading: Floats
-    revision: Floats  # what the compass had added to the heading
-    field: Points  # µT, level, in the frame of `heading`; NaN where there is none
-
-
-def undo_compass(table: pl.DataFrame, walks: Walks) -> Gyroscope:
-    """From a `magnetic_field` table. Steps that it does not describe, such as edited ones, stay as they are."""
-    length, heading = np.where(walks.is_head, 0, walks.length), walks.heading.copy()
-    revision, field = np.zeros(len(length)), np.full(len(length), np.nan, complex)
-    table = table.drop_nulls().sort("user", "t", "revision")
-    user, t = codes(table["user"], walks.names), table["t"].to_numpy()
-    here = walks.present(user, t)
-    east, north, plain, towards, turned = table["east", "north", "length", "heading", "revision"].to_numpy()[here].T
-    row = walks.row(user[here], t[here])
-    agrees = np.abs(plain * np.exp(1j * towards) - (length * np.exp(1j * heading))[row]) < _CATCH_UP * plain
-    used = np.bincount(walks.user[row[agrees]], minlength=len(walks.names)) >= _COVERED * np.bincount(walks.user)
-    kept = np.flatnonzero(agrees & used[walks.user[row]])
-    row = row[kept]
-    length[row], heading[row], field[row] = plain[kept], towards[kept], (east + 1j * north)[kept]
-    for each in np.flatnonzero(used):
-        rows, own = np.arange(*np.searchsorted(walks.user, [each, each + 1])), walks.user[row] == each
-        revision[rows] = np.interp(rows, row[own], np.unwrap(turned[kept[own]]))
-        revision[rows] -= revision[rows[0]]
-    return Gyroscope(used, length, heading - revision, revision, field * np.exp(-1j * revision))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,13 +19,15 @@ class WholeScene(Scene):
 
     fingerprints: dict[int, Fingerprints]
     gyroscope: Gyroscope
+    in_site: Scene | None  # as `locate` sees it, where the recording has a site
 
 
 def whole_scene(recording: Recording, settings: Settings) -> WholeScene:
-    plain = build_scene(recording, settings)
+    plain = build_scene(recording, settings, EVERYTHING.without("trails", "site", "plan"))
     fingerprints = all_fingerprints(recording, plain.walks, settings)
     return WholeScene(
         **vars(replace(plain, matches=match_all(fingerprints, partial(dead_reckoned, walks=plain.walks)))),
         fingerprints=fingerprints,
         gyroscope=undo_compass(recording.magnetic_field, plain.walks),
+        in_site=locate.scene(recording, replace(settings, encounters="none")) if recording.site else None,
     )

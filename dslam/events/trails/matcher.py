@@ -9,7 +9,7 @@ from dslam.events.matches import NO_MATCHES, Matches
 from dslam.events.trails import magnetic, pairing, scans
 from dslam.events.trails.fingerprints import Fingerprints, no_fingerprints
 from dslam.events.walks import Walks
-from dslam.model.params import TRAIL_SOURCES
+from dslam.model.trails import TRAIL_SOURCES
 from dslam.recording import Recording
 from dslam.settings import Settings
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dslam.events import wifi
 from dslam.events.arrays import Floats, Ints, Points, codes, ranks, run_starts, stack, take
-from dslam.events.encounters import TICK, tick_of
+from dslam.events.ticks import TICK, tick_of
 from dslam.events.trails.fingerprints import Fingerprints, has_moved
 from dslam.events.walks import Walks
 

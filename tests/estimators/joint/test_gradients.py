@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from dslam.estimators.joint.layout import Sizes, lay_out
 
 import dslam
 from dslam import Params, Settings
 from dslam.compilation import jit
 from dslam.estimators import joint
-from dslam.estimators.joint.layout import Sizes, lay_out
 from dslam.model import plane
 
 SETTINGS = Settings(particles=4)

@@ -10,10 +10,10 @@ from jax.test_util import check_grads
 from scipy.stats import multivariate_normal
 
 from dslam import Params
+from dslam.estimators.filter import Joins
 from dslam.estimators.joint import association, gaussian, kalman, moments, subsets
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
 from dslam.estimators.joint.copying import copy_points
-from dslam.estimators.joint.events import Joins
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.joint.kalman import Measurements
 from dslam.model import motion, radio

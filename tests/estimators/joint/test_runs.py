@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
+from dslam.estimators.joint.layout import Sizes
 
 import dslam
 from dslam import Params, Recording, Settings
 from dslam.compilation import jit
 from dslam.estimators import joint
-from dslam.estimators.joint.layout import Sizes
 
 PARAMS = Params()
 SMALL = {"users": 12, "area": 1200, "anchors": 14, "walk_length": 150, "join_window": 60}

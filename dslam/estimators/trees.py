@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
 
@@ -18,7 +18,7 @@ def choose(condition: Array, first: T, second: T) -> T:
     return jax.tree.map(pick, first, second)
 
 
-def take(tree: T, index: Array | tuple | int) -> T:
+def take(tree: T, index: ArrayLike | tuple) -> T:
     """Each leaf at this index."""
     return jax.tree.map(lambda a: a[index], tree)
 
@@ -38,3 +38,8 @@ def overlay(tree: T, index: Array, values: T) -> T:
 def stored(tree: T) -> T:
     """The same values, computed once. XLA would else repeat a user's arithmetic in each kernel over particles."""
     return jax.lax.optimization_barrier(tree)
+
+
+def resized(tree: T, size: int) -> T:
+    """Each leaf cut or padded with zeros to that length."""
+    return jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype).at[: len(a)].set(a[:size]), tree)

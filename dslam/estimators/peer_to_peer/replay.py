@@ -6,15 +6,14 @@ from itertools import groupby
 
 import numpy as np
 
-from dslam.estimators.estimate import Estimate, no_anchors
+from dslam.estimators.estimate import AnchorMap, Estimate
+from dslam.estimators.peer_to_peer.node import Node
+from dslam.estimators.peer_to_peer.odometry import SUMS, busy_ticks, running_sums, stretches
 from dslam.events.arrays import xy
-from dslam.events.encounters import tick_of
 from dslam.events.scene import Scene
-from dslam.events.ticks import row_ticks
+from dslam.events.ticks import row_ticks, tick_of
 from dslam.events.walks import UNKNOWN_START
 from dslam.model.params import Params
-from dslam.peers.node import Node
-from dslam.peers.odometry import SUMS, busy_ticks, running_sums, stretches
 from dslam.progress import progress
 from dslam.settings import Settings
 
@@ -56,10 +55,10 @@ def replay(scene: Scene, params: Params, settings: Settings, link: Link = faultl
                 node.listen(data, now)
             mail[who] = [letter for letter in letters if letter[0] > now]
             at_start, fix = node.fix.cov, node.fuse()
-            rows = slice(*(np.searchsorted(keys, who + 1j * now, side) for side in ("left", "right")))  # type: ignore[call-overload]
+            rows = slice(np.searchsorted(keys, who + 1j * now), np.searchsorted(keys, who + 1j * now, "right"))
             position[rows], cov[rows] = walks.start[who] + fix.at(sums[rows]), fix.cov
             if rows.stop > rows.start and walks.is_head[rows.start] and walks.sigma[who] < UNKNOWN_START:
                 position[rows.start], cov[rows.start] = walks.start[who], at_start
             if now == last[who]:
                 counts += nodes.pop(who).counts
-    return Estimate(xy(position), cov, no_anchors(), 0), counts  # type: ignore[arg-type]
+    return Estimate(xy(position), cov, AnchorMap.none()), counts

@@ -51,7 +51,9 @@ class Message(NamedTuple):
     floor: int
     start: complex
     sigma: float
-    odometry: Floats  # see `dslam.peers.odometry`: dead reckoning alone, which owes nothing to any peer
+    odometry: (
+        Floats  # see `dslam.estimators.peer_to_peer.odometry`: dead reckoning alone, which owes nothing to any peer
+    )
     path: tuple[complex, complex]  # dead-reckoned, at the tick's start and end
     position: complex  # the sender's best estimate, a tick earlier
     cov: tuple[float, float, float]  # its variances of x and y, and their covariance

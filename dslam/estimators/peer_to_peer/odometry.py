@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dslam.estimators.peer_to_peer.messages import Heard, identity
 from dslam.events.arrays import Floats, Ints, Points, take
 from dslam.events.blocks import in_blocks
-from dslam.events.encounters import TICK, tick_of
 from dslam.events.scene import Scene
+from dslam.events.ticks import TICK, tick_of
 from dslam.events.walks import Walks
 from dslam.model import motion
-from dslam.model.params import MotionParams
+from dslam.model.motion import OdometryFactor
 from dslam.model.radio import RANGES
-from dslam.peers.messages import Heard, identity
 
 SUMS = 11
 DISTANCE, DURATION = 5, 6
@@ -44,7 +44,7 @@ class Stretch(NamedTuple):
     seen: tuple[Sighted, ...]
 
 
-def running_sums(params: MotionParams, scene: Scene, before: Floats) -> Floats:
+def running_sums(params: OdometryFactor, scene: Scene, before: Floats) -> Floats:
     """[rows, SUMS] for the rows of the walks, given [users, SUMS] at their heads."""
     walks = scene.walks
     shift, noise, *rest = _move(params, *walks.steps())

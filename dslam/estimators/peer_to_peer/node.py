@@ -10,25 +10,25 @@ import numpy as np
 from jaxtyping import Array
 
 from dslam.compilation import jit
-from dslam.estimators.joint.events import Joins, TickReadings, TickSightings
-from dslam.estimators.joint.filtering import initial_state
-from dslam.estimators.joint.gaussian import Index
+from dslam.estimators.evidence import TickReadings, TickSightings
+from dslam.estimators.filter import Joins
+from dslam.estimators.joint import filtering
+from dslam.estimators.layout import Sizes
 from dslam.estimators.packing import Form, pack, unpack
+from dslam.estimators.peer_to_peer import fusion, messages
+from dslam.estimators.peer_to_peer.fusion import SLOTS, Claims, Gathered, Knowledge
+from dslam.estimators.peer_to_peer.messages import Heard, Message, Refused
+from dslam.estimators.peer_to_peer.odometry import DISTANCE, DURATION, SUMS, Sighted, Stretch, legs, paths_of
 from dslam.events.arrays import Floats, bucket, xy
-from dslam.events.encounters import TICK, bluetooth_limit
-from dslam.events.scene import Scene, Uses
+from dslam.events.encounters import bluetooth_limit
+from dslam.events.scene import Scene
+from dslam.events.ticks import TICK
 from dslam.events.walks import UNKNOWN_START
 from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH, NO_LIMIT
-from dslam.peers import fusion, messages
-from dslam.peers.fusion import SLOTS, Claims, Inputs, Knowledge
-from dslam.peers.messages import Heard, Message, Refused
-from dslam.peers.odometry import DISTANCE, DURATION, SUMS, Sighted, Stretch, legs, paths_of
 from dslam.schema import SIGNATURE_SIZE
 from dslam.settings import Settings
 
-USES = Uses(encounters=("bluetooth", "ranges"), factors=False)
-"""No WiFi, as a scan does not fit a message."""
 WINDOW = 5
 """Ticks by which a message may be late, and still be used."""
 FASTEST = 5.0
@@ -40,11 +40,12 @@ _REMEMBERED = 4096  # peers who lost their slot
 _LEAST_VARIANCE = 0.01  # m² that a peer's claim gets on top
 
 
-def _fuse(params: Params, known: Knowledge, row: Array, form: Form, index: Index) -> tuple[Knowledge, Array]:
-    return fusion.fuse(params, index, known, Inputs(**unpack(form, row)))
+def _fuse(params: Params, known: Knowledge, row: Array, form: Form) -> tuple[Knowledge, Array]:
+    return fusion.fuse(params, known, unpack(form, row))
 
 
-_compiled = jit(_fuse, static_argnums=(3, 4), donate_argnums=1)
+_compiled = jit(_fuse, static_argnums=3, donate_argnums=1)
+_compiled_init = jit(filtering.init, static_argnums=(1, 3))
 
 
 class Fix(NamedTuple):
@@ -66,16 +67,16 @@ class _Peer:
     last: dict[tuple[int, int], tuple[complex, float]] = field(default_factory=dict)  # as `LastReadings`, by slot
 
 
-def _blank() -> Inputs:
+def _blank() -> Gathered:
     def columns(count: int, *kinds: Any) -> list[Any]:
         return [np.zeros((count, *k)) if isinstance(k, tuple) else np.zeros(count, k) for k in kinds]
 
-    return Inputs(
+    return Gathered(
         Joins(*columns(SLOTS, bool, (2,), float)),
-        np.zeros((2, SLOTS, 8)),  # type: ignore[arg-type]
+        columns(2, (SLOTS, 8))[0],
         TickReadings(*columns(_READINGS, bool, int, int, (2,), (2,), int, *[float] * 4)),
         TickSightings(*columns(_SIGHTINGS, bool, int, (2,), int, int, int, (SIGNATURE_SIZE,))),
-        Claims(*columns(SLOTS, bool, (2,)), np.tile(np.eye(2), (SLOTS, 1, 1))),  # type: ignore[arg-type,call-arg]
+        Claims._make([*columns(SLOTS, bool, (2,)), np.tile(np.eye(2), (SLOTS, 1, 1))]),
     )
 
 
@@ -98,8 +99,8 @@ class Node:
         self._start, self._sigma = walks.centre + complex(walks.start[user]), sigma
         known = scene.known._replace(position=scene.known.position - xy(walks.start[user])).padded()
         self._limit = bluetooth_limit(settings.bluetooth_cutoff)
-        self._index = Index(SLOTS, bucket(len(known.kind) + _OWN_ANCHORS, 48), 0)
-        state = initial_state(params, known, self._index, KINDS, settings.particles)
+        sizes = Sizes(SLOTS, bucket(len(known.kind) + _OWN_ANCHORS, 48), kinds=KINDS)
+        state = _compiled_init(params, sizes, known, Settings(particles=settings.particles))
         self._known = Knowledge(state, jnp.zeros(SLOTS))
         self._peers: dict[bytes, _Peer] = {}
         self._evicted: dict[bytes, None] = {}
@@ -172,8 +173,8 @@ class Node:
         for row, (path, *labels) in enumerate(self._seen[:_SIGHTINGS]):
             _put(inputs.seen, row, 0, complex(path - paths_of(own.odometry)), 0, *labels)
         del self._seen[:_SIGHTINGS]
-        packed, form = pack(jax.tree.map(lambda a: a[None], inputs._asdict()), {}, 1)
-        self._known, report = _compiled(self._params, self._known, packed[0], form, self._index)
+        packed, form = pack(jax.tree.map(lambda a: a[None], inputs), 1)
+        self._known, report = _compiled(self._params, self._known, packed[0], form)
         x, y, real, imaginary, *cov, distrusted = np.asarray(report).tolist()
         self.counts["readings of distrusted peers"] += int(distrusted)
         self.fix = Fix(complex(x, y), complex(real, imaginary), np.reshape(cov, (2, 2)), own.odometry)

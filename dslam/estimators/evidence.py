@@ -1,22 +1,11 @@
-"""The joint filter's input: what happened in each tick, in padded arrays. Padding has `used` unset.
+"""What was sensed in each tick, as the standard layout gives it to a filter. Padding has `used` unset.
 
 An *offset* is the measured path from where a user is at the tick's end to where they were at the event.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
-
-from dslam.events.landmarks import KnownAnchors
-from dslam.model.motion import Steps
-
-
-class Joins(NamedTuple):
-    """By user slot: whether a new user takes it, and where they start."""
-
-    used: Bool[Array, "*ticks users"]
-    position: Float[Array, "*ticks users 2"]
-    sigma: Float[Array, "*ticks users"]
 
 
 class TickReadings(NamedTuple):
@@ -50,7 +39,7 @@ class TickClones(NamedTuple):
     clone: Int[Array, "*ticks clones"]
 
 
-class Passages(NamedTuple):
+class TickMatches(NamedTuple):
     """Trail matches, each between a user and a clone."""
 
     used: Bool[Array, "*ticks matches"]
@@ -64,7 +53,7 @@ class Passages(NamedTuple):
     share: Float[Array, "*ticks matches"]
 
 
-class Legs(NamedTuple):
+class TickLegs(NamedTuple):
     """Users who walked straight on through the tick."""
 
     used: Bool[Array, "*ticks legs"]
@@ -84,38 +73,13 @@ class TickFactor(NamedTuple):
     columns: dict[str, Float[Array, "*ticks rows"]]
 
 
-class Ticks(NamedTuple):
-    used: Bool[Array, "*ticks"]
-    closing: Bool[Array, "*ticks"]  # nothing more will come, so likely associations are as good as it gets
-    joins: Joins
+class TickEvidence(NamedTuple):
+    """Users and peers are slots."""
+
+    factors: dict[str, TickFactor]  # by table
     readings: TickReadings
     seen: TickSightings
-    clones: TickClones
-    passages: Passages
-    legs: Legs
-    factors: dict[str, TickFactor]  # by table
-
-
-class TickRows(NamedTuple):
-    """The rows of the walks."""
-
-    steps: Steps
-    tick: Int[Array, "rows"]
-    user: Int[Array, "rows"]
-    offset: Float[Array, "rows 2"]
-    is_start: Bool[Array, "rows"]  # a start that was given
-
-
-class Room(NamedTuple):
-    """Empty arrays whose lengths give `run` the room to set aside: shapes stay static under `jit` and `vmap`."""
-
-    anchors: Float[Array, "anchors 0"]
-    clones: Float[Array, "clones 0"]
-    kinds: Float[Array, "kinds 0"]
-
-
-class Events(NamedTuple):
-    rows: TickRows
-    ticks: Ticks
-    known: KnownAnchors  # padding has kind -1
-    room: Room
+    clones: TickClones | None = None
+    passages: TickMatches | None = None
+    legs: TickLegs | None = None
+    closing: Any = False  # nothing more will come, so likely associations are as good as it gets

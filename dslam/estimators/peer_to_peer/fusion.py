@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from dslam.estimators.evidence import TickEvidence, TickReadings, TickSightings
+from dslam.estimators.filter import Joins, Tick
 from dslam.estimators.joint import filtering, gaussian
-from dslam.estimators.joint.events import Joins, TickReadings, Ticks, TickSightings
-from dslam.estimators.joint.filtering import State
+from dslam.estimators.joint.filtering import JointState
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.model import motion, plane, radio
 from dslam.model.params import Params
@@ -37,7 +38,7 @@ class Claims(NamedTuple):
     cov: Float[Array, "slots 2 2"]
 
 
-class Inputs(NamedTuple):
+class Gathered(NamedTuple):
     joins: Joins
     legs: Float[Array, "2 slots 8"]
     readings: TickReadings
@@ -46,11 +47,11 @@ class Inputs(NamedTuple):
 
 
 class Knowledge(NamedTuple):
-    state: State
+    state: JointState
     trust: Float[Array, "slots"]
 
 
-def intersect(state: State, index: Index, claims: Claims) -> Gaussian:
+def intersect(state: JointState, index: Index, claims: Claims) -> Gaussian:
     """Covariance intersection with the one claim that helps the device most, if any is plausible and helps enough."""
     (mean, cov), at = state.gaussian, index.user(jnp.arange(index.users))
     theirs, cross, surprise = gaussian.block(cov, at, at), gaussian.block(cov, at[:1], at), claims.position - mean[at]
@@ -88,17 +89,21 @@ def agreement(params: Params, state: Gaussian, index: Index, readings: TickReadi
     curve, distance = radio.curves(params, readings.source), plane.norm(offset)
     ring = radio.implied_distance(curve, readings.reading)
     radial = plane.dot(offset, plane.apply(cov, offset)) / distance**2
-    variance = jnp.where(ring > distance, plane.trace(cov), radial) + (curve.noise / radio.steepness(curve, ring)) ** 2
-    return jnp.clip(1 - (ring - distance) ** 2 / (4 * variance), -3.0, 0.5)
+    variance = jnp.where(ring > distance, plane.trace(cov), radial)
+    # Judged as a genuine reading, against one from the very distance that it implies
+    curve = radio.blurred(curve, radio.steepness(curve, (ring + distance) / 2) ** 2 * variance)
+    here, best = (radio.inlier_density(curve, readings.reading, at, readings.limit) for at in (distance, ring))
+    return jnp.clip(1 + jnp.log(here / best) / 2, -3.0, 0.5)
 
 
 def _moves(legs: Float[Array, "slots 8"]) -> motion.Move:
     return motion.Move(legs[:, :2], plane.matrix(legs[:, 2], legs[:, 3], legs[:, 3], legs[:, 4]), *legs[:, 5:].T)
 
 
-def fuse(params: Params, index: Index, known: Knowledge, inputs: Inputs) -> tuple[Knowledge, Float[Array, "9"]]:
+def fuse(params: Params, known: Knowledge, inputs: Gathered) -> tuple[Knowledge, Float[Array, "9"]]:
     """Also gives the device's position, gain and covariance, and the number of readings that were distrusted."""
     (state, trust), (joins, legs, readings, seen, claims) = known, inputs
+    index = state.layout
     least, doubted, trusted, most = TRUST
     joint = intersect(state, index, claims._replace(used=claims.used & (trust >= trusted)))
 
@@ -113,11 +118,10 @@ def fuse(params: Params, index: Index, known: Knowledge, inputs: Inputs) -> tupl
     trust = jnp.clip(trust, least, most).at[0].set(most)
     believed = jnp.minimum(trust[readings.user], trust[readings.peer]) > doubted
 
-    events = {"readings": readings._replace(used=readings.used & believed), "seen": seen, "factors": {}}
-    events |= {"joins": joins._replace(used=jnp.zeros_like(joins.used)), "used": True, "closing": False}  # type: ignore[dict-item]
-    nothing = Claims(np.zeros(0, bool), None, None)  # type: ignore[arg-type]  # a device clones no poses
-    tick = Ticks(**dict.fromkeys(Ticks._fields, nothing) | events)  # type: ignore[arg-type]
+    evidence = TickEvidence({}, readings._replace(used=readings.used & believed), seen)
     unit = jnp.tile(jnp.array([1.0, 0.0]), (index.users, 1))
-    state, users = filtering.step(params, index, state._replace(gaussian=joint), tick, _moves(0 * legs[0]), unit)
+    tick = Tick(joins._replace(used=jnp.zeros_like(joins.used)), _moves(0 * legs[0]), unit, evidence, state.ticks)
+    state, users = filtering.step(params, state._replace(gaussian=joint), tick, None)
+    assert users.gain is not None
     report = users.position[0], users.gain[0], users.cov[0].ravel(), (readings.used & ~believed).sum()[None]
     return Knowledge(state, trust), jnp.concatenate(report, dtype=float)

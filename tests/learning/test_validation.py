@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from dslam.learning.contest import END_TO_END, START, Contest, Verdict
+from dslam.learning.validation import END_TO_END, START, HeldOut, Selection
 
 ERRORS = np.random.default_rng(0).uniform(1, 3, 40)
 WOBBLE = 0.1 * (-1) ** np.arange(40)
 
 
 def verdict(score, errors, coverage):
-    return Verdict(np.full(40, score), errors, np.arange(40) < 40 * coverage, np.arange(40))
+    return HeldOut(np.full(40, score), errors, np.arange(40) < 40 * coverage, np.arange(40))
 
 
 class Table(dict):
@@ -29,7 +29,7 @@ class Table(dict):
 )
 def test_when_a_better_score_is_kept(coverage, errors, kept):
     judge = Table(start=verdict(10.0, ERRORS, coverage), stepped=verdict(9.0, errors, 0.95))
-    contest = Contest("start", judge)
+    contest = Selection("start", judge)
     contest.enter(END_TO_END, "stepped")
     assert contest.name == kept
 
@@ -43,7 +43,7 @@ def test_two_walks_must_agree_better_than_forty(users, clear):
 def test_later_steps_cannot_give_away_what_earlier_ones_gained():
     narrow = verdict(9.0, np.where(np.median(ERRORS) < ERRORS - 0.2, 2 * ERRORS, ERRORS), 0.8)
     judge = Table(start=verdict(10.0, ERRORS, 1.0), closer=verdict(9.5, 0.9 * ERRORS, 1.0), narrow=narrow)
-    contest = Contest("start", judge)
+    contest = Selection("start", judge)
     for params in "closer", "narrow":
         contest.enter(END_TO_END, params)
     assert contest.params == "closer"

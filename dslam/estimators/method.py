@@ -1,0 +1,88 @@
+"""What the driver knows of a method: what it declares, and the few functions that it must have."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from dslam.errors import InputError
+from dslam.estimators.estimate import Estimate
+from dslam.events.arrays import Ints, Points
+from dslam.events.scene import Scene, Uses, build_scene
+from dslam.model.factor import AbstractFactor
+from dslam.model.params import FACTORS, Params
+from dslam.recording import Recording
+from dslam.settings import Settings
+
+
+class Method:
+    """A way from a recording to tracks."""
+
+    name: str = ""
+    uses: tuple[str | type[AbstractFactor], ...] = ()
+    """The factors that it takes beside the odometry, by name. `dslam.Factor` stands for fixes and all registered."""
+    maps: bool = False
+    """Whether it adds anchors to the map."""
+    random: bool = True
+    """Whether the seed matters."""
+    checks_consistency: bool = False
+    """Whether its tracks are good enough to be held against users' starts and clocks."""
+    companion: str | None = None
+    """A method whose own parameters a fit of this one learns too."""
+    not_live: str = "needs the whole recording, so it cannot run live: use dslam.track"
+
+    def takes(self, factor: str) -> bool:
+        """Whether it uses the factor of that name."""
+        return Uses(self.uses).takes(factor)
+
+    def check(self) -> None:
+        """Refuse a declaration that cannot be meant."""
+        kinds = self.uses if isinstance(self.uses, tuple | list) else [None]
+        if not all(isinstance(kind, type) or kind in FACTORS for kind in kinds):
+            raise InputError(f"the `uses` of {self.name} must be a tuple of {', '.join(FACTORS)}, not {self.uses!r}")
+
+    def check_live(self, settings: Settings) -> None:
+        """Refuse to run in a `Tracker`, if it cannot."""
+        raise InputError(f"{self.name} {self.not_live}")
+
+    def wants(self) -> Uses:
+        """What its scenes hold."""
+        return Uses(self.uses)
+
+    def scene(self, recording: Recording, settings: Settings) -> Scene:
+        """What it uses of a recording with steps."""
+        return build_scene(recording, settings, self.wants())
+
+    def estimate(self, scene: Any, params: Params, key: PRNGKeyArray, settings: Settings) -> Estimate:
+        """Every row of the walks, and the map, in NumPy arrays."""
+        raise NotImplementedError
+
+    def prunes(self, settings: Settings) -> bool:
+        """Whether false detections are to be taken out of its final map."""
+        return self.maps
+
+    def trained_through(self, site: object) -> str:
+        """The filter whose gradient a fit follows."""
+        raise InputError(f"{self.name} has no gradient, so it cannot be fitted: make it a dslam.Filter")
+
+
+class Smoother(Method):
+    """It solves for the whole recording at once. The implicit function theorem gives the derivative of its minimum."""
+
+    def own_parameters(self, scenes: list[Any]) -> dict[str, Ints | None]:
+        """Those that no filter trains, as far as these scenes speak of them; of an array, which entries."""
+        raise NotImplementedError
+
+    def near(self, scene: Any, params: Params) -> Callable[[Params], Points]:
+        """Solve, and give every row's position as a function of parameters that are close to these."""
+        raise NotImplementedError
+
+
+@dataclass(eq=False)
+class Function(Method):
+    """A user's own function, which needs no scene and gives a table."""
+
+    function: Callable[[Recording, Params, int], Any]
+    uses = (AbstractFactor,)
+    not_live = "is a plain function, which cannot run live: make it a dslam.Filter"

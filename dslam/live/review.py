@@ -1,0 +1,94 @@
+"""The checks of a whole run, made every so often on what a stream has shown so far.
+
+A live run cannot go back. A user whose start is contradicted begins anew from where their encounters put them, and
+one whose clock is off has no encounters from then on.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dslam.events.arrays import take
+from dslam.events.scene import Scene
+from dslam.events.walks import UNKNOWN_START, Walks
+from dslam.live.stepper import Setup
+from dslam.tracking import consistency
+from dslam.tracking.consistency import Contradiction
+from dslam.tracking.job import Findings
+from dslam.tracking.plan_check import Agreement, Openings, check_plan
+from dslam.tracking.tables import Chapter, joined
+
+EVERY = 32.0
+"""Seconds between reviews. They fall on a grid of the clock, so how a stream is cut does not move them."""
+
+WINDOW = 4 * EVERY
+"""Seconds of tracks and encounters that a review looks at."""
+
+
+@dataclass
+class Review:
+    recent: Chapter = field(default_factory=lambda: joined([]))
+    found: list[list] = field(default_factory=list)  # the time of each contradiction, and its fields
+    openings: Openings = field(default_factory=Openings.none)
+    plan: list[Any] = field(default_factory=list)  # the fields of its latest `Agreement`
+    tested_steps: int = 0
+    due: float = -math.inf
+
+    @property
+    def contradictions(self) -> list[Contradiction]:
+        return [Contradiction(*fields) for _, *fields in self.found]
+
+    def findings(self, evicted: int) -> Findings:
+        return Findings(self.contradictions, Agreement(*self.plan) if self.plan else None, evicted)
+
+    def heeded(self, scene: Scene) -> Scene:
+        """The scene without the encounters of those whose clock is off."""
+        for found in self.contradictions:
+            scene = consistency.without(scene, found) if found.delay else scene
+        return scene
+
+    def note(self, setup: Setup, walks: Walks, chapter: Chapter) -> None:
+        if setup.method.checks_consistency:
+            self.recent = joined([self.recent, chapter])
+        if setup.site and setup.site.plan:
+            self.openings = self.openings.extended(walks)
+
+    def make(self, setup: Setup, walks: Walks, time: float, whole: Chapter | None = None) -> Contradiction | None:
+        """Check, and warn of what is new. The last review has the time infinity, and may be given the `whole` run."""
+        news = Findings([])
+        steps = int(self.openings.steps.sum())
+        warned = self.plan and Agreement(*self.plan).problem
+        if setup.site and setup.site.plan and (time == math.inf or (steps >= 2 * self.tested_steps + 1 and not warned)):
+            agreement = check_plan(setup.site.plan, self.openings)
+            self.plan, self.tested_steps = list(agreement), steps
+            news = news if warned else news._replace(plan=agreement)
+        looked_at = whole if whole and len(whole.rows.t) > len(self.recent.rows.t) else self.recent
+        doubted = [user for user, name in enumerate(walks.names) if any(name == c.user for c in self.contradictions)]
+        met = looked_at.encounters
+        looked_at = looked_at._replace(encounters=take(met, ~(np.isin(met.user, doubted) | np.isin(met.peer, doubted))))
+        if (
+            found := consistency.find(looked_at.in_order(), walks, setup.bare)
+            if setup.method.checks_consistency
+            else None
+        ):
+            self.found = [*self.found, [time, *found]]
+            news.contradictions.append(found)
+        news.warn()
+        self.recent = Chapter._make(take(table, table.t >= time + EVERY - WINDOW) for table in self.recent)
+        self.due = time // EVERY * EVERY + EVERY
+        return found
+
+    def revised(self, chapter: Chapter, names: list[str]) -> Chapter:
+        """Rows from before a start was given up move with it, and are as uncertain as those of a user with none."""
+        rows, met = chapter
+        for (time, *_), found in zip(self.found, self.contradictions, strict=True):
+            user = names.index(found.user) if found.user in names else -1
+            if found.delay:
+                met = take(met, (met.user != user) & (met.peer != user))
+                continue
+            before = ((rows.user == user) & (rows.t < time))[:, None]
+            cov = rows.cov + before[..., None] * UNKNOWN_START**2 * np.eye(2)
+            rows = rows._replace(position=rows.position + before * [found.east, found.north], cov=cov)
+        return Chapter(rows, met)
