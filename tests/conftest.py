@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from dslam.model.params import FACTORS
-from dslam.schema import TABLES
+from dslam.schema import BUILT_IN, TABLES
 
 SHARED = Path(os.environ.get("DSLAM_SHARED", Path(__file__).parents[2] / "shared"))
 
@@ -13,7 +13,7 @@ SHARED = Path(os.environ.get("DSLAM_SHARED", Path(__file__).parents[2] / "shared
 @pytest.fixture(autouse=True)
 def _only_built_in_factors():
     yield
-    for table in FACTORS.keys() - {"fixes"}:
+    for table in set(FACTORS) & set(TABLES) - BUILT_IN:
         del FACTORS[table], TABLES[table]
 
 

@@ -111,12 +111,17 @@ class LabelParams(eqx.Module):
     noise: Scalar = parameter(0.01, "m")
 
 
+class _Text(str):
+    def __repr__(self) -> str:  # JAX shows it where two trees differ
+        return "<a provenance or odometry: call .bare() on Params that are to be combined>"
+
+
 @jax.tree_util.register_pytree_node_class
 class Notes(dict[str, Any]):
     """JSON that is part of a pytree's structure, and so passes every transformation unchanged."""
 
     def tree_flatten(self) -> tuple[tuple, str]:
-        return (), json.dumps(self) if self else ""
+        return (), _Text(json.dumps(self)) if self else ""
 
     @classmethod
     def tree_unflatten(cls, text: str, children: tuple) -> "Notes":

@@ -80,8 +80,8 @@ def test_a_factor_from_outside_is_simulated_learned_and_used():
         assert right.mean < 0.7 * wrong.mean
 
 
-def test_novelty_is_the_information_in_a_long_run_of_readings():
-    curve = radio.RANGE_CURVE(dslam.Params().replace({"ranges.pair_share": 0.6, "ranges.pair_time": 10}).ranges)
+def test_the_tempering_exponent_is_the_information_in_a_long_run_of_readings():
+    curve = dslam.Params().replace({"ranges.pair_share": 0.6, "ranges.pair_time": 10}).ranges.curve
     lag = np.abs(np.subtract.outer(*[np.arange(1500)] * 2))
     cov = 0.6 * float(radio.persistence(curve, 0.0, 2.0)) ** lag + 0.4 * (lag == 0)
     assert radio.tempering(curve, 0.0, 2.0) == pytest.approx(np.linalg.solve(cov, np.ones(1500)).mean(), rel=0.01)

@@ -1,4 +1,4 @@
-"""Files as format version 1 has them. Every later release must open them: add a folder, and never edit this one."""
+"""Files as the releases wrote them. Every later one must open them: add a folder, and never edit these."""
 
 import json
 import shutil
@@ -10,9 +10,12 @@ import pytest
 
 import dslam
 from tests.released.make import SWEEP
+from tests.server import serving
 
 SAVED = Path(__file__).parent / "version_1"
 FOLDER = SAVED / "by_hand"
+SECOND = SAVED.with_name("version_2")
+each_release = pytest.mark.parametrize("saved", [SAVED, SECOND], ids=lambda folder: folder.name)
 T = 1_700_000_000.0
 
 
@@ -49,29 +52,68 @@ def test_parameters():
     assert (values["motion.stride_scale"], values["motion.heading_offset"]) == (1.25, -0.5)
 
 
-@pytest.mark.parametrize(("name", "load"), [("recording", dslam.load), ("result", dslam.Result.load)])
-def test_every_cell_that_the_release_saved_is_read(name, load):
-    opened = load(SAVED / name)
-    for path in (SAVED / name).glob("*.csv"):
+def assert_every_cell_is_read(folder, opened):
+    for path in folder.glob("*.csv"):
         table = getattr(opened, path.stem)
         assert table.select(pl.read_csv(path).columns).equals(pl.read_csv(path, schema_overrides=table.schema)), path
 
 
+@each_release
+@pytest.mark.parametrize(("name", "load"), [("recording", dslam.load), ("result", dslam.Result.load)])
+def test_every_cell_that_the_release_saved_is_read(saved, name, load):
+    assert_every_cell_is_read(saved / name, load(saved / name))
+
+
+@each_release
 @pytest.mark.parametrize("path", ["phones.json", "result/run.json"])
-def test_every_parameter_keeps_its_value(path):
-    saved = json.loads((SAVED / path).read_text(encoding="utf-8"))["parameters"]
-    values = {entry.name: entry.value for entry in dslam.Params.load(SAVED / path).entries()}
-    for name, entry in saved.get("parameters", saved).items():
+def test_every_parameter_keeps_its_value(saved, path):
+    given = json.loads((saved / path).read_text(encoding="utf-8"))["parameters"]
+    values = {entry.name: entry.value for entry in dslam.Params.load(saved / path).entries()}
+    for name, entry in given.get("parameters", given).items():
         np.testing.assert_allclose(values[name], entry["value"], rtol=1e-6, err_msg=name)
 
 
-def test_a_sweep_is_taken_up_where_the_release_left_it(tmp_path, caplog):
-    folder, scene = shutil.copytree(SAVED / "sweep", tmp_path / "sweep"), SAVED / "recording"
-    released = pl.read_csv(folder / "runs.csv")
+def test_a_parameter_file_keeps_its_provenance_and_odometry(tmp_path):
+    dslam.Params.load(SECOND / "phones.json").save(tmp_path / "again.json")
+    before, after = (json.loads(path.read_bytes()) for path in (SECOND / "phones.json", tmp_path / "again.json"))
+    assert before["odometry"]["weights"] and before["provenance"]["held_out"]
+    assert (after["odometry"], after["provenance"]) == (before["odometry"], before["provenance"])
+
+
+def test_a_site_opens_whole_and_places_a_visitor():
+    site = dslam.Site.load(SECOND / "site")
+    assert_every_cell_is_read(SECOND / "site", site)
+    with np.load(SECOND / "site/wifi.npz") as saved:
+        assert len(saved["values"]) > 10
+        np.testing.assert_array_equal(site.fingerprints[1].values, saved["values"])
+    visitor = dslam.load(SECOND / "recording").of_users("u003")
+    result = dslam.track(visitor.replace(fixes=visitor.fixes.clear()), site=site)
+    assert visitor.starts.is_empty() and site.plan and dslam.score(result, visitor).median < 2
+
+
+def test_a_servers_folder_opens_whole_and_goes_on(tmp_path):
+    folder = shutil.copytree(SECOND / "server", tmp_path / "server")
+    rows, released = dslam.load(folder), pl.read_csv(SECOND / "server.csv")
+    assert (rows.steps.height, sorted(rows.starts["user"])) == (60, ["007", "anna"])
+    with serving.Server(folder, *serving.QUICK) as server:
+        server.push(serving.walk("anna", 30, 10))
+        serving.eventually(lambda: server.track("anna").height == 41)
+        assert serving.largest_gap(server.track("anna").head(31), released) < 0.001
+        assert server.track("anna")["x"][-1] == pytest.approx(1 + (released["x"][-1] - 1) * 4 / 3, abs=0.01)
+    assert "passed over" not in server.log.read_text()
+
+
+@each_release
+@pytest.mark.parametrize("finished", [True, False])
+def test_a_sweep_gives_the_rows_of_its_release_and_gets_no_others(saved, finished, tmp_path, caplog):
+    folder = shutil.copytree(saved / "sweep", tmp_path / "sweep")
+    released = pl.read_csv(folder / "runs.csv")["median"].to_list()
     with pytest.raises(dslam.InputError, match="differs in seeds"):
-        dslam.sweep(scene, output=folder, **SWEEP | {"seeds": 3})
-    first, _ = (folder / "journal.jsonl").read_text().splitlines()
-    (folder / "journal.jsonl").write_text(first + "\n")
-    runs, kept = dslam.sweep(scene, output=folder, params="testbed", **SWEEP).runs, json.loads(first)["run"]
-    assert runs["median"][kept] == released["median"][kept] and "earlier release" in caplog.text
-    np.testing.assert_allclose(runs["median"], released["median"], rtol=0.2)
+        dslam.sweep(saved / "recording", output=folder, **SWEEP | {"seeds": 3})
+    if not finished:
+        first, _ = (folder / "journal.jsonl").read_text().splitlines()
+        (folder / "journal.jsonl").write_text(first + "\n")
+        released = [error if i % 2 == json.loads(first)["run"] else None for i, error in enumerate(released)]
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert dslam.sweep(saved / "recording", output=folder, **SWEEP).runs["median"].to_list() == released
+    assert "another release" in caplog.text and before == {path: path.read_bytes() for path in folder.iterdir()}

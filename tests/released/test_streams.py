@@ -20,11 +20,16 @@ def carried_on(path, parts):
     return tracker.result()
 
 
-@pytest.mark.parametrize("name", ["joint", "dynamicslam", "sensors"])
-def test_a_checkpoint_keeps_its_past_and_goes_on_much_as_the_release_did(name):
-    parts, _ = streams(FOLDER)[name]
-    cut, released = int(CUT * len(parts)), pl.read_csv(FOLDER / f"{name}.csv")
-    found = carried_on(FOLDER / f"{name}.npz", parts[cut:]).tracks
+@pytest.mark.parametrize(
+    "path",
+    sorted(set(FOLDER.parent.glob("*/*.npz")) - {FOLDER / "meeting.npz"}),
+    ids=lambda p: f"{p.parent.name}-{p.stem}",
+)
+def test_a_checkpoint_keeps_its_past_and_goes_on_much_as_the_release_did(path):
+    name = path.stem
+    parts, _ = streams(path.parent)[name]
+    cut, released = int(CUT * len(parts)), pl.read_csv(path.with_suffix(".csv"))
+    found = carried_on(path, parts[cut:]).tracks
     assert abs(found.height - released.height) <= 2 * (name == "sensors")  # sensing may find steps otherwise by now
     both = released.sort("t").join_asof(found.sort("t"), on="t", by="user", strategy="nearest", check_sortedness=False)
     apart = np.hypot(both["x"] - both["x_right"], both["y"] - both["y_right"]).to_numpy()
@@ -44,12 +49,13 @@ def test_a_checkpoint_with_an_open_association_carries_on():
     assert found.anchors["kind", "sightings"].rows() == [("gate", 2)]
 
 
-def test_a_device_uses_the_messages_of_a_released_one():
+@pytest.mark.parametrize("folder", [FOLDER, FOLDER.with_name("version_2")], ids=lambda folder: folder.name)
+def test_a_device_uses_the_messages_of_a_released_one(folder):
     told, alone = (dslam.Device("b", KEY, "testbed") for _ in range(2))
     first, second = pieces(stroll("b", 0.0, 20, x=3.0).replace(starts=unsure_start()), 4)[:2]
     for device in told, alone:
         device.update(first, now=4.0)
-    assert [told.receive(bytes.fromhex(line)) for line in (FOLDER / "messages.txt").read_text().split()] == [True] * 2
+    assert [told.receive(bytes.fromhex(line)) for line in (folder / "messages.txt").read_text().split()] == [True] * 2
     for device in told, alone:
         device.update(second, now=8.0)
     assert told.position()["var_x"][0] < 0.7 * alone.position()["var_x"][0]

@@ -117,8 +117,11 @@ def walk(user, first, count, x=0.0):
 class Bench:
     """A server's intake and follower in this process, at times that the test chooses."""
 
-    def __init__(self, folder, own_clock=False, method="dead-reckoning", **limits):
-        self.folder, self.setup = folder, (own_clock, {"method": method, "late": 2.0, "params": "phones"})
+    def __init__(self, folder, own_clock=False, method="dead-reckoning", options=None, **limits):
+        self.folder, self.setup = (
+            folder,
+            (own_clock, {"method": method, "late": 2.0, "params": "phones"} | (options or {})),
+        )
         self.intake = Intake(folder, Limits(**limits), own_clock)
         self.follower = Follower(folder, *self.setup)
 

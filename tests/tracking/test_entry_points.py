@@ -1,0 +1,171 @@
+"""The same recordings, through every entry point, give the same tracks, map and warnings."""
+
+import json
+import logging
+import re
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+import polars as pl
+import pytest
+
+import dslam
+from dslam.evaluation.sweeping import metrics
+from dslam.files.store import read_store
+from dslam.learning.examples import build_examples
+from dslam.learning.validation import Validation
+from dslam.tracking.job import Job
+from tests.live.feeding import assert_same, fed, pieces
+from tests.server.serving import Bench
+
+SCENE = {"users": 4, "area": 300, "walk_length": 60, "anchors": 6, "known_anchors": 2, "join_window": 5}
+OURS = pl.col("user") == "u001"
+LIVE = ["dead-reckoning", "dynamicslam", "joint", "locate"]
+
+
+@cache
+def building(seed):
+    """Walks with fixes, in which one user changes floor at a random time; and a site with its plan."""
+    walks, random = dslam.simulate(seed, factor_period=20, **SCENE), np.random.default_rng(seed)
+    site = dslam.build_site(walks, plan=dslam.simulate_plan(seed, **SCENE))
+    user = random.choice(walks.starts["user"].to_numpy())
+    t = np.quantile(walks.steps.filter(user=user)["t"], random.uniform(0.6, 0.9))
+    upstairs = (pl.col("user") == user) & (pl.col("t") >= t)
+    return walks.replace(
+        floor_changes={"user": [user], "t": [t], "change": [1]},
+        truth=walks.truth.with_columns(floor=upstairs.cast(pl.Int32)),
+    ), site
+
+
+@contextmanager
+def warnings_of(caplog):
+    """Filled at the end, and without the figures, which a live run estimates from less."""
+    said = set()
+    caplog.clear()
+    with caplog.at_level(logging.WARNING):
+        yield said
+    said |= {re.sub(r"(?<!u0)(?<!u00)(?<!u)\d+", "#", message) for message in caplog.messages}
+
+
+def served(folder, recording, method, site):
+    """The server's tracks. Its sender lets the clock run on, so that all of them are final."""
+    folder.mkdir()
+    if site:
+        site.save(folder / "site")
+    bench = Bench(
+        folder,
+        method=method,
+        options={"params": "testbed", "seed": 3} | ({"site": str(folder / "site")} if site else {}),
+    )
+    for now, piece in enumerate(pieces(recording.without_labels(), 10)):
+        tables = {name: table.to_dicts() for name, table in piece.tables().items() if not now or name != "anchors"}
+        bench.feed(json.loads(json.dumps(tables)), now)
+    assert read_store(folder).steps.height == recording.steps.height
+    return pl.concat(bench.track(user).with_columns(user=pl.lit(user)) for user in sorted(recording.starts["user"]))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("method", [*LIVE, "smooth"])
+def test_every_entry_point_gives_what_track_does(method, seed, tmp_path, caplog):
+    walks, site = building(seed)
+    given = {"method": method, "site": site if method in ("locate", "smooth") else None}
+    with warnings_of(caplog) as expected:
+        tracked = dslam.track(walks, seed=3, **given)
+    assert set(tracked.tracks["floor"]) == {0, 1} and ("plan" in tracked.run) == bool(given["site"])
+    # Rounding now and then tips a particle filter's draw.
+    metres = 0.5 if method in ("dynamicslam", "locate") else 0.005
+
+    with warnings_of(caplog) as said:
+        (batched,) = dslam.track_batch([walks], seed=3, **given)
+    assert_same(batched, tracked, metres)
+    assert (said, batched.run) == (
+        expected,
+        tracked.run | {key: batched.run[key] for key in {"solver"} & set(batched.run)},
+    )
+
+    with warnings_of(caplog) as said:
+        row = dslam.sweep(walks, seeds=[3], **given).runs.row(0, named=True)
+    assert said == expected and metrics(tracked) == pytest.approx(
+        {name: row[name] for name in metrics(tracked)}, abs=metres
+    )
+
+    placed = dslam.sites.site.in_site(walks, given["site"], None)
+    (example,) = build_examples(placed, dslam.Settings())
+    example.held[:] = True
+    params = dslam.Params.load("testbed")
+    with warnings_of(caplog) as said:
+        validated = Validation([example], Job(dslam.estimators.get(method), params, 3, dslam.Settings()))(params)
+    assert said == expected and validated.median == pytest.approx(dslam.score(tracked, walks).median, abs=0.01)
+
+    if method in LIVE:
+        with warnings_of(caplog) as said:
+            live = fed(pieces(walks, 3 + 4 * seed), tmp_path / "live.npz", seed=3, **given).result()
+        assert_same(live, tracked, metres)
+        assert (said, live.run) == (expected, tracked.run)
+        rows = served(tmp_path / "server", walks, method, given["site"])
+        assert rows["user", "floor"].rows() == tracked.tracks.sort("user", "t")["user", "floor"].rows()
+        np.testing.assert_allclose(rows["x", "y"], tracked.tracks.sort("user", "t")["x", "y"], atol=metres)
+
+
+def through(entry, walks, folder, **given):
+    """A result, where the entry point gives one."""
+    if entry == "track":
+        return dslam.track(walks, **given)
+    if entry == "track_batch":
+        return dslam.track_batch([walks], **given)[0]
+    if entry == "Tracker":
+        return fed(pieces(walks, 5), folder / "live.npz", **given).result()
+    if entry == "sweep":
+        dslam.sweep(walks, seeds=1, **given)
+    elif entry == "fit":
+        dslam.fit(walks, steps=0, direct=False, freeze="*", **given)
+    else:
+        served(folder / "server", walks, None, given.get("site"))
+    return None
+
+
+each_entry_point = pytest.mark.parametrize("entry", ["track", "track_batch", "sweep", "fit", "Tracker", "server"])
+
+
+@each_entry_point
+@pytest.mark.parametrize("doubted", ["start", "clock"])
+def test_a_wrong_start_or_clock_is_given_up_everywhere(entry, doubted, tmp_path, caplog):
+    walks = dslam.simulate(1, users=4, area=300, walk_length=120, anchors=0, join_window=5, aps=0)
+    if doubted == "start":
+        walks = walks.replace(starts=walks.starts.with_columns(pl.col("x") + 30 * OURS))
+    else:
+        timed = {name: table for name, table in walks.tables().items() if "t" in table.columns}
+        walks = walks.replace(**{name: table.with_columns(pl.col("t") + 6 * OURS) for name, table in timed.items()})
+    with warnings_of(caplog) as said:
+        result = through(entry, walks, tmp_path)
+    (warning,) = (message for message in said if "contradict" in message)
+    assert warning.startswith(f"The encounters of u001 contradict their track: their {doubted}")
+    if result:
+        assert [(each["user"], each["doubted"]) for each in result.run["contradictions"]] == [("u001", doubted)]
+        score = dslam.score(result, walks.of_users("u001"))
+        assert score.coverage95 > 0.8 and score.errors["error"][-1] < 5
+        assert ("u001" in result.encounters["user"]) == (doubted == "start")
+
+
+@each_entry_point
+def test_a_site_picks_its_method_and_has_its_plan_checked_everywhere(entry, tmp_path, caplog):
+    walks, site = building(0)
+    far = dslam.Site(plan=site.plan.transformed(lambda xy: xy + 200))
+    with warnings_of(caplog) as said:
+        result = through(entry, walks, tmp_path, site=far)
+    assert any(message.startswith("The plan does not fit the walks: #% of their way") for message in said)
+    assert not result or (result.run["method"], "outside it" in result.run["plan"]["problem"]) == ("locate", True)
+
+
+def test_a_fit_validates_smooth_on_the_plan_that_it_was_given():
+    walks, site = building(0)
+    walks = walks.replace(bluetooth=walks.bluetooth.clear(), sightings=walks.sightings.clear())
+    before = [
+        dslam.fit(walks, "smooth", plan=plan, steps=0, direct=False).provenance["held_out"]["before"]["median"]
+        for plan in (None, site.plan)
+    ]
+    errors = [
+        dslam.score(dslam.track(walks, None, "smooth", plan=plan), walks.of_users("u003")) for plan in (None, site.plan)
+    ]
+    assert before == pytest.approx([each.median for each in errors], abs=0.005) and abs(before[0] - before[1]) > 0.03
