@@ -1,5 +1,6 @@
 """A recording folder: a CSV file for each table, and recording.json for what is no table."""
 
+import logging
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,12 +10,14 @@ import polars as pl
 
 from dslam._version import __version__
 from dslam.errors import InputError
-from dslam.files.atomic import RECORDING_MARKER, PathLike, atomic_folder, json_text
+from dslam.files.atomic import RECORDING_MARKER, PathLike, atomic_folder, cut_off_tables, json_text
 from dslam.files.store import STORE, read_store
 from dslam.files.tables import read_measurements, write_table
 from dslam.files.text import read_bytes, read_versioned
 from dslam.geo import Origin, to_geographic
 from dslam.recording import FloorPlan, Recording
+
+logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _PLAN_IMAGE = "floor_plan.png"
@@ -72,6 +75,8 @@ def origin_from_json(content: Any, path: Path | None = None) -> Origin | None:
 def _read_description(folder: Path) -> Recording:
     path = folder / RECORDING_MARKER
     content = read_versioned(path, "recording", FORMAT_VERSION)
+    for table in cut_off_tables(folder, RECORDING_MARKER):  # no error, as people edit these tables
+        logger.warning("%s may be cut off: its last line has no end", table)
     origin = origin_from_json(content.get("origin"), path)
     try:
         skipped = {reason: int(count) for reason, count in content.get("skipped", {}).items()}

@@ -8,7 +8,7 @@ import polars as pl
 
 from dslam._version import __version__
 from dslam.errors import InputError
-from dslam.files.atomic import RESULT_MARKER, PathLike, atomic_folder, json_text
+from dslam.files.atomic import RESULT_MARKER, PathLike, atomic_folder, json_text, reading
 from dslam.files.exports import EXPORTS
 from dslam.files.recordings import origin_from_json, origin_to_json
 from dslam.files.tables import read_table, write_table
@@ -49,7 +49,11 @@ def save_result(result: Result, folder: PathLike, *, overwrite: bool = False, ex
 
 def load_result(folder: PathLike) -> Result:
     """Read a result folder. Only tracks.csv must be there."""
-    folder = Path(folder)
+    with reading(Path(folder), RESULT_MARKER):
+        return _read(Path(folder))
+
+
+def _read(folder: Path) -> Result:
     if not (folder / "tracks.csv").is_file():
         cause = "is not a result folder: it has no tracks.csv" if folder.exists() else "no such folder"
         raise InputError(cause, folder)

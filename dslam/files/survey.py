@@ -11,7 +11,7 @@ from pathlib import Path
 from dslam.errors import InputError, listing
 from dslam.files import limits
 from dslam.files.archives import Unpacker, bare_name, is_archive
-from dslam.files.atomic import MARKERS, RECORDING_MARKER, RESULT_MARKER, written_files
+from dslam.files.atomic import MARKERS, RECORDING_MARKER, RESULT_MARKER, recover, written_files
 from dslam.files.cells import header_names, plain_name
 from dslam.files.store import STORE
 from dslam.files.text import read_bytes, read_head
@@ -108,7 +108,9 @@ class Survey:
         return root
 
     def _folder(self, top: Path, found: Contents, depth: int) -> None:
-        waiting, seen = [top], set()
+        recover(top)
+        waiting = [top]
+        seen = set()
         outputs: list[Path] = []
         results: list[Path] = []  # never read: their maps would seed this run unasked
         while waiting or (outputs and not found.logs and not found.tables):
@@ -124,6 +126,7 @@ class Survey:
                     self._try_file(path, found, depth)
             for path in reversed(entries):
                 if path.is_dir():
+                    recover(path)
                     markers = [marker for marker in MARKERS if written_files(path, marker) is not None]
                     (results if RESULT_MARKER in markers else outputs if markers else waiting).append(path)
         if left := [path.name for path in (*outputs, *results)]:

@@ -2,13 +2,12 @@
 
 import os
 import secrets
-import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 from dslam.errors import InputError
-from dslam.files.atomic import write_file
+from dslam.files.atomic import lock, write_file
 from dslam.files.store import STORE
 
 _LOCK = "server.lock"
@@ -16,12 +15,9 @@ _LOCK = "server.lock"
 
 @contextmanager
 def locked(path: Path, patience: float = 0) -> Iterator[None]:
-    """A lock that ends with its process. SQLite has one for every system."""
-    with closing(sqlite3.connect(path, timeout=patience)) as db:
-        try:
-            db.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-        except sqlite3.OperationalError:
-            raise InputError("is in use by another server", path.parent) from None
+    with lock(path, patience) as held:
+        if not held:
+            raise InputError("is in use by another server", path.parent)
         yield
 
 

@@ -1,5 +1,6 @@
 """What the tracker has made of the store: tracks and checkpoints. All of it can be made again."""
 
+import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -47,7 +48,10 @@ class Tracks:
             self.db.execute("DELETE FROM checkpoints")
             self.db.executemany("INSERT INTO checkpoints VALUES (?, ?, ?, ?, ?, ?)", reversed(checkpoints))
         for path in set(self.folder.iterdir()) - {self.folder / checkpoint.name for checkpoint in checkpoints}:
-            path.unlink(missing_ok=True)
+            if path.is_dir():  # of a checkpoint that was never finished
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
 
     def write(self, mark: int, rows: Iterable[tuple[Any, ...]]) -> int:
         """Put rows in place of those after `mark`, and give the mark that follows them. The caller commits."""

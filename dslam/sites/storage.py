@@ -14,7 +14,7 @@ from dslam._version import __version__
 from dslam.errors import InputError
 from dslam.events.arrays import xy
 from dslam.files import limits
-from dslam.files.atomic import SITE_MARKER, PathLike, atomic_folder, json_text
+from dslam.files.atomic import SITE_MARKER, PathLike, atomic_folder, json_text, reading
 from dslam.files.recordings import origin_from_json, origin_to_json
 from dslam.files.tables import read_table, write_table
 from dslam.files.text import read_versioned
@@ -32,8 +32,9 @@ _DAMAGE = (OSError, KeyError, IndexError, ValueError, TypeError, EOFError, zipfi
 
 def save_site(site: Site, folder: PathLike, *, overwrite: bool = False, picture: bool = True) -> None:
     """Write the folder, whole or not at all."""
-    description = {"format": "dslam-site", "format_version": VERSION, "package_version": __version__}
+    description: dict[str, Any] = {"format": "dslam-site", "format_version": VERSION, "package_version": __version__}
     description |= {"origin": origin_to_json(site.origin), "has_plan": site.plan is not None}
+    description["rows"] = {name: getattr(site, name).height for name in _TABLES}
     with atomic_folder(folder, overwrite=overwrite, marker=SITE_MARKER) as staged:
         (staged / SITE_MARKER).write_bytes(json_text(description).encode())
         for name in _TABLES:
@@ -51,7 +52,11 @@ def save_site(site: Site, folder: PathLike, *, overwrite: bool = False, picture:
 
 def load_site(folder: PathLike) -> Site:
     """Read what `save_site` wrote."""
-    folder = Path(folder)
+    with reading(Path(folder), SITE_MARKER):
+        return _read(Path(folder))
+
+
+def _read(folder: Path) -> Site:
     if not (marker := folder / SITE_MARKER).is_file():
         cause = f"is not a site: it has no {SITE_MARKER}. `dslam map` makes one"
         raise InputError(cause if folder.exists() else "no such folder", folder)
@@ -59,6 +64,13 @@ def load_site(folder: PathLike) -> Site:
     tables: dict[str, pl.DataFrame] = {name: read_table(folder / f"{name}.csv", t) for name, t in _TABLES.items()}
     if (tables["traffic"]["metres"] < 0).any():
         raise InputError("has a negative number of metres", folder / "traffic.csv")
+    for name, table in tables.items():  # a copy may stop at the end of a line; older sites have no counts
+        match description.get("rows"):
+            case dict(rows) if isinstance(count := rows.get(name), int) and table.height < count:
+                cause = f"is cut off after {table.height:,} of its {count:,} rows: copy the folder again"
+                raise InputError(
+                    f"{cause}, or if you removed rows, correct `rows` in {SITE_MARKER}", folder / f"{name}.csv"
+                )
     return Site(
         anchors=tables["anchors"],
         traffic=tables["traffic"],
