@@ -23,7 +23,7 @@ _HOMES = {
     "Tracker": "dslam.live.tracker",
     "convert": "dslam.sensing",
     "fit": "dslam.learning.pipeline",
-    "load": "dslam.files.loading",
+    "load": "dslam.inputs.loading",
     "parameter": "dslam.model.parameter",
     "register_factor": "dslam.registry",
     "score": "dslam.evaluation.scoring",

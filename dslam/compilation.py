@@ -1,6 +1,5 @@
 """How programs are compiled, and kept on disk so that a recording of a size seen before starts at once."""
 
-import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-
-logger = logging.getLogger(__name__)
+import platformdirs
 
 _CPU_OPTIONS = {
     # A filter's tick is hundreds of small operations, for which the classic emitter halves compile and run time.
@@ -48,37 +46,11 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 @cache
 def use_disk_cache() -> None:
     """Point JAX at `DSLAM_CACHE`, or the user's cache folder. An empty `DSLAM_CACHE`, or JAX's own setting, wins."""
-    _replace_damaged_entries()
-    folder = os.environ.get("DSLAM_CACHE")
-    if folder == "" or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    folder = os.environ.get("DSLAM_CACHE", platformdirs.user_cache_dir("dslam"))
+    if not folder or jax.config.values["jax_compilation_cache_dir"]:
         return
-    try:
-        path = Path(folder) if folder else Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dslam"
-        path.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # no home, or a read-only one: compile each time
-        return
-    if os.access(path, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(path))
+    with suppress(OSError):  # a read-only home: compile each time
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
-def _replace_damaged_entries() -> None:
-    """JAX never overwrites an entry, so one that a crash cut short would cost a warning and a compilation for ever."""
-    try:  # there is no public hook
-        from jax._src import compilation_cache
-
-        read = compilation_cache.get_executable_and_time
-    except (ImportError, AttributeError):
-        return
-
-    def read_or_remove(cache_key: str, *args: Any, **kwargs: Any) -> Any:
-        try:
-            return read(cache_key, *args, **kwargs)
-        except Exception:  # each decompressor, and XLA, has its own
-            with suppress(OSError):
-                Path(jax.config.jax_compilation_cache_dir, f"{cache_key}-cache").unlink()  # type: ignore[attr-defined]
-                logger.info("Replacing a damaged entry of the compilation cache")
-                return None, None
-            raise
-
-    compilation_cache.get_executable_and_time = read_or_remove

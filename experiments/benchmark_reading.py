@@ -18,7 +18,7 @@ UNREAD = ("geojson_map", "MagnetometerUncalibrated")  # they do not count as byt
 
 
 def measure(folder: Path, repeats: int) -> str:
-    from dslam.files.loading import load  # in a fresh process, so that the peak of memory is this input's
+    from dslam.inputs.loading import load  # in a fresh process, so that the peak of memory is this input's
 
     logging.disable()
     files = [path for path in folder.rglob("*") if path.is_file() and path.stem not in UNREAD]

@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import jax, numpy, pathlib, sys
 from dslam.compilation import use_disk_cache
@@ -21,13 +23,26 @@ def run():
 
 run()
 [entry] = pathlib.Path(sys.argv[1]).glob("*lambda*")
+assert run()
 for damaged in entry.read_bytes()[:50], b"":
     entry.write_bytes(damaged)
-    assert [run(), run()] == [False, True]
+    assert not run()
+entry.unlink()
+assert [run(), run()] == [False, True]
 """
 
 
-def test_a_damaged_cache_entry_is_replaced_without_a_warning(tmp_path):
-    env = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, "-W", "error::UserWarning", "-c", PROGRAM, tmp_path]
-    subprocess.run(command, env=env | {"DSLAM_CACHE": str(tmp_path)}, check=True)
+def run(program, folder, **variables):
+    env = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    subprocess.run([sys.executable, "-c", program, folder], env=env | variables, check=True)
+
+
+def test_a_damaged_cache_entry_costs_only_a_compilation(tmp_path):
+    run(PROGRAM, tmp_path, DSLAM_CACHE=str(tmp_path))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache folder is another")
+@pytest.mark.parametrize(("variables", "made"), [({}, ["dslam"]), ({"DSLAM_CACHE": ""}, [])])
+def test_the_cache_is_the_users_unless_it_is_switched_off(tmp_path, variables, made):
+    run("import dslam.compilation as c; c.use_disk_cache()", tmp_path, XDG_CACHE_HOME=str(tmp_path), **variables)
+    assert os.listdir(tmp_path) == made

@@ -55,8 +55,8 @@ def _terminating_like_ctrl_c() -> Iterator[None]:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dslam.files.loading import load_each
     from dslam.files.params import check_target
+    from dslam.inputs.loading import load_each
     from dslam.learning.pipeline import STEPS, fit
     from dslam.plots.learning import draw_fit
 

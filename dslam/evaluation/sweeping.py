@@ -25,8 +25,8 @@ from dslam.evaluation.journal import Journal, Row, holds_sweep
 from dslam.evaluation.programs import Device, Hardware, find_hardware
 from dslam.evaluation.scoring import score
 from dslam.files.atomic import check_output
-from dslam.files.loading import load_each
 from dslam.files.params import describe, resolve_params
+from dslam.inputs.loading import load_each
 from dslam.model.params import Params
 from dslam.progress import progress
 from dslam.recording import Recording

@@ -5,17 +5,20 @@ import gzip
 import logging
 import lzma
 import re
+import shutil
 import stat
 import tarfile
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
 
 from dslam.errors import InputError
 from dslam.files import limits
+from dslam.files.text import read_bytes
 from dslam.files.workbooks import WORKBOOKS
 
 logger = logging.getLogger(__name__)
@@ -25,17 +28,15 @@ _COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b\x08": gzip.open, b"\x
 # Zips, but no archives of files.
 _DOCUMENTS = {*WORKBOOKS, ".numbers", ".docx", ".odt", ".pptx", ".npz", ".kmz", ".apk", ".jar", ".whl"}
 _SUFFIX = re.compile(r"(?i)(\.tar)?\.(zip|tar|gz|tgz|xz|txz|bz2|tbz2?)$")
+_OUTSIDE = re.compile(r"^/.|^[A-Za-z]:/|(^|/)\.\.(/|$)")
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, ValueError, RuntimeError)
 
-Member = tuple[str, bool, IO[bytes] | None]
-"""Its name, whether it is a folder, and its content if it is a plain file."""
 
-
-def is_archive(path: Path, start: bytes) -> bool:
-    """By name, or by the file's first 512 bytes."""
+def is_archive(path: Path) -> bool:
+    """By name, or by the file's first bytes."""
     if path.suffix.lower() in _DOCUMENTS:
         return False
-    return bool(_SUFFIX.search(path.name)) or start.startswith((*_ZIP, *_COMPRESSED)) or _is_tar(start)
+    return bool(_SUFFIX.search(path.name)) or read_bytes(path, 8).startswith((*_ZIP, *_COMPRESSED)) or _is_tar(path)
 
 
 def bare_name(path: Path) -> str:
@@ -43,99 +44,109 @@ def bare_name(path: Path) -> str:
     return _SUFFIX.sub("", path.name).lstrip(".") or "archive"
 
 
-@dataclass
+@contextmanager
+def unpacked(path: Path) -> Iterator[Path]:
+    """An archive's content for as long as the block, with errors that name the archive. Any other path is itself."""
+    if path.is_dir() or not is_archive(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="dslam-") as scratch:
+        inner = Unpacker().unpack(path, Path(scratch))
+        try:
+            yield inner
+        except InputError as error:
+            raise InputError(error.cause, str(error.file or path).replace(str(inner), str(path)), error.line) from None
+
+
 class Unpacker:
     """Counts across archives, so that many of them, or nested ones, meet the same limits as one."""
 
-    bytes_written: int = 0
-    files_seen: int = 0
+    def __init__(self) -> None:
+        self._bytes = self._files = self._ceiling = 0
+        self._links: list[str] = []
+
+    def allowance(self, archive: Path) -> int:
+        """How many bytes it may unpack to."""
+        by_size = max(limits.ARCHIVE_GRACE_BYTES, limits.ARCHIVE_RATIO * archive.stat().st_size)
+        return min(by_size, limits.TOTAL_BYTES - self._bytes)
 
     def unpack(self, archive: Path, folder: Path) -> Path:
         """Unpack into the empty `folder`. Give the folder, or the one file, that stands for the archive."""
         root = folder / bare_name(archive)
+        links = self._links = []
         try:
-            ceiling = self.bytes_written + self.allowance(archive)
-            with archive.open("rb") as file:
-                start = file.read(512)
-            if start.startswith(_ZIP):
-                self._extract(self._zip_members(archive, ceiling), archive, root, ceiling)
-                return root
-            opener = next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), open)
-            with opener(archive, "rb") as stream:
-                holds_tar = _is_tar(stream.read(512))
-                stream.seek(0)
-                if holds_tar:
-                    self._extract(self._tar_members(stream, archive, ceiling), archive, root, ceiling)
-                    stream.read(2**20)  # the checksum comes after the last member
-                elif opener is open:
-                    raise InputError("is not a zip or tar archive, or is damaged", archive)
-                else:
-                    self._copy(stream, root, archive, ceiling)
+            self._ceiling = self._bytes + self.allowance(archive)
+            start = read_bytes(archive, 8)
+            if opener := next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), None):
+                self._decompress(opener, archive, root)
+            elif start.startswith(_ZIP):
+                self._unzip(archive, root)
+            elif _is_tar(archive):
+                self._untar(archive, archive, root)
+            else:
+                raise InputError("is not a zip or tar archive, or is damaged", archive)
         except InputError:
             raise
         except (*_DAMAGE, OSError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"the archive is damaged, cut off or cannot be unpacked: {cause}", archive) from error
-        return root
-
-    def allowance(self, archive: Path) -> int:
-        """How many bytes it may unpack to."""
-        by_size = max(limits.ARCHIVE_GRACE_BYTES, limits.ARCHIVE_RATIO * archive.stat().st_size)
-        return min(by_size, limits.TOTAL_BYTES - self.bytes_written)
-
-    def _zip_members(self, archive: Path, ceiling: int) -> Iterator[Member]:
-        with zipfile.ZipFile(archive) as source:
-            members = source.infolist()
-            limits.check_count(self.files_seen + len(members), archive)
-            self._check_size(sum(member.file_size for member in members), archive, ceiling)
-            for member in members:
-                if member.flag_bits & 1:
-                    raise InputError("the archive has a password: unpack it first", archive)
-                is_folder, is_link = member.filename.endswith(("/", "\\")), stat.S_ISLNK(member.external_attr >> 16)
-                yield _zip_name(member), is_folder, None if is_folder or is_link else source.open(member)
-
-    def _tar_members(self, stream: IO[bytes], archive: Path, ceiling: int) -> Iterator[Member]:
-        with tarfile.open(fileobj=stream, mode="r:") as source:
-            for member in source:
-                self._check_size(member.size, archive, ceiling)
-                yield member.name, member.isdir(), source.extractfile(member) if member.isfile() else None
-
-    def _extract(self, members: Iterator[Member], archive: Path, root: Path, ceiling: int) -> None:
-        root.mkdir()
-        links = []
-        for name, is_folder, content in members:
-            self.files_seen += 1
-            limits.check_count(self.files_seen, archive)
-            inner = PurePosixPath(name.replace("\\", "/"))
-            if (inner.is_absolute() and inner.name) or ".." in inner.parts or re.match(r"[A-Za-z]:/", str(inner)):
-                raise InputError(f"the archive is unsafe: {name[:200]!r} would land outside its folder", archive)
-            if content is not None:
-                (root / inner).parent.mkdir(parents=True, exist_ok=True)
-                self._copy(content, root / inner, archive, ceiling)
-            elif not is_folder:
-                links.append(name)
         if links:
             logger.warning("%s: left out %d link(s) or device(s), first %.200r", archive.name, len(links), links[0])
+        return root
 
-    def _copy(self, content: IO[bytes], target: Path, archive: Path, ceiling: int) -> None:
-        with target.open("wb") as file:
-            while chunk := content.read(2**20):
-                self._check_size(len(chunk), archive, ceiling)
-                self.bytes_written += file.write(chunk)
+    def _decompress(self, opener: Callable[..., Any], archive: Path, root: Path) -> None:
+        """A tar inside is unpacked only afterwards, as `tarfile` would stop before the checksum."""
+        before = self._bytes
+        with opener(archive, "rb") as packed, root.open("wb") as plain:
+            while chunk := packed.read(2**20):
+                self._spend(len(chunk), archive)
+                plain.write(chunk)
+        if _is_tar(root):
+            self._bytes = before
+            self._untar(tar := root.rename(root.with_name(".tar")), archive, root)
+            tar.unlink()
 
-    def _check_size(self, more: int, archive: Path, ceiling: int) -> None:
-        if self.bytes_written + more > ceiling:
+    def _untar(self, tar: Path, archive: Path, root: Path) -> None:
+        def admit(member: tarfile.TarInfo, folder: str) -> tarfile.TarInfo | None:
+            member.name = member.name.replace("\\", "/")
+            wanted = self._admit(member.name, member.size, member.isfile() or member.isdir(), archive)
+            return tarfile.data_filter(member, folder) if wanted else None
+
+        root.mkdir()
+        shutil.unpack_archive(tar, root, "tar", filter=admit)
+
+    def _unzip(self, archive: Path, root: Path) -> None:
+        """`shutil.unpack_archive` has no filter for a zip, and passes over a name such as a..csv without a word."""
+        root.mkdir()
+        with zipfile.ZipFile(archive) as source:
+            for member in source.infolist():
+                if member.flag_bits & 1:
+                    raise InputError("the archive has a password: unpack it first", archive)
+                with suppress(UnicodeError):  # many tools write UTF-8 names without the flag that says so
+                    member.filename = member.filename.encode("utf-8" if member.flag_bits & 0x800 else "cp437").decode()
+                member.filename = member.filename.replace("\\", "/")
+                if self._admit(
+                    member.filename, member.file_size, not stat.S_ISLNK(member.external_attr >> 16), archive
+                ):
+                    source.extract(member, root)
+
+    def _admit(self, name: str, size: int, is_plain: bool, archive: Path) -> bool:
+        """Count a member, and say whether to unpack it."""
+        self._files += 1
+        limits.check_count(self._files, archive)
+        self._spend(size, archive)
+        if _OUTSIDE.search(name):
+            raise InputError(f"the archive is unsafe: {name[:200]!r} would land outside its folder", archive)
+        if not is_plain:
+            self._links.append(name)
+        return is_plain
+
+    def _spend(self, size: int, archive: Path) -> None:
+        self._bytes += size
+        if self._bytes > self._ceiling:
             rule = f"{limits.ARCHIVE_RATIO} times its own size, and {limits.TOTAL_BYTES / 2**30:g} GiB in all"
             raise limits.LimitError(f"the archive is too large once unpacked: the limit is {rule}", archive)
 
 
-def _is_tar(start: bytes) -> bool:
-    return start[257:262] == b"ustar"
-
-
-def _zip_name(member: zipfile.ZipInfo) -> str:
-    """Many tools write UTF-8 names without setting the flag that says so."""
-    try:
-        return member.filename if member.flag_bits & 0x800 else member.filename.encode("cp437").decode()
-    except UnicodeError:
-        return member.filename
+def _is_tar(path: Path) -> bool:
+    return read_bytes(path, 262).endswith(b"ustar", 257)

@@ -1,16 +1,15 @@
 """Tables for radio calibration: RSS at known distances, or WiFi scans at known positions."""
 
-import gzip
 import re
-import tempfile
-import zlib
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from dslam.errors import InputError
-from dslam.files import limits, values
+from dslam.files import values
+from dslam.files.archives import unpacked
 from dslam.files.bounds import NO_RSS, bound
 from dslam.files.cells import LINE, Cells, header_names, read_cells
 from dslam.files.text import read_head
@@ -19,10 +18,12 @@ UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
 NEEDED = "the columns rssi and distance; or x, y, ap and rssi; or x, y and a column for each AP"
 _RSS = r"rssi?([ _]?[(\[]?dbm[)\]]?)?"
 _DISTANCE = r"(?:distance|dist|range)(?:[ _]?[(\[]?(m|cm|mm|ft)[)\]]?)?"
-_X, _Y, _AP, _FLOOR = r"x( ?[(\[]m[)\]])?", r"y( ?[(\[]m[)\]])?", "ap|bssid|mac", "floor|z"
-_DEVICE, _RECORDING, _SCAN = "device|phone|user|rx_model", "recording|file|log|session", "scan|t|time"
+_X, _Y = (rf"{axis}( ?[(\[]m[)\]])?" for axis in "xy")
+_AP = "ap|bssid|mac"
+_DEVICE = "device|phone|user|rx_model"
+_RECORDING = "recording|file|log|session"
 _NOT_HEARD = 100
-_FAR = 50.0  # metres: phones that are mostly further apart do not hear each other
+_FAR_METRES = 50.0  # phones that are mostly further apart do not hear each other
 
 
 def _find(names: list[str], pattern: str) -> str | None:
@@ -35,26 +36,10 @@ def _needed(path: Path) -> list[str] | None:
     """The header's own names for the columns that make it a calibration table."""
     for names in header_names(read_head(path)):
         for patterns in (_X, _Y, _AP, _RSS), (_RSS, _DISTANCE), (_X, _Y):
-            found = [_find(names, pattern) for pattern in patterns]
-            if all(found) and (patterns != (_X, _Y) or len(names) > 7):
-                return found  # type: ignore[return-value]
+            found = [name for pattern in patterns if (name := _find(names, pattern))]
+            if len(found) == len(patterns) and (patterns != (_X, _Y) or len(names) > 7):
+                return found
     return None
-
-
-def _cells(path: Path) -> tuple[Cells, list[str]] | None:
-    if path.suffix.lower() != ".gz":
-        return (read_cells(path, needed), needed) if (needed := _needed(path)) else None
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            with gzip.open(path) as packed:
-                size = (plain := Path(folder, "table.csv")).write_bytes(packed.read(limits.FILE_BYTES + 1))
-            limits.check_bytes(size, limits.FILE_BYTES, "the unpacked file", path)
-            found = _cells(plain)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"cannot be unpacked: {error}", path) from error
-        except InputError as error:
-            raise InputError(error.cause, path, error.line) from None
-    return found and (Cells(found[0].frame, path, found[0].separator), found[1])
 
 
 def _numbers(cells: Cells, columns: list[str]) -> list[pl.Series]:
@@ -79,8 +64,8 @@ def _text(cells: Cells, column: str | None) -> pl.Series:
 
 def _metres(cells: Cells, distance: pl.Series, unit: str | None) -> pl.Series:
     cells.refuse(distance < 0, distance.name, ", and a distance cannot be negative")
-    unit = re.fullmatch(_DISTANCE, distance.name)[1] or unit  # type: ignore[index]
-    if unit is None and (middle := distance.median() or 0) > _FAR:  # type: ignore[operator]
+    unit = re.sub(_DISTANCE, r"\1", distance.name) or unit
+    if unit is None and (middle := distance.quantile(0.5, "linear") or 0) > _FAR_METRES:
         cause = f"half of the values of {distance.name} are {middle!s} or more, which does not look like metres"
         raise InputError(f"{cause}: name the unit with --unit ({', '.join(UNITS)})", cells.path)
     return distance * UNITS[unit or "m"]
@@ -102,9 +87,10 @@ def read_radio_table(path: Path, by: str | None, unit: str | None, skipped: Coun
 
     Both also have `device` and `group`, which is the column `by` or else names the recording. Absent ones are "".
     """
-    if (found := _cells(path)) is None:
-        return None
-    cells, needed = found
+    with unpacked(path) as plain:
+        if plain.is_dir() or not (needed := _needed(plain)):
+            return None
+        cells = replace(read_cells(plain, needed), path=path)
     names = cells.frame.columns
     if by not in (None, "file", "device") and by not in names:
         raise InputError(f"has no column {by!r} to hold out by; it has: {', '.join(names[1:])[:200]}", path)
@@ -116,13 +102,15 @@ def read_radio_table(path: Path, by: str | None, unit: str | None, skipped: Coun
         table = labels.with_columns(rssi=rssi, distance=_metres(cells, distance, unit))
     else:
         x, y, *rest = _numbers(cells, needed[:2] + needed[3:])
-        scale, floor = UNITS[unit or "m"], _find(names, _FLOOR)
+        scale, floor = UNITS[unit or "m"], _find(names, "floor|z")
         labels = labels.with_columns(x=x * scale, y=y * scale, floor=_text(cells, floor))
         if not rest:
             return _wide_scans(cells, labels, [*needed, floor, device, group])
         cells.refuse(cells.frame[needed[2]].is_null(), needed[2], "")
         rssi = rest[0]
-        table = labels.with_columns(ap=cells.frame[needed[2]], rssi=rssi, scan=_text(cells, _find(names, _SCAN)))
+        table = labels.with_columns(
+            ap=cells.frame[needed[2]], rssi=rssi, scan=_text(cells, _find(names, "scan|t|time"))
+        )
     heard = _heard(cells, rssi)
     skipped[NO_RSS] += int((~heard).sum())
     return table.filter(heard)

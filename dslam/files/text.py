@@ -7,18 +7,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from dslam.errors import InputError
 from dslam.files import limits
 
 HEAD_BYTES = 16384
-
-# UTF-32 first: its little-endian mark begins like that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# The library's guess among narrow encodings takes some UTF-8 names for a code page, and differs from file to file.
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 
 
 def read_bytes(path: Path, size: int = -1) -> bytes:
@@ -39,8 +35,9 @@ def in_any_case(path: Path) -> Path:
 def read_text(path: Path, size: int = -1) -> bytes:
     """The file without byte-order mark and with LF line ends. Wide encodings become UTF-8; other bytes stay."""
     data = read_bytes(path, size)
-    if encoding := _wide_encoding(data[:512]):
-        data = data.decode(encoding, "replace").encode()
+    start = data[:512]
+    if b"\0" in start and (wide := charset_normalizer.from_bytes(start, cp_isolation=_WIDE).best()):
+        data = data.decode(wide.encoding, "replace").encode()
     while data.startswith(codecs.BOM_UTF8):
         data = data.removeprefix(codecs.BOM_UTF8)
     if b"\r" in data:
@@ -82,14 +79,3 @@ def format_version(content: Mapping[str, Any], newest: int, path: Path | None = 
             f"has format version {version}, newer than the {newest} that this dslam reads: upgrade dslam", path
         )
     return version
-
-
-def _wide_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero that accompanies each ASCII letter.
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None

@@ -13,9 +13,9 @@ from dslam.errors import InputError
 from dslam.events import wifi
 from dslam.events.arrays import Floats, Ints, codes, ranks
 from dslam.events.encounters import WIFI_CLOSENESS
-from dslam.files.loading import load_each
 from dslam.files.params import resolve_params
 from dslam.files.radio import NEEDED, read_radio_table
+from dslam.inputs.loading import load_each
 from dslam.learning.examples import Example, build_examples
 from dslam.model.radio import BLUETOOTH, NO_LIMIT, WIFI
 from dslam.settings import Settings

@@ -23,7 +23,7 @@ _ENTRY = re.compile(r"(\w+) *=([^:@=]+)(?:@([^:=]+))?(?::([^=]+))?")
 _EXAMPLE = "as in 't=time:ms accelerometer=ax,ay,az:g'"
 
 
-class Entry(NamedTuple):
+class Placement(NamedTuple):
     """Where one sensor, or the time, stands."""
 
     names: list[str]
@@ -116,7 +116,7 @@ class Mapped:
         return pl.DataFrame(numbers.to_numpy() * factors, list(PARTS[kind]), orient="row")
 
 
-def _entry(text: str) -> tuple[str, Entry]:
+def _entry(text: str) -> tuple[str, Placement]:
     if not (match := _ENTRY.fullmatch(text)) or (kind := match[1].lower()) not in UNITS:
         raise InputError(f"{text!r} is no mapping: write NAME=COLUMNS:UNIT for {', '.join(UNITS)}, {_EXAMPLE}")
     names = [name.strip() for name in match[2].split(",")]
@@ -124,4 +124,4 @@ def _entry(text: str) -> tuple[str, Entry]:
         raise InputError(f"{text!r}: {kind} takes one column for each of {', '.join(PARTS[kind])}")
     if not (unit := match[4] and columns.unit_named(kind, match[4])) and match[4]:
         raise InputError(f"{text!r}: the units of {kind} are {', '.join(UNITS[kind])}")
-    return kind, Entry(names, match[3] and columns.plain(Path(match[3]).stem), unit)
+    return kind, Placement(names, match[3] and columns.plain(Path(match[3]).stem), unit)

@@ -1,7 +1,6 @@
 """From a path to a `Plan`: which files, which reader, and which frame."""
 
 import logging
-import tempfile
 from os import PathLike
 from pathlib import Path
 
@@ -9,8 +8,8 @@ import numpy as np
 import shapely
 
 from dslam.errors import InputError
-from dslam.files.archives import Unpacker, is_archive
-from dslam.files.text import read_bytes, read_head
+from dslam.files.archives import unpacked
+from dslam.files.text import read_head
 from dslam.geo import Origin, to_local
 from dslam.logs.competition import PLAN_INFO
 from dslam.plans import competition, geojson, imdf, osm, ros
@@ -36,15 +35,8 @@ def load_plan(source: Plan | str | PathLike[str], origin: Origin | None = None) 
         return source.tied_to(origin)
     if not isinstance(source, str | PathLike):
         raise InputError(f"a plan must be a Plan, a file or a folder, not {type(source).__name__}")
-    path = Path(source)
-    if path.is_dir() or not is_archive(path, read_bytes(path, 512)):
+    with unpacked(Path(source)) as path:
         return _read(path, origin)
-    with tempfile.TemporaryDirectory(prefix="dslam-") as scratch:
-        inner = Unpacker().unpack(path, Path(scratch))
-        try:
-            return _read(inner, origin)
-        except InputError as error:
-            raise InputError(error.cause, str(error.file).replace(str(inner), str(path)), error.line) from None
 
 
 def _read(path: Path, origin: Origin | None) -> Plan:

@@ -6,8 +6,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import median_low
-from typing import Any
+from types import GenericAlias
+from typing import Any, Literal, NotRequired, TypedDict, get_args
 
+import msgspec
 import numpy as np
 import orjson
 import polars as pl
@@ -23,9 +25,35 @@ from dslam.logs.sensor_logger_records import COLUMNS, TEXT, Sensors, sensor_name
 from dslam.schema import SIGNATURE_SIZE, TABLES
 from dslam.server.limits import Refusal
 
-PLATFORMS = ("android", "ios", "ios-standardised")
+Platform = Literal["", "android", "ios", "ios-standardised"]  # empty where it is not known
 _TEXT = re.compile(r"[^\x00-\x1f\x7f]{1,200}")
 _STRAY = 600e9  # nanoseconds from the middle of a push; a phone hands over its last known position, however old
+
+
+class Record(TypedDict):
+    name: str
+    time: int  # nanoseconds
+    values: NotRequired[dict[str, Any]]
+
+
+class Push(TypedDict):
+    """A request of the Sensor Logger app."""
+
+    payload: list[Record]
+    messageId: NotRequired[int]
+    sessionId: NotRequired[str]
+    deviceId: NotRequired[str]
+
+
+def rows_type() -> type:
+    """That of a body for `read_rows`, with the tables of the factors that are registered by now."""
+    origin = msgspec.defstruct("Origin", [("lat", float), ("lon", float)])
+    fields: list[Any] = [("origin", origin | None, None), ("from_phones", bool, False)]
+    for name, table in TABLES.items():
+        types = pl.Schema(table.dtypes).to_python()
+        columns = [(c, kind) if c in table.required else (c, kind | None, None) for c, kind in types.items()]
+        fields.append((name, GenericAlias(list, msgspec.defstruct(name, columns)), []))
+    return msgspec.defstruct("Rows", fields)
 
 
 @dataclass
@@ -107,8 +135,8 @@ def read_push(body: bytes, most: int, user: str | None, platform: str, known: Ca
 
     `known` gives the platform that a user's session has shown so far.
     """
-    if platform and platform not in PLATFORMS:
-        raise InputError(f"platform must be one of {', '.join(PLATFORMS)}")
+    if platform not in get_args(Platform):
+        raise InputError(f"platform must be one of {', '.join(get_args(Platform)[1:])}")
     content = _object(body)
     records = _objects(content.get("payload"), "payload")
     _check_count(len(records), most)

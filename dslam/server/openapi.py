@@ -1,62 +1,72 @@
-"""The OpenAPI description, from the routes and the tables' schema."""
+"""The OpenAPI description, from the signatures of the routes' functions."""
 
-from collections.abc import Iterable
-from typing import Any
+import inspect
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, NamedTuple, TypedDict
 
-import polars as pl
+import msgspec
+from starlette.responses import Response
 
 from dslam._version import __version__
-from dslam.schema import MARKED_TRACKS, TABLES, Table
-from dslam.server.bodies import PLATFORMS
-
-_TYPES = {pl.String: "string", pl.Int32: "integer", pl.Float64: "number"}
-_TEXT, _INTEGER, _NUMBER = {"type": "string"}, {"type": "integer"}, {"type": "number"}
-_QUERIES: dict[str, dict[str, Any]] = {
-    "sensor_logger": {"user": _TEXT, "platform": _TEXT | {"enum": PLATFORMS}},
-    "track": {"since": _NUMBER},
-}
-_REFUSALS = {
-    "4XX": "A bad body (400), token (401) or user (404); too large (413) or too often (429, with Retry-After)",
-    "5XX": "Overloaded (503) or unable to store (507), with Retry-After",
-}
 
 
-def describe(operations: Iterable[Any]) -> dict[str, Any]:
-    record = _object(["name", "time"], name=_TEXT, time=_INTEGER, values=_object())
-    push = _object(["payload"], messageId=_INTEGER, sessionId=_TEXT, deviceId=_TEXT, payload=_array(record))
-    about = {"origin": _object(["lat", "lon"], lat=_NUMBER, lon=_NUMBER), "from_phones": {"type": "boolean"}}
-    bodies = {"sensor_logger": push, "rows": _object(**{name: _rows(table) for name, table in TABLES.items()}, **about)}
-    answers = dict.fromkeys(bodies, _object(rows=_INTEGER, skipped=_object()))
-    answers |= {
-        "positions": _object(positions=_rows(MARKED_TRACKS)),
-        "track": _object(user=_TEXT, track=_rows(MARKED_TRACKS)),
-    }
+class Operation(NamedTuple):
+    method: str
+    path: str
+    role: str | None  # whose token it needs
+    answer: Callable[..., Awaitable[Any]]  # its docstring describes it, and its keywords come from the path and query
+    body: Any = None  # the type of the request's JSON
+
+    @property
+    def keywords(self) -> list[inspect.Parameter]:
+        return [
+            given for given in inspect.signature(self.answer).parameters.values() if given.kind == given.KEYWORD_ONLY
+        ]
+
+
+class Failure(TypedDict):
+    """A bad body (400), token (401) or user (404); too large (413) or too often (429); overloaded (503) or unable to
+    store (507). The last three have Retry-After."""
+
+    error: str
+
+
+def describe(operations: Iterable[Operation]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+
+    def schema(kind: Any) -> dict[str, Any]:
+        (own,), parts = msgspec.json.schema_components([kind], ref_template="#/components/schemas/{name}")
+        named.update(parts)
+        return {"schema": own}
+
+    def content(kind: Any) -> dict[str, Any]:
+        return {} if kind is Response else {"content": {"application/json": schema(kind)}}
+
     paths: dict[str, Any] = {}
-    for method, path, role, answer in operations:
-        name = answer.__name__
-        given = [{"name": key, "in": "query", "schema": kind} for key, kind in _QUERIES.get(name, {}).items()]
-        given += [{"name": "id", "in": "path", "required": True, "schema": _TEXT}] * ("{id" in path)
-        responses = {"200": {"description": "Done"} | (_json(answers[name]) if name in answers else {})}
-        responses |= {code: {"description": text} | _json(_object(error=_TEXT)) for code, text in _REFUSALS.items()}
-        operation = {"operationId": name, "summary": answer.__doc__, "parameters": given, "responses": responses}
-        operation |= {"requestBody": _json(bodies[name])} if name in bodies else {}
-        paths[path.replace(":path", "")] = {method.lower(): operation | {"security": [{role: []}] if role else []}}
+    for operation in operations:
+        method, path, role, answer, body = operation
+        parameters = []
+        for keyword in operation.keywords:
+            place = {"in": "path", "required": True} if keyword.default is keyword.empty else {"in": "query"}
+            parameters.append({"name": keyword.name} | place | schema(keyword.annotation))
+        described = {
+            "operationId": answer.__name__,
+            "summary": answer.__doc__,
+            "security": [{role: []}] if role else [],
+            "parameters": parameters,
+            "responses": {
+                "200": {"description": "Done"} | content(answer.__annotations__["return"]),
+                "default": {"description": "Refused"} | content(Failure),
+            },
+        }
+        paths[path.replace(":path", "")] = {
+            method.lower(): described | ({"requestBody": content(body)} if body else {})
+        }
     schemes = {role: {"type": "http", "scheme": "bearer"} for role in ("push", "read")}
-    info = {"title": "dslam", "version": __version__}
-    return {"openapi": "3.1.0", "info": info, "paths": paths, "components": {"securitySchemes": schemes}}
-
-
-def _object(required: Iterable[str] = (), /, **properties: Any) -> dict[str, Any]:
-    return {"type": "object", "properties": properties, "required": list(required)}
-
-
-def _array(items: dict[str, Any]) -> dict[str, Any]:
-    return {"type": "array", "items": items}
-
-
-def _rows(table: Table) -> dict[str, Any]:
-    return _array(_object(table.required, **{name: {"type": _TYPES[kind]} for name, kind in table.dtypes.items()}))
-
-
-def _json(schema: dict[str, Any]) -> dict[str, Any]:
-    return {"content": {"application/json": {"schema": schema}}}
+    components = {"schemas": named, "securitySchemes": schemes}
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "dslam", "version": __version__},
+        "paths": paths,
+        "components": components,
+    }

@@ -1,4 +1,4 @@
-"""A running server's parts: the intake, the tracker's process and its latest news, erasure and retention."""
+"""A running server's parts: the inbox, the tracker's process and its latest news, erasure and retention."""
 
 import asyncio
 import logging
@@ -15,7 +15,7 @@ from typing import Any
 import orjson
 
 from dslam.errors import InputError
-from dslam.server.intake import Intake
+from dslam.server.inbox import Inbox
 from dslam.server.limits import Limits
 from dslam.server.tracks import Tracks
 
@@ -27,7 +27,7 @@ _PAUSE = 3.0  # seconds before a tracker that has died is started again
 class Service:
     def __init__(self, folder: Path, own_clock: bool, options: dict[str, Any], limits: Limits) -> None:
         """`options` are those of `Tracker`."""
-        self.folder, self.limits, self.intake = folder, limits, Intake(folder, limits, own_clock)
+        self.folder, self.limits, self.inbox = folder, limits, Inbox(folder, limits, own_clock)
         self.tracks, self.news_time, self.restarts = Tracks(folder), time.time(), 0
         self.news: dict[str, Any] = {"positions": [], "anchors": [], "encounters": [], "notes": {}, "failures": 0}
         self._setup = {"folder": str(folder), "own_clock": own_clock, "options": options}
@@ -51,7 +51,7 @@ class Service:
                         if "error" in (news := orjson.loads(line)) and "seq" not in self.news:
                             raise InputError(news["error"])
                         self.news, self.news_time = self.news | news, time.time()
-                        self.intake.tracked = self.news.get("seq", self.intake.tracked)
+                        self.inbox.tracked = self.news.get("seq", self.inbox.tracked)
                 finally:
                     self._stop_tracker()
                     await tracker.communicate()
@@ -81,14 +81,14 @@ class Service:
         return await asyncio.to_thread(run)
 
     async def track(self, user: str, since: float) -> list[dict[str, Any]]:
-        start, now = self.intake.phone(user).start, [row for row in self.news["positions"] if row["user"] == user]
+        start, now = self.inbox.phone(user).start, [row for row in self.news["positions"] if row["user"] == user]
         rows = await self._on_tracks(lambda tracks: tracks.of_user(user, start, since))
         return rows + [row for row in now if not rows or row["t"] > rows[-1]["t"]]
 
     async def erase(self, user: str) -> None:
         async with self._anew():
             await self._on_tracks(lambda tracks: tracks.erase({user: math.inf}))
-            await self.intake.erase(user)
+            await self.inbox.erase(user)
             self.news["positions"] = [row for row in self.news["positions"] if row["user"] != user]
             self.news["encounters"] = [pair for pair in self.news["encounters"] if user not in pair]
             self.news["notes"].pop(user, None)
@@ -97,7 +97,7 @@ class Service:
         """Keep to the retention period, within a tenth of it or an hour."""
         period, swept = min(8640 * self.limits.retention, 3600), -math.inf
         while True:
-            self.intake.forget_the_absent(now := time.time())
+            self.inbox.forget_the_absent(now := time.time())
             if now >= swept + period:
                 swept = now
                 try:
@@ -107,7 +107,7 @@ class Service:
             await asyncio.sleep(min(period, 10))
 
     async def _expire(self, now: float) -> None:
-        seq, until = await self.intake.expire(now)
+        seq, until = await self.inbox.expire(now)
         if any(point.base < seq for point in self.tracks.checkpoints()):  # the tracker remembers some of them
             async with self._anew():
                 await self._on_tracks(lambda tracks: tracks.erase(until))

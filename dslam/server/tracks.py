@@ -3,14 +3,29 @@
 import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import polars as pl
 
 from dslam.files.store import connect
 from dslam.schema import TABLES
 
-COLUMNS = ("user", "t", "x", "y", "var_x", "var_y", "cov_xy", "floor", "placed")
+
+class Position(TypedDict):
+    """A row of tracks.csv."""
+
+    user: str
+    t: float
+    x: float
+    y: float
+    var_x: float
+    var_y: float
+    cov_xy: float
+    floor: int
+    placed: int
+
+
+COLUMNS = tuple(Position.__annotations__)
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS tracks (

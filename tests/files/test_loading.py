@@ -5,7 +5,7 @@ import pytest
 
 import dslam
 from dslam.files import limits
-from dslam.files.loading import COPIES, UNREADABLE, load_each
+from dslam.inputs.loading import COPIES, UNREADABLE, load_each
 from tests.logs.samples import COMPETITION_HEADER, competition_walk, contents, write
 
 STEPS = "user,t,length,heading\na,1,0.7,0\n"

@@ -18,7 +18,7 @@ import polars as pl
 import dslam
 from dslam.server.bodies import read_push, read_rows
 from dslam.server.follower import Follower
-from dslam.server.intake import Intake
+from dslam.server.inbox import Inbox
 from dslam.server.limits import Limits
 from dslam.server.replay import Client
 from tests.sensing import synthetic
@@ -115,25 +115,25 @@ def walk(user, first, count, x=0.0):
 
 
 class Bench:
-    """A server's intake and follower in this process, at times that the test chooses."""
+    """A server's inbox and follower in this process, at times that the test chooses."""
 
     def __init__(self, folder, own_clock=False, method="dead-reckoning", **limits):
         self.folder, self.setup = folder, (own_clock, {"method": method, "late": 2.0, "params": "phones"})
-        self.intake = Intake(folder, Limits(**limits), own_clock)
+        self.inbox = Inbox(folder, Limits(**limits), own_clock)
         self.follower = Follower(folder, *self.setup)
 
     def send(self, body, now):
         content = json.dumps(body).encode()
         push = "payload" in body
-        delivery = read_push(content, 10**6, None, "", self.intake.platform) if push else read_rows(content, 10**6)
-        return asyncio.run(self.intake.take(delivery, now))
+        delivery = read_push(content, 10**6, None, "", self.inbox.platform) if push else read_rows(content, 10**6)
+        return asyncio.run(self.inbox.take(delivery, now))
 
     def feed(self, body, now):
         self.send(body, now)
         self.follower.step(now)
 
     def track(self, user):
-        return pl.DataFrame(self.follower.tracks.of_user(user, self.intake.phone(user).start, -math.inf))
+        return pl.DataFrame(self.follower.tracks.of_user(user, self.inbox.phone(user).start, -math.inf))
 
 
 def phones(*users, seconds=20):

@@ -45,8 +45,8 @@ def test_jumbled_phones_with_wrong_clocks_give_their_tracks_on_the_servers_clock
     for user, wanted in wanted_tracks(recording).items():
         late = 0.02 * (user == "wrong")  # its first message came that long after its last sample
         assert largest_gap(bench.track(user).with_columns(pl.col("t") - late), wanted) < 0.1 and wanted.height > 25
-    assert bench.intake.phone("right").notes(T0 + 20)[:-1] == []
-    assert "7,200 s behind" in bench.intake.phone("wrong").notes(T0 + 20)[0]
+    assert bench.inbox.phone("right").notes(T0 + 20)[:-1] == []
+    assert "7,200 s behind" in bench.inbox.phone("wrong").notes(T0 + 20)[0]
 
 
 def test_notes_tell_of_missing_sensors_lost_messages_and_new_recordings(tmp_path):
@@ -54,10 +54,10 @@ def test_notes_tell_of_missing_sensors_lost_messages_and_new_recordings(tmp_path
     bare = dslam.Recording(accelerometer=recording.accelerometer)
     first, _, third, _ = messages(bare, as_phones=True)
     assert [bench.send(message.body, 0) for message in (first, third, third)] == [50, 50, 0]
-    notes = " ".join(bench.intake.phone("a").notes(0))
+    notes = " ".join(bench.inbox.phone("a").notes(0))
     assert "No gyroscope" in notes and "No magnetometer" in notes and "1 message(s) are missing" in notes
     assert bench.send(next(messages(recording, as_phones=True)).body, 0) == 150  # its messageId is 0 again
-    assert bench.intake.phone("a").notes(0) == ["It began a new recording: any walk in between is missing"]
+    assert bench.inbox.phone("a").notes(0) == ["It began a new recording: any walk in between is missing"]
 
 
 def test_old_recordings_may_come_one_after_another_and_a_stray_time_stops_nobody(tmp_path):
@@ -130,7 +130,7 @@ def test_a_user_who_makes_the_update_fail_stops_nobody(tmp_path, monkeypatch, ca
 
 def test_a_full_disk_acknowledges_nothing_and_is_logged(tmp_path, caplog):
     bench = Bench(tmp_path)
-    bench.intake.db.execute("PRAGMA max_page_count = 12")
+    bench.inbox.db.execute("PRAGMA max_page_count = 12")
     with pytest.raises(Refusal, match="disk is full") as refusal:
         bench.send(walk("a", 0, 5000), 0)
     assert refusal.value.status == 507 and caplog.record_tuples[-1][1] == logging.ERROR
@@ -150,10 +150,10 @@ def test_limits_on_users_rate_and_backlog_ask_to_retry_and_then_give_way(tmp_pat
     assert status(bench.send, walk("c", 0, 1), 1000) == (429, 60)
     assert status(bench.send, walk("a", 150, 1), 1000) == (429, 30)
     assert bench.send(walk("a", 150, 1), 1030) == 1
-    bench.intake.check_backlog(1010)
-    assert status(bench.intake.check_backlog, 1100) == (503, 5)
-    bench.intake.tracked = 150
-    bench.intake.check_backlog(1100), bench.intake.forget_the_absent(2000)
+    bench.inbox.check_backlog(1010)
+    assert status(bench.inbox.check_backlog, 1100) == (503, 5)
+    bench.inbox.tracked = 150
+    bench.inbox.check_backlog(1100), bench.inbox.forget_the_absent(2000)
     assert bench.send(walk("c", 0, 1), 2000) == 2
 
 
@@ -163,7 +163,7 @@ def test_erasure_leaves_no_byte_of_a_name_in_a_busy_store(tmp_path):
         met = [{"user": user, "t": t, "peer": users[(i + t) % 30], "rssi": -70} for i, user in enumerate(users)]
         bench.send({"bluetooth": met}, t)
     for user in users[:10]:
-        asyncio.run(bench.intake.erase(user))
+        asyncio.run(bench.inbox.erase(user))
     stored = b"".join(path.read_bytes() for path in tmp_path.glob("rows.*"))
     assert [user for user in users if user.encode() in stored] == users[10:]
     assert dslam.load(tmp_path).bluetooth.height == 20 * 20
@@ -173,13 +173,13 @@ def test_old_rows_expire_and_their_user_walks_on(tmp_path):
     bench = Bench(tmp_path, retention=1)
     bench.send({"anchors": [{"kind": "door", "x": 1, "y": 2}]}, 0)
     bench.send(walk("gone", 0, 10), 0), bench.feed(walk("a", 0, 10), 0), bench.feed(walk("a", 10, 10), 50_000)
-    _, until = asyncio.run(bench.intake.expire(100_000))
+    _, until = asyncio.run(bench.inbox.expire(100_000))
     bench.follower.tracks.keep_only([]), bench.follower.tracks.erase(until)
     again, left = Bench(tmp_path), dslam.load(tmp_path)
     again.feed(walk("a", 20, 10), 100_000)
     assert left.steps["t"].to_list() == [t + 0.5 for t in range(10, 20)] and left.anchors.height == 1
     assert east(again, "a") == pytest.approx([0.7 * i for i in range(11, 31)], rel=0.1)
-    assert again.track("gone").is_empty() and not again.intake.knows("gone")
+    assert again.track("gone").is_empty() and not again.inbox.knows("gone")
 
 
 def test_a_rehearsal_enlarges_the_crowd_of_a_copy_in_the_background(tmp_path, monkeypatch):

@@ -24,7 +24,7 @@ _AT_ONCE = 100  # messages that are deleted between two commits of new ones
 _KEEP_PHONE = "INSERT INTO phones VALUES (?, ?, ?) ON CONFLICT (user) DO UPDATE SET state = excluded.state"
 
 
-class Intake:
+class Inbox:
     def __init__(self, folder: Path, limits: Limits, own_clock: bool) -> None:
         self.db, self.limits, self.own_clock = open_store(folder), limits, own_clock
         self.db.execute("PRAGMA busy_timeout = 2000")  # a long reader of the folder must not hold the requests up

@@ -14,7 +14,7 @@ from dslam.files.archives import Unpacker, bare_name, is_archive
 from dslam.files.atomic import MARKERS, RECORDING_MARKER, RESULT_MARKER, recover, written_files
 from dslam.files.cells import header_names, plain_name
 from dslam.files.store import STORE
-from dslam.files.text import read_bytes, read_head
+from dslam.files.text import read_head
 from dslam.files.workbooks import WORKBOOKS, write_sheets
 from dslam.logs import FORMATS, Format, phyphox
 from dslam.logs.competition import PLAN_INFO
@@ -63,7 +63,7 @@ class Survey:
             raise InputError("is not a regular file or a folder", given)
         root = given if given.name not in ("", "..") else given.resolve()
         depth = 0
-        while root.is_file() and is_archive(root, read_bytes(root, 512)):
+        while root.is_file() and is_archive(root):
             root, depth = self._unpack(root, depth), depth + 1
         if root.is_file() and root.suffix.lower() in WORKBOOKS:
             root = self._sheets(root)
@@ -151,7 +151,7 @@ class Survey:
 
     def _file(self, path: Path, found: Contents, depth: int, folder: Path) -> None:
         is_workbook = path.suffix.lower() in WORKBOOKS and not _saved_as_csv(path, found.tables.get(folder, {}))
-        if is_workbook or is_archive(path, read_bytes(path, 512)):
+        if is_workbook or is_archive(path):
             inner = self._sheets(path) if is_workbook else self._unpack(path, depth)
             if inner.is_dir():
                 self._folder(inner, found, depth + 1)

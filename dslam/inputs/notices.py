@@ -5,7 +5,7 @@ import shlex
 from collections import defaultdict
 
 from dslam.errors import InputError, listing
-from dslam.files.survey import Contents, Survey
+from dslam.inputs.survey import Contents, Survey
 from dslam.logs import FORMATS
 from dslam.logs.guessing import guess_mapping
 from dslam.logs.log import DAMAGED, Log

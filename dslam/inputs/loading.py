@@ -16,10 +16,10 @@ from dslam.files import limits
 from dslam.files.archives import bare_name
 from dslam.files.atomic import PathLike
 from dslam.files.merging import merge
-from dslam.files.notices import mapping_advice, nothing_in, report_files, report_logs
 from dslam.files.recordings import read_recording
-from dslam.files.survey import WALKING, Contents, Survey, surveying
 from dslam.files.units import check_clocks
+from dslam.inputs.notices import mapping_advice, nothing_in, report_files, report_logs
+from dslam.inputs.survey import WALKING, Contents, Survey, surveying
 from dslam.logs import Format
 from dslam.logs.competition import read_floor_plan
 from dslam.logs.log import Log
