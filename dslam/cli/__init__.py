@@ -22,7 +22,7 @@ COMMANDS = {
     "track": "estimate everybody's track and the anchor map",
     "serve": "track phones live, and show them on a map",
     "replay": "send a recording to a server, as phones would",
-    "map": "map a building from a crowd's walks, to locate anybody in it",
+    "map": "map a building from a crowd's walks, to find anybody in it",
     "fit": "learn the parameters from labelled recordings",
     "calibrate": "compare and fit models of distance from Bluetooth or WiFi",
     "score": "measure a result against labels",
@@ -117,7 +117,8 @@ class _Formatter(logging.Formatter):
 @contextmanager
 def _messages(level: int) -> Iterator[None]:
     """Send the library's progress and warnings to standard error."""
-    logger, handler = logging.getLogger("dslam"), logging.StreamHandler(sys.stderr)
+    logger = logging.getLogger("dslam")
+    handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())
     before = logger.level
     logger.setLevel(level)

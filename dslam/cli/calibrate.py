@@ -38,17 +38,11 @@ def run(args: argparse.Namespace) -> int:
     for scores in found.scores.partition_by("measure"):
         first = scores.row(0, named=True)
         report.line("Read", f"{first['readings']:,} readings, held out by {first['held_out_by']}")
-        rows = [
-            [
-                r["model"],
-                f"{r['rmse']:.2f}",
-                f"{r['median_error']:.2f}",
-                f"{r['gain']:.1%}",
-                f"{r['folds_won']} of {r['folds']}",
-            ]
-            for r in scores.iter_rows(named=True)
-        ]
-        report.table([[first["measure"], "RMSE m", "median m", "gain", "folds won"], *rows])
+        rows = [[first["measure"], "RMSE m", "median m", "gain", "folds won"]]
+        shown = scores.select("model", "rmse", "median_error", "gain", "folds_won", "folds")
+        for model, rmse, median, gain, won, folds in shown.rows():
+            rows.append([model, f"{rmse:.2f}", f"{median:.2f}", f"{gain:.1%}", f"{won} of {folds}"])
+        report.table(rows)
     report.skipped(found.skipped)
     report.wrote(args.output)
     return 0

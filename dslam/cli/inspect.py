@@ -64,14 +64,14 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _clock(users: list[dict[str, Any]]) -> str:
-    begin, end = min(user["begin"] for user in users), max(user["end"] for user in users)
+    begin = min(user["begin"] for user in users)
+    end = max(user["end"] for user in users)
     if 0 < (unix := sum(user["unix_clock"] for user in users)) < len(users):
         return f"{unix} of {len(users)} users have Unix time and the others do not, so they cannot meet"
     span = f"its own, from {begin:.1f} to {end:.1f} s"
     if unix:
-        span = "Unix time, from {:%F %T} to {:%F %T} UTC".format(
-            *(datetime.fromtimestamp(t, UTC) for t in (begin, end))
-        )
+        first, last = (datetime.fromtimestamp(t, UTC) for t in (begin, end))
+        span = f"Unix time, from {first:%F %T} to {last:%F %T} UTC"
     at_once = max(sum(other["begin"] <= user["begin"] <= other["end"] for other in users) for user in users)
     return span + f"; at most {at_once} at once" * (len(users) > 1)
 
@@ -81,7 +81,8 @@ def _tables(users: dict[str, dict[str, Any]]) -> None:
     for name in dict.fromkeys(name for user in users.values() for name in user["sensors"]):
         own = [user["sensors"][name] for user in users.values() if name in user["sensors"]]
         if timed := [timing for timing in own if timing["rate"]]:
-            rates, gap = [timing["rate"] for timing in timed], max(timing["longest_gap"] for timing in timed)
+            rates = [timing["rate"] for timing in timed]
+            gap = max(timing["longest_gap"] for timing in timed)
             counts = len(own), sum(timing["rows"] for timing in own)
             rows.append([name, *(f"{n:,}" for n in counts), f"{median(rates):.2f}", f"{min(rates):.2f}", f"{gap:.2f}"])
     print()

@@ -1,4 +1,4 @@
-"""Map a building from a crowd's walks, so that `dslam track --site` can locate anybody in it.
+"""Map a building from a crowd's walks, so that `dslam track --site` can find anybody in it.
 
 The site holds anchors, WiFi, beacon and magnetic fingerprints, where people
 walk, and the plan if there is one. It holds no user's id and no time. Some of
@@ -19,7 +19,6 @@ EXAMPLES = """\
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The command's arguments."""
     parser.usage = "%(prog)s INPUT... -o SITE [--plan PATH] [--use-labels] [options]"
     options.add_inputs(parser)
     options.add_output(parser, "the folder for the site")
@@ -31,7 +30,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Build the site and write it."""
     from dslam.files.atomic import SITE_MARKER, check_output
 
     check_output(args.output, overwrite=args.overwrite, marker=SITE_MARKER, inputs=args.inputs)

@@ -33,7 +33,8 @@ def run(args: argparse.Namespace) -> int:
     token = parse_qs(args.to.partition("?")[2]).get("token", [os.environ.get("DSLAM_PUSH_TOKEN", "")])[0].strip()
     if not (token.isascii() and token.isprintable() and token):
         raise InputError("set DSLAM_PUSH_TOKEN to the server's push token, which is in push.token in its folder")
-    client, recording = Client(args.to, token), dslam.load(*args.inputs)
+    client = Client(args.to, token)
+    recording = dslam.load(*args.inputs)
     report.contents("Read", recording)
     report.line("Sent", f"{replay(recording, client, args.speed, as_phones=args.as_phones):,} new rows")
     return 0

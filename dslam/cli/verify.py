@@ -2,7 +2,7 @@
 
 Lemma 1, Lemma 2 and the theorem are compared with their closed forms, by Monte
 Carlo and by autodiff. So are four cases in which the claims stop holding, and the
-update that joint runs. The exit status is 1 if a check fails.
+Gaussian update of the default method. The exit status is 1 if a check fails.
 """
 
 import argparse
@@ -31,11 +31,8 @@ def run(args: argparse.Namespace) -> int:
     if args.output:
         check_output(args.output, overwrite=args.overwrite)
     found = verify(args.seed, args.trials)
-    for heading, is_limit in (
-        ("What the paper claims, and what joint computes", False),
-        ("Where that stops holding", True),
-    ):
-        print(heading)
+    for is_limit in False, True:
+        print("Where that stops holding" if is_limit else "What the paper claims, and what dslam computes")
         for check in (check for check in found.checks if check.is_limit == is_limit):
             print(f"  {'ok' if check.passed else 'FAILED':<7}{check.name}: {check.claim}")
             print(f"{'':9}expected {check.expected:.4f}, measured {check.measured:.4f} ± {check.margin:.4f}")

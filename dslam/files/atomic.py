@@ -255,11 +255,12 @@ def _uninterrupted() -> Iterator[None]:
     """Ctrl-C waits for the end of the block."""
     pressed: list[int] = []
     with ExitStack() as stack:
-        stack.callback(lambda: pressed and signal.raise_signal(signal.SIGINT))
         with suppress(ValueError):  # not the main thread, which alone gets signals
             handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
             stack.callback(signal.signal, signal.SIGINT, handler or signal.SIG_DFL)
         yield
+    if pressed:
+        signal.raise_signal(signal.SIGINT)
 
 
 def _flush(path: Path) -> None:

@@ -68,7 +68,8 @@ def possible(name: str, table: pl.DataFrame, optional: Collection[str]) -> Bool[
         if column.dtype == pl.String:
             passes = (column != "").to_numpy().astype(bool)  # null becomes False
         else:
-            values, (low, high, _) = column.to_numpy(), bound(name, column.name)
+            values = column.to_numpy()
+            low, high, _ = bound(name, column.name)
             passes = (low <= values) & (values <= high)
         good &= passes | column.is_null().to_numpy() if column.name in optional and column.has_nulls() else passes
     return good

@@ -52,14 +52,18 @@ def read_cells(
 
     With `lenient`, a row that is too long or cut off is counted in `damaged` instead of being refused.
     """
-    data, code_page = _utf8(read_text(path), path)
+    data, code_page = _unicode(read_text(path))
+    if b"\0" in data or data.startswith(b"PK\x03\x04"):
+        raise InputError("holds NUL bytes, so it is damaged or is no text table: save it as CSV", path)
     if not data or data.isspace():
         return Cells(pl.DataFrame(schema=dict.fromkeys(required, pl.String) | {LINE: pl.Int64}), path)
     names, separator, line, start = _header(data, required, optional, path)
-    body, damaged = data[start:], 0
+    body = data[start:]
+    damaged = 0
     del data
     if lenient and _looks_cut_off(body, separator):
-        body, damaged = body[: body.rfind(b"\n") + 1], 1
+        body = body[: body.rfind(b"\n") + 1]
+        damaged = 1
     frame = _split_plain(body, separator, len(names), line)
     if frame is None:
         frame, too_long = _split_quoted(body, separator, len(names), line, path, lenient)
@@ -82,19 +86,15 @@ def plain_name(name: str) -> str:
     return _OUR_UNITS.sub("", name)
 
 
-def _utf8(data: bytes, path: Path) -> tuple[bytes, bool]:
-    if b"\0" in data or data.startswith(b"PK\x03\x04"):
-        raise InputError("holds NUL bytes, so it is damaged or is no text table: save it as CSV", path)
-    return _unicode(data)
-
-
 def _unicode(data: bytes) -> tuple[bytes, bool]:
     if data.isascii():
         return data, False
     try:
-        text, code_page = data.decode(), False
+        text = data.decode()
+        code_page = False
     except UnicodeDecodeError:  # byte by byte, so that one stray letter does not spoil a UTF-8 file
-        text, code_page = data.decode(errors="surrogateescape").translate(_WINDOWS_1252), True
+        text = data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
+        code_page = True
     return unicodedata.normalize("NFC", text.replace("\ufeff", "")).encode(), code_page
 
 
@@ -165,7 +165,9 @@ def _split_quoted(
     reader = csv.reader(io.StringIO(body.decode()), delimiter=separator, skipinitialspace=True)
     schema = {LINE: pl.Int64} | {str(place): pl.String for place in range(count)}
     rows: list[tuple[int | str | None, ...]] = []
-    chunks, too_long, line = [], 0, header_line + 1
+    chunks = []
+    too_long = 0
+    line = header_line + 1
     try:
         for row in reader:
             if row and "\n" in row[-1] and body.count(b'"') % 2:

@@ -71,7 +71,8 @@ def _feature(shape: str, coordinates: Any, properties: dict[str, Any]) -> dict[s
 def _file_name(user: str, taken: set[str]) -> str:
     """A name that stays inside the folder, and differs from the others also where letter case does not count."""
     stem = re.sub(r"[^\w.-]|^\.", "_", user).encode()[:200].decode(errors="ignore")
-    name, number = stem, 1
+    name = stem
+    number = 1
     while name.casefold() in taken:
         number += 1
         name = f"{stem}~{number}"

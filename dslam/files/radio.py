@@ -102,7 +102,8 @@ def read_radio_table(path: Path, by: str | None, unit: str | None, skipped: Coun
         table = labels.with_columns(rssi=rssi, distance=_metres(cells, distance, unit))
     else:
         x, y, *rest = _numbers(cells, needed[:2] + needed[3:])
-        scale, floor = UNITS[unit or "m"], _find(names, "floor|z")
+        scale = UNITS[unit or "m"]
+        floor = _find(names, "floor|z")
         labels = labels.with_columns(x=x * scale, y=y * scale, floor=_text(cells, floor))
         if not rest:
             return _wide_scans(cells, labels, [*needed, floor, device, group])

@@ -86,7 +86,8 @@ def _read_description(folder: Path) -> Recording:
             plan = FloorPlan(read_bytes(folder / _PLAN_IMAGE), float(size["width"]), float(size["height"]))
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise InputError("its skipped or floor_plan entry is not as dslam writes it", path) from error
-    phones, parameters = content.get("from_phones") is True, str(content.get("parameters") or "")
+    phones = content.get("from_phones") is True
+    parameters = str(content.get("parameters") or "")
     return Recording(origin=origin, floor_plan=plan, from_phones=phones, parameters=parameters, skipped=skipped)
 
 

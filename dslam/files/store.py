@@ -64,7 +64,8 @@ def about(db: sqlite3.Connection) -> dict[str, Any]:
 
 def frames_of(messages: Iterable[tuple[str, bytes]]) -> dict[str, pl.DataFrame]:
     """The tables of some messages, each given as its `user` and `tables`."""
-    parts, frames = defaultdict(list), {}
+    parts = defaultdict(list)
+    frames = {}
     for user, tables in messages:
         for name, given in json.loads(tables.decode()).items():
             parts[name].append(given | {"user": [user] * len(next(iter(given.values())))})

@@ -94,24 +94,21 @@ def _typed(cells: Cells, table: Table) -> pl.DataFrame:
     times = values.dates(cells, "t") if "t" in present else None
     numeric = [column for column in present if column not in text and (column != "t" or times is None)]
     for number in values.numbers(cells, numeric) if numeric else ():
-        column, finite = number.name, number.is_finite().fill_null(False)
+        column = number.name
+        finite = number.is_finite().fill_null(False)
         if not finite.all():
             bad = ~finite
             if column in table.optional:
                 bad &= ~cells.frame[column].str.contains(_NOT_GIVEN).fill_null(True)
             other = " of seconds, nor an ISO date and time such as 2024-05-31T14:00:00Z" if column == "t" else ""
-            cells.refuse(bad, column, f", which is not a finite number{other}{_spelling(cells, column, bad)}")
+            if cells.frame[column].filter(bad).head(1).str.contains(r"^[+-]?\d*[.,]\d+$").any():
+                other += " in a file whose other numbers have the other decimal mark"
+            cells.refuse(bad, column, f", which is not a finite number{other}")
             number = number.fill_nan(None)
         if table.dtypes[column] == pl.Int32:
             cells.refuse((number != number.round()) | (number.abs() >= 2**31), column, ", which is not a whole number")
         columns.append(number)
     return pl.DataFrame(columns if times is None else [*columns, times])
-
-
-def _spelling(cells: Cells, column: str, bad: pl.Series) -> str:
-    if cells.frame[column].filter(bad).head(1).str.contains(r"^[+-]?\d*[.,]\d+$").any():
-        return " in a file whose other numbers have the other decimal mark"
-    return ""
 
 
 def _check_totals(cells: Cells) -> None:

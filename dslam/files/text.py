@@ -51,9 +51,12 @@ def read_head(path: Path) -> bytes:
 
 
 def read_json(path: Path) -> Any:
-    text = read_text(path).decode(errors="replace")
+    return parse_json(read_text(path), path)
+
+
+def parse_json(data: bytes, path: Path) -> Any:
     try:
-        return json.loads(text)
+        return json.loads(data.decode(errors="replace"))
     except json.JSONDecodeError as error:
         raise InputError(f"is not valid JSON: {error.msg}", path, error.lineno) from error
     except (RecursionError, ValueError) as error:

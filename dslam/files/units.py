@@ -41,7 +41,8 @@ def check_units(name: str, table: pl.DataFrame, path: Path) -> None:
     if name not in _SLOWEST_SECONDS:
         return
     for (user,), rows in table.sort("t").partition_by("user", as_dict=True).items():
-        t, line = rows["t"].to_numpy(), rows[LINE][0]
+        t = rows["t"].to_numpy()
+        line = rows[LINE][0]
         if len(t) > 10 and (interval := np.median(np.diff(t))) > _SLOWEST_SECONDS[name]:
             cause = f"the rows of {user!r} are {interval:g} apart in t, which looks like milliseconds, not seconds"
             raise InputError(cause, path, line)
@@ -77,7 +78,8 @@ def check_clocks(tables: Mapping[Path, pl.DataFrame], walking: pl.Series) -> Non
     """Refuse a table whose times cannot be on the clock of `walking`, the times of all steps or sensor samples."""
     if walking.len() < 2:
         return
-    start, end = float(walking.to_numpy().min()), float(walking.to_numpy().max())
+    start = float(walking.to_numpy().min())
+    end = float(walking.to_numpy().max())
     for path, table in tables.items():
         if "t" not in table.columns or table.is_empty():
             continue

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import polars as pl
@@ -23,7 +24,8 @@ def numbers(cells: Cells, columns: Sequence[str]) -> pl.DataFrame:
     if _nulls(plain) == _nulls(text):
         return plain
     text = text.select(pl.all().str.replace_all("−", "-").str.replace_all(r"[\s'’]", " ").str.strip_chars())
-    point, comma = text.select(_spelt(".", ",")), text.select(_spelt(",", "."))
+    point = text.select(_spelt(".", ","))
+    comma = text.select(_spelt(",", "."))
     if _nulls(point) <= _nulls(comma):
         return point
     thousands = text.select(pl.all().str.contains(r"^[+-]?[1-9]\d{0,2},\d{3}$"))
@@ -62,11 +64,9 @@ def dates(cells: Cells, column: str) -> pl.Series | None:
 
 
 def _moment(cell: str | None) -> datetime | None:
-    try:
+    with suppress(ValueError):
         if cell and re.match(_DATE, cell):
             return datetime.fromisoformat(re.sub(r" ?UTC$", "Z", cell).replace("/", "-"))
-    except ValueError:
-        pass
     return None
 
 

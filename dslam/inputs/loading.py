@@ -103,7 +103,8 @@ def _read(inputs: list[Contents], survey: Survey, name: str) -> Recording:
     for contents in inputs:
         if not (contents.logs or contents.tables or contents.saved):
             raise nothing_in(contents, survey)
-    parts, by_file = [], dict[Path, pl.DataFrame]()
+    parts = []
+    by_file = dict[Path, pl.DataFrame]()
     for contents in inputs:
         for folder in dict.fromkeys([*contents.tables, *contents.saved]):
             files = contents.tables.get(folder, {})
@@ -140,7 +141,8 @@ def _users(logs: dict[Path, Format], survey: Survey) -> tuple[dict[str, tuple[Pa
         stem = _printable(log.name if log.is_dir() else log.stem)
         if not any(_same_content(log, other) for other in by_stem[stem]):
             by_stem[stem].append(log)
-    users, renamed = dict[str, tuple[Path, Format]](), []
+    users = dict[str, tuple[Path, Format]]()
+    renamed = []
     for stem, paths in by_stem.items():
         names = [stem] if len(paths) == 1 else _distinct_names([survey.shown(path).resolve() for path in paths])
         users |= {name: (path, logs[path]) for name, path in zip(names, paths, strict=True)}

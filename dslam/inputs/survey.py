@@ -52,7 +52,8 @@ class Contents:
 class Survey:
     def __init__(self, scratch: Path, first: Format | None = None) -> None:
         self._formats = [*filter(None, [first]), *FORMATS.values()]
-        self._scratch, self._unpacker = scratch, Unpacker()
+        self._scratch = scratch
+        self._unpacker = Unpacker()
         self._archives: dict[Path, Path] = {}  # from where each was unpacked
         self._files = self._bytes = 0
 
@@ -64,7 +65,8 @@ class Survey:
         root = given if given.name not in ("", "..") else given.resolve()
         depth = 0
         while root.is_file() and is_archive(root):
-            root, depth = self._unpack(root, depth), depth + 1
+            root = self._unpack(root, depth)
+            depth = depth + 1
         if root.is_file() and root.suffix.lower() in WORKBOOKS:
             root = self._sheets(root)
         found = Contents(root)
@@ -97,7 +99,8 @@ class Survey:
         folder = Path(tempfile.mkdtemp(dir=self._scratch), workbook.stem)
         folder.mkdir()
         sheets = write_sheets(workbook, folder, self._unpacker.allowance(workbook))
-        name, root = workbook.stem.lower(), folder
+        name = workbook.stem.lower()
+        root = folder
         own = sheets if len(sheets) == 1 else [s for s in sheets if name in TABLES and _fits(name, read_head(s))]
         by_sheet = (_table_name(s) or phyphox.SET_NAME.fullmatch(s.stem) for s in sheets if s.stem.lower() != name)
         if len(own) == 1 and not any(by_sheet):
@@ -115,7 +118,8 @@ class Survey:
         results: list[Path] = []  # never read: their maps would seed this run unasked
         while waiting or (outputs and not found.logs and not found.tables):
             if not waiting:  # earlier outputs count only where there is nothing else
-                waiting, outputs = outputs, []
+                waiting = outputs
+                outputs = []
             folder = waiting.pop()
             if folder.resolve() in seen:  # links may run in a circle
                 continue
@@ -188,7 +192,8 @@ class Survey:
         """Another app's file is passed over. One that is meant as our table is kept, to be refused with the cause."""
         walks = found.logs or any(tables.keys() & WALKING for tables in found.tables.values())
         for path in found.namesakes:
-            name, head = path.stem.lower(), read_head(path)
+            name = path.stem.lower()
+            head = read_head(path)
             keyed = _columns_of(name, head) & {"user", "t", "kind"}
             timed = any(column.startswith("time") for names in header_names(head) for column in names)
             if path.parent in found.logs or (

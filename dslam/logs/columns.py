@@ -74,7 +74,8 @@ def units_that_fit(kind: str, numbers: Float[np.ndarray, "rows parts"]) -> list[
     numbers = numbers[np.isfinite(numbers).all(1) & numbers.any(1)]
     if kind not in _USUAL or len(numbers) < 10:
         return list(UNITS[kind])
-    (low, high), size = _USUAL[kind], _size(kind, numbers)
+    low, high = _USUAL[kind]
+    size = _size(kind, numbers)
     return [unit for unit, factor in UNITS[kind].items() if low <= size * factor <= high]
 
 

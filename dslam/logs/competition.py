@@ -3,6 +3,7 @@
 import logging
 import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,8 @@ import polars as pl
 
 from dslam.errors import InputError
 from dslam.files.text import read_bytes, read_json, read_text
-from dslam.logs.lines import Lines, broken_at, characters
-from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, constant, frame, kept, with_scalar_part
+from dslam.logs.lines import Lines, broken_at
+from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, kept, with_scalar_part
 from dslam.recording import FloorPlan
 
 logger = logging.getLogger(__name__)
@@ -30,8 +31,7 @@ _RECORDS_BY_TYPE = {  # the table, and its columns' places in the line
 _TEXT = ("ap", "beacon")
 _NOT_NEEDED = re.compile(r"TYPE_(\w+_UNCALIBRATED|\w+_ACCURACY_CHANGED|BLUE|BLU4|DIST[12])")
 _FLOOR_WORDS = {"G": 0, "GF": 0, "B": -1, "BF": -1}
-_RECORD = re.compile(rb"\d{13}\tTYPE_")
-_TO_THE_Y = 15  # characters from a record's start to the Y of TYPE_
+_JOINED = re.compile(rb"\tTYPE_(?<=[^\n](\d{13})\tTYPE_)")  # a search for a literal first is many times quicker
 _SAME_READING_MS = 2  # the last-seen time is converted anew for each scan, and wavers
 _SAME_CLOCK_SECONDS = 7 * 86400
 
@@ -43,7 +43,7 @@ def find(path: Path, head: bytes) -> Path | None:
 def read(path: Path) -> Log:
     data = read_text(path)
     header = dict(re.findall(r"\t(SiteID|FloorName):([^\t\n]*)", data[:4096].decode(errors="replace")))
-    lines = Lines(_unjoin(data), "\t", (0, 1, 2, 3, 4, 6, 8))
+    lines = Lines(broken_at(data, [record.start(1) for record in _JOINED.finditer(data)]), "\t", (0, 1, 2, 3, 4, 6, 8))
     skipped: Counter[str] = Counter()
     typed = lines[1].str.starts_with("TYPE_").eq_missing(True)
     strays = zip(lines[0].filter(~typed), lines[1].filter(~typed), strict=True)
@@ -57,14 +57,14 @@ def read(path: Path) -> Log:
     for kind, (name, places) in _RECORDS_BY_TYPE.items():
         rows = lines[1] == kind
         columns = {c: lines[p].filter(rows) if c in _TEXT else lines.numbers(p, rows) for c, p in places.items()}
-        tables[name] = frame({"t": pl.Series(lines.numbers(0, rows).to_numpy() / 1000)} | columns)
+        tables[name] = pl.DataFrame({"t": pl.Series(lines.numbers(0, rows).to_numpy() / 1000)} | columns)
     # A line that lost its first digits still begins with a number.
     times = np.concatenate([table["t"].to_numpy() for table in tables.values()])
     usual = np.median(times[np.isfinite(times)]) if np.isfinite(times).any() else 0.0
     for name, table in tables.items():
         tables[name] = kept(table, np.abs(table["t"].to_numpy() - usual) < _SAME_CLOCK_SECONDS, DAMAGED, skipped)
     floor = floor_number(floor_name := header.get("FloorName", "").strip())
-    tables["truth"] = tables["truth"].hstack([constant(floor, pl.Int32, tables["truth"].height).alias("floor")])
+    tables["truth"] = tables["truth"].with_columns(floor=pl.lit(floor, pl.Int32))
     tables["orientation"] = with_scalar_part(tables["orientation"])
     tables["wifi"] = _fresh_readings(tables["wifi"], skipped)
     return Log(tables, skipped, header.get("SiteID"), (floor_name, floor) if floor_name else None, unread, spare)
@@ -79,35 +79,33 @@ def floor_number(name: str) -> int | None:
     return level - 1 if (match[1] or match[4]) in ("F", "L") else -level
 
 
+def floor_size(path: Path) -> tuple[float, float]:
+    """The width and height in metres that a floor_info.json gives."""
+    with suppress(KeyError, TypeError, OverflowError):
+        size = read_json(path)["map_info"]
+        if 0 < size["width"] < 1e6 and 0 < size["height"] < 1e6:
+            return float(size["width"]), float(size["height"])
+    raise InputError('needs "map_info" with a "width" and a "height" in metres, as numbers above 0', path)
+
+
 def read_floor_plan(folder: Path) -> FloorPlan | None:
     """The plan that lies beside a floor's logs. It is only drawn, so a bad one costs a warning."""
-    try:
-        size = read_json(folder / PLAN_INFO)["map_info"]
-        plan = FloorPlan(read_bytes(folder / PLAN_IMAGE), float(size["width"]), float(size["height"]))
-        if plan.png.startswith(b"\x89PNG") and 0 < plan.width < 1e6 and 0 < plan.height < 1e6:
-            return plan
-    except (InputError, KeyError, TypeError, ValueError):
-        pass
+    with suppress(InputError):
+        if (png := read_bytes(folder / PLAN_IMAGE)).startswith(b"\x89PNG"):
+            return FloorPlan(png, *floor_size(folder / PLAN_INFO))
     logger.warning("The floor plan in %s cannot be read from %s and %s: left out", folder.name, PLAN_INFO, PLAN_IMAGE)
     return None
 
 
-def _unjoin(data: bytes) -> bytes:
-    """Give a line of its own to each record that was written on to the end of another."""
-    text = characters(data)
-    starts = np.flatnonzero(text[_TO_THE_Y + 1 :] == ord("Y")) + 1  # far quicker than searching for the pattern
-    suspects = starts[(text[starts - 1] != ord("\n")) & (text[starts + _TO_THE_Y - 2] == ord("\t"))]
-    return broken_at(data, [start for start in suspects.tolist() if _RECORD.match(data, start)])
-
-
 def _fresh_readings(wifi: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
     """Each reading in the first scan that reports it, with its age."""
-    whole = np.isfinite(wifi["rssi"].to_numpy() + wifi["seen"].to_numpy())
-    whole &= wifi["ap"].is_not_null().to_numpy() if wifi["ap"].has_nulls() else True
+    whole = np.isfinite(wifi["rssi"].to_numpy() + wifi["seen"].to_numpy()) & wifi["ap"].is_not_null().to_numpy()
     wifi = kept(wifi, whole, DAMAGED, skipped)
-    ap, t, seen = wifi["ap"].hash().to_numpy(), wifi["t"].to_numpy(), wifi["seen"].to_numpy()
+    ap = wifi["ap"].hash().to_numpy()
+    t = wifi["t"].to_numpy()
+    seen = wifi["seen"].to_numpy()
     order = np.lexsort((t, ap))
     fresh = np.ones(wifi.height, bool)
     fresh[order[1:]] = (np.diff(ap[order]) != 0) | (np.abs(np.diff(seen[order])) > _SAME_READING_MS)
     age = pl.Series(np.maximum(t - seen / 1000, 0).round(3))
-    return kept(frame({c: wifi[c] for c in ("t", "ap", "rssi")} | {"age": age}), fresh, CACHED, skipped)
+    return kept(wifi.select("t", "ap", "rssi", age=age), fresh, CACHED, skipped)

@@ -4,7 +4,7 @@ import logging
 import re
 from collections import Counter
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from dslam.files import limits
 from dslam.files.order import in_time_order
 from dslam.files.tables import without_duplicates
 from dslam.files.text import read_bytes, read_text
-from dslam.logs.lines import Lines, broken_at, characters
+from dslam.logs.lines import Lines, broken_at
 from dslam.logs.log import (
     CACHED,
     DAMAGED,
@@ -26,7 +26,6 @@ from dslam.logs.log import (
     STALE_SECONDS,
     UNKNOWN,
     Log,
-    frame,
     in_scans,
     kept,
     with_scalar_part,
@@ -89,10 +88,9 @@ def read(path: Path) -> Log:
     skipped["repeated GPS fixes"] += tables["gps"].height - fixes.height
     tables["gps"] = kept(fixes, ~_is_stale(fixes), STALE, skipped).drop("fix_t")
     # A mark made without a map has the position 0, 0.
-    placed = tables["truth"].filter(pl.col("lat").ne_missing(0) | pl.col("lon").ne_missing(0))
-    skipped["marks without a position"] += tables["truth"].height - placed.height
-    tables["truth"] = placed
-    tables = {name: frame(t.to_dict() | {"t": t["t"] + (opened or 0.0)}) for name, t in tables.items()}
+    placed = (tables["truth"]["lat"].to_numpy() != 0) | (tables["truth"]["lon"].to_numpy() != 0)
+    tables["truth"] = kept(tables["truth"], placed, "marks without a position", skipped)
+    tables = {name: table.with_columns(t=table["t"] + (opened or 0.0)) for name, table in tables.items()}
     return Log(tables, skipped, unread=kinds - _READ)
 
 
@@ -107,7 +105,7 @@ def _from_text(data: bytes, skipped: Counter[str]) -> tuple[dict[str, pl.DataFra
 
     def records(kind: str, places: dict[str, int]) -> pl.DataFrame:
         rows = lines[0] == kind
-        return frame({column: lines.numbers(place, rows) for column, place in places.items()})
+        return pl.DataFrame({column: lines.numbers(place, rows) for column, place in places.items()})
 
     tables = {name: records(*layout) for name, layout in _NUMERIC.items()}
     # A network's name may hold semicolons, and early versions of the app wrote no frequency.
@@ -123,7 +121,7 @@ def _from_text(data: bytes, skipped: Counter[str]) -> tuple[dict[str, pl.DataFra
 
 def _unjoin(data: bytes) -> bytes:
     """Give a line of its own to each record that was written on to the end of another."""
-    text = characters(data)
+    text = np.frombuffer(data, np.uint8)
     # Sifting by a letter three places before a semicolon is far quicker than searching for the pattern.
     pair = text[5:] == ord(";")
     pair &= text[2:-3] >= ord("A")
@@ -175,16 +173,14 @@ def _from_matlab(path: Path) -> tuple[dict[str, pl.DataFrame], set[str]]:
 
 def _opening(header: str, gps: pl.DataFrame, path: Path) -> float | None:
     """From Java's date text, which is English in every locale: Wed Jun 14 11:47:17 GMT+02:00 2023."""
-    pattern = r"Date of creation:\s*\w+ (\w+) +(\d+) (\d+):(\d+):(\d+) ([A-Z]+)(?:([+-])(\d\d):?(\d\d))? (\d{4})"
-    if not (match := re.search(pattern, header)):
-        return _opening_by_gps(gps)
-    month, day, hour, minute, second, zone, sign, hours, minutes, year = match.groups()
+    pattern = r"Date of creation:\s*\w+ (\w+) +(\d+ \d+:\d+:\d+) ([A-Z]+)([+-]\d\d:?\d\d)? (\d{4})"
     try:
-        local = datetime(int(year), _MONTHS.index(month) + 1, int(day), int(hour), int(minute), int(second), tzinfo=UTC)
-    except ValueError:
+        month, time, zone, offset, year = re.findall(pattern, header)[0]
+        local = datetime.strptime(f"{year} {_MONTHS.index(month) + 1} {time} {offset or 'Z'}", "%Y %m %d %H:%M:%S %z")
+    except (IndexError, ValueError):
         return _opening_by_gps(gps)
-    if sign:
-        return local.timestamp() - int(f"{sign}1") * (int(hours) * 3600 + int(minutes) * 60)
+    if offset:
+        return local.timestamp()
     if zone in _ZONE_HOURS:
         return local.timestamp() - _ZONE_HOURS[zone] * 3600
     if (by_gps := _opening_by_gps(gps)) is not None:  # zones differ by quarters of an hour
@@ -203,7 +199,8 @@ def _opening_by_gps(gps: pl.DataFrame) -> float | None:
 def _is_stale(fixes: pl.DataFrame) -> Bool[np.ndarray, " fixes"]:
     """The app begins with the last known position, whose own time lags far more than that of the next fixes."""
     t = fixes["t"].to_numpy()
-    early, opened = t < _FIRST_SECONDS, fixes["fix_t"].to_numpy() - t
+    early = t < _FIRST_SECONDS
+    opened = fixes["fix_t"].to_numpy() - t
     return early & (opened < np.nanmax(opened[early], initial=-np.inf) - STALE_SECONDS)
 
 
@@ -216,7 +213,7 @@ def _evenly_timed(table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
     delay = t - table["sensor_t"].to_numpy()
     excess = delay - pl.Series(delay).rolling_min(_DELAY_WINDOW, min_samples=1).to_numpy()
     even = t - np.where(excess <= _LONGEST_DELAY, excess, 0.0)
-    return frame({"t": pl.Series(even.round(6))} | {c: table[c] for c in table.columns if c not in ("t", "sensor_t")})
+    return table.drop("sensor_t").with_columns(t=even.round(6))
 
 
 def _fresh_readings(wifi: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:

@@ -9,7 +9,7 @@ import polars as pl
 from dslam.errors import InputError
 from dslam.files.text import read_text
 from dslam.logs.lines import Lines
-from dslam.logs.log import DAMAGED, Log, frame
+from dslam.logs.log import DAMAGED, Log
 
 _VECTORS = {"accelerometer": "Accel", "gyroscope": "Gyro", "magnetometer": "Mag"}
 _AXES = {"x": 3, "y": 4, "z": 5}  # places in the line; an uncalibrated sensor's bias follows
@@ -44,7 +44,7 @@ def read(path: Path) -> Log:
             too_long = rows & lines[width].is_not_null()
             log.skipped[DAMAGED] += int(too_long.sum())
             rows &= ~too_long
-        table = frame({column: lines.numbers(place, rows) for column, place in places.items()})
+        table = pl.DataFrame({column: lines.numbers(place, rows) for column, place in places.items()})
         return table.with_columns(pl.col("t") / 1000)
 
     for name, kind in _VECTORS.items():

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterable
 
-import numpy as np
 import polars as pl
-from jaxtyping import Int, UInt8
 
 
 class Lines:
@@ -44,10 +42,6 @@ class Lines:
         return self._fields.filter(rows).select(line).to_series()
 
 
-def characters(data: bytes) -> UInt8[np.ndarray, " bytes"]:
-    return np.frombuffer(data, np.uint8)
-
-
-def broken_at(data: bytes, cuts: Int[np.ndarray, " cuts"] | list[int]) -> bytes:
+def broken_at(data: bytes, cuts: list[int]) -> bytes:
     """With a line end before each of these places, where a record was written on to the end of another."""
-    return b"\n".join(data[a:b] for a, b in zip([0, *cuts], [*cuts, len(data)], strict=True)) if len(cuts) else data
+    return b"\n".join(data[a:b] for a, b in zip([0, *cuts], [*cuts, len(data)], strict=True)) if cuts else data

@@ -30,7 +30,7 @@ REPEATED = "repeated log records"
 STALE = "stale samples from before the recording began"
 STALE_SECONDS = 30.0
 _SCAN_SECONDS = 0.25
-_FASTEST = 50.0  # m/s: a log may begin in a car or a train
+_FASTEST_SPEED = 50.0  # m/s: a log may begin in a car or a train
 _RUN_SECONDS = 1e7  # longer than any log
 
 
@@ -62,6 +62,18 @@ class Log:
         except InputError as error:
             self.unreadable.append(error)
 
+    def add_gravity(self, path: Path, remedy: str) -> None:
+        """Make `accelerometer` of the tables `linear` and `gravity`, where the log has only those."""
+        parts = {name: self.tables.pop(name) for name in ("linear", "gravity") if name in self.tables}
+        if "accelerometer" in self.tables:
+            self.spare.update(parts)
+        elif len(parts) == 2:
+            self.tables["accelerometer"] = with_gravity(**parts)
+        elif "linear" in parts:
+            report_no_gravity(self.tables, path, remedy)
+        else:
+            self.unread.update(parts)
+
     def recording(self, user: str, path: Path) -> Recording:
         """The good rows, in order of time. The first label is the start, and the origin if it is geographic."""
         skipped = Counter(self.skipped)
@@ -82,24 +94,8 @@ class Log:
                 x, y = to_local(truth["lat"], truth["lon"], origin)
                 truth = truth.with_columns(x=x, y=y)
             tables |= {"truth": truth, "starts": truth.head(1)}
-        named = {name: _of_user(user, name, table) for name, table in tables.items()}
+        named: dict[str, Any] = {name: table.with_columns(user=pl.lit(user)) for name, table in tables.items()}
         return Recording(name=user, origin=origin, skipped=dict(+skipped), **named)
-
-
-def frame(columns: dict[str, pl.Series]) -> pl.DataFrame:
-    """What `pl.DataFrame` gives, at a fraction of its cost for each call: a floor has a thousand small tables."""
-    first, *others = (column.alias(name) for name, column in columns.items())
-    return first.to_frame().hstack(others)
-
-
-def constant(value: Any, dtype: Any, height: int) -> pl.Series:
-    return pl.Series([value], dtype=dtype).new_from_index(0, height)
-
-
-def _of_user(user: str, name: str, table: pl.DataFrame) -> Any:
-    given, wanted = {column.name: column for column in table}, TABLES[name].holding(table.columns).dtypes
-    given |= {c: constant(user if c == "user" else None, wanted[c], table.height) for c in wanted.keys() - given}
-    return frame({c: given[c] for c in wanted})
 
 
 def _good_rows(name: str, table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
@@ -119,9 +115,10 @@ def _left_over(tables: dict[str, pl.DataFrame]) -> Bool[np.ndarray, " fixes"]:
     """A phone first hands over its last known position. It predates the log, or the next fixes disown it."""
     t, lat, lon, accuracy = tables["gps"].select("t", "lat", "lon", "accuracy").to_numpy().T
     same = np.logical_and.accumulate((lat == lat[0]) & (lon == lon[0]))
-    last, later = same.sum() - 1, np.flatnonzero(~same)[:3]
+    last = same.sum() - 1
+    later = np.flatnonzero(~same)[:3]
     distance = np.hypot(*to_local(lat[later], lon[later], (lat[0], lon[0])))
-    reach = 3 * (accuracy[last] + accuracy[later]) + _FASTEST * np.abs(t[later] - t[last])
+    reach = 3 * (accuracy[last] + accuracy[later]) + _FASTEST_SPEED * np.abs(t[later] - t[last])
     if len(later) > 1 and (distance > reach).all():
         return same
     begun = min((table["t"][0] for name, table in tables.items() if name != "gps"), default=-np.inf)
@@ -131,10 +128,7 @@ def _left_over(tables: dict[str, pl.DataFrame]) -> Bool[np.ndarray, " fixes"]:
 def kept(table: pl.DataFrame, keep: Bool[np.ndarray, " rows"], reason: str, skipped: Counter[str]) -> pl.DataFrame:
     """The rows to keep. The others are counted under `reason`."""
     skipped[reason] += int((~keep).sum())
-    if keep.all():
-        return table
-    mask = pl.Series(keep)
-    return frame({column.name: column.filter(mask) for column in table})
+    return table if keep.all() else table.filter(keep)
 
 
 def with_scalar_part(rotation: pl.DataFrame) -> pl.DataFrame:

@@ -14,7 +14,7 @@ from dslam.files.cells import LINE, Cells, header_names, read_cells
 from dslam.files.text import read_head
 from dslam.logs import columns
 from dslam.logs.columns import PARTS, UNITS
-from dslam.logs.log import DAMAGED, Log, kept, report_no_gravity, with_gravity
+from dslam.logs.log import DAMAGED, Log, kept
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +50,8 @@ class Mapped:
         return log
 
     def read(self, path: Path) -> Log:
-        log, layouts = Log({}), {file: self._layout(file, read_head(file)) for file in self.files[path]}
+        log = Log({})
+        layouts = {file: self._layout(file, read_head(file)) for file in self.files[path]}
         for kind, entry in self._entries.items():
             having = [file.name for file, layout in layouts.items() if kind in layout]
             if not having:
@@ -61,11 +62,7 @@ class Mapped:
         for file, layout in layouts.items():
             self._read_file(file, layout, log)
 
-        linear, gravity = log.tables.pop("linear", None), log.tables.pop("gravity", None)
-        if linear is not None and gravity is not None:
-            log.tables.setdefault("accelerometer", with_gravity(linear, gravity))
-        elif linear is not None and "accelerometer" not in log.tables:
-            report_no_gravity(log.tables, path, "map gravity too")
+        log.add_gravity(path, "map gravity too")
         if "accelerometer" in log.tables and log.tables["accelerometer"].select(pl.col("z").median() < -7).item():
             remedy = "if the phone was not face down, these are iOS's signs: put a minus before each of the three names"
             logger.warning("%s: the acceleration along z is negative; %s", path.name, remedy)

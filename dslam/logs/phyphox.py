@@ -11,7 +11,8 @@ from dslam.errors import InputError
 from dslam.files import values
 from dslam.files.cells import LINE, header_names, read_cells
 from dslam.files.text import in_any_case, read_head
-from dslam.logs.log import DAMAGED, STALE, Log, kept, report_no_gravity, with_gravity
+from dslam.logs.columns import PARTS
+from dslam.logs.log import DAMAGED, STALE, Log, kept
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +28,6 @@ _SCALARS = {
 _DERIVED = re.compile(r"abs|height|altitude|velocity|speed|direction|distance|vertical accuracy|satellites")
 _CLOCK_SHEET = "Metadata Time.csv"
 EXCEL_SHEETS = (_CLOCK_SHEET, "Metadata Device.csv")
-_WIDTH = {"barometer": 1}
 SET_NAME = re.compile(
     r"(?i)raw data|(linear )?accelero?(meter|ation)|gravity|gyroscope|magnetometer|pressure|barometer|location"
 )
@@ -48,16 +48,7 @@ def read(path: Path) -> Log:
         if not file.name.startswith(".") and find(file, head := read_head(file)) == path:
             with log.part():
                 _read_set(file, _header(file, head), log)
-    linear, gravity = tables.pop("linear", None), tables.pop("gravity", None)
-    if "accelerometer" in tables:
-        log.spare |= {name for name, t in (("Linear Acceleration", linear), ("Gravity", gravity)) if t is not None}
-    elif linear is not None and gravity is not None:
-        tables["accelerometer"] = with_gravity(linear, gravity)
-    elif linear is not None:
-        report_no_gravity(tables, path, 'record "Acceleration with g"')
-    elif gravity is not None:
-        log.unread.add("Gravity")
-
+    log.add_gravity(path, 'record "Acceleration with g"')
     if "gps" in tables:  # the last known position comes first, with the time at which it was found, or with 0
         tables["gps"] = kept(tables["gps"], ~(tables["gps"]["t"].to_numpy() <= 0), STALE, log.skipped)
     with log.part():
@@ -84,7 +75,7 @@ def _layout(path: Path, names: list[str]) -> dict[str, dict[str, str]]:
         for (sensor, column), pattern in _SCALARS.items():
             if pattern.fullmatch(name):
                 layout.setdefault(sensor, {}).setdefault(column, name)
-    return {sensor: columns for sensor, columns in layout.items() if len(columns) == _WIDTH.get(sensor, 3)}
+    return {sensor: columns for sensor, columns in layout.items() if len(columns) == len(PARTS[sensor])}
 
 
 def _sensor(label: str, unit: str, path: Path) -> str:

@@ -1,9 +1,9 @@
 """Exports of the Sensor Logger app: a folder with a CSV file for each sensor, or one JSON array of all records."""
 
 import io
-import json
 import re
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import polars as pl
 from dslam.errors import InputError
 from dslam.files import values
 from dslam.files.cells import header_names, read_cells
-from dslam.files.text import read_head, read_text
+from dslam.files.text import parse_json, read_head, read_text
 from dslam.logs.log import DAMAGED, STALE, Log, kept, report_no_gravity
 from dslam.logs.sensor_logger_records import COLUMNS, TEXT, Sensors, sensor_name, tables_of
 
@@ -29,10 +29,8 @@ def find(path: Path, head: bytes) -> Path | None:
     if sensor_name(path.stem) in COLUMNS and _has_columns(head, "time", "seconds_elapsed"):
         return path.parent
     # Exports of 2021 have no seconds_elapsed, so only their metadata tells whose they are.
-    beside = (
-        file for name in ("Metadata.csv", "metadata.csv", "Metadata.CSV") if (file := path.with_name(name)).is_file()
-    )
-    return path.parent if any(_is_metadata(read_head(file)) for file in beside) else None
+    beside = map(path.with_name, ("Metadata.csv", "metadata.csv", "Metadata.CSV"))
+    return path.parent if any(file.is_file() and _is_metadata(read_head(file)) for file in beside) else None
 
 
 def _has_columns(head: bytes, *wanted: str) -> bool:
@@ -70,7 +68,8 @@ def read(path: Path) -> Log:
 
 def _from_folder(folder: Path, log: Log) -> tuple[Sensors, dict[str, Any]]:
     """The sensors and the metadata. All that has rows is named in `log.unread`."""
-    parts, metadata = defaultdict(list), {}
+    parts = defaultdict(list)
+    metadata = {}
     for path in sorted(folder.iterdir()):
         if path.name.startswith(".") or not path.is_file() or find(path, head := read_head(path)) != folder:
             continue
@@ -81,10 +80,10 @@ def _from_folder(folder: Path, log: Log) -> tuple[Sensors, dict[str, Any]]:
                 parts[name].append(_from_csv(path, name, log))
             if b"\n" in head.strip():
                 log.unread.add(path.stem)
-    # There is a file for each Bluetooth device.
-    return {
-        name: pl.concat(p).sort("t", "beacon") if name == "bluetooth" else p[0] for name, p in parts.items() if p
-    }, metadata
+    sensors = {name: tables[0] for name, tables in parts.items() if tables}
+    if "bluetooth" in sensors:  # there is a file for each device
+        sensors["bluetooth"] = pl.concat(parts["bluetooth"]).sort("t", "beacon")
+    return sensors, metadata
 
 
 def _from_csv(path: Path, name: str, log: Log) -> pl.DataFrame:
@@ -119,15 +118,10 @@ def _from_json(path: Path, log: Log) -> tuple[Sensors, dict[str, Any]]:
 
 
 def _records(data: bytes, schema: dict[str, Any], path: Path) -> pl.DataFrame:
-    try:
+    with suppress(pl.exceptions.PolarsError):
         return pl.read_json(io.BytesIO(data), schema=schema)
-    except pl.exceptions.PolarsError:
-        pass  # the standard library forgives more, and names the line
-    try:
-        rows = json.loads(data.decode(errors="replace"))
-        columns = {key: [None if row.get(key) is None else str(row[key]) for row in rows] for key in schema}
-    except json.JSONDecodeError as error:
-        raise InputError(f"is not valid JSON: {error.msg}", path, error.lineno) from error
-    except (AttributeError, RecursionError, ValueError) as error:
-        raise InputError("is not an array of Sensor Logger records", path) from error
+    rows = parse_json(data, path)  # the standard library forgives more, and names the line
+    if not all(isinstance(row, dict) for row in rows):
+        raise InputError("is not an array of Sensor Logger records", path)
+    columns = {key: [None if row.get(key) is None else str(row[key]) for row in rows] for key in schema}
     return pl.DataFrame(columns, schema)

@@ -55,11 +55,14 @@ def tables_of(sensors: Sensors, platform: str, standardised: bool, path: Path | 
 def _acceleration(sensors: Sensors, platform: str, standardised: bool, path: Path | None) -> pl.DataFrame | None:
     """With gravity, in m/s², and with Android's sign."""
     if "totalacceleration" in sensors:
-        table, ios_factor = sensors["totalacceleration"], -1.0
+        table = sensors["totalacceleration"]
+        ios_factor = -1.0
     elif "accelerometer" in sensors and "gravity" in sensors:
-        table, ios_factor = with_gravity(sensors["accelerometer"], sensors["gravity"]), -1.0
+        table = with_gravity(sensors["accelerometer"], sensors["gravity"])
+        ios_factor = -1.0
     elif "accelerometeruncalibrated" in sensors:
-        table, ios_factor = sensors["accelerometeruncalibrated"], -STANDARD_GRAVITY
+        table = sensors["accelerometeruncalibrated"]
+        ios_factor = -STANDARD_GRAVITY
     else:
         return None
     if not platform:

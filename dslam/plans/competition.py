@@ -6,8 +6,8 @@ import numpy as np
 import shapely
 
 from dslam.errors import InputError
-from dslam.files.text import in_any_case, read_json
-from dslam.logs.competition import PLAN_INFO, floor_number
+from dslam.files.text import in_any_case
+from dslam.logs.competition import PLAN_INFO, floor_number, floor_size
 from dslam.plans.floor import Shape
 from dslam.plans.geojson import read_features
 
@@ -20,16 +20,8 @@ def read(path: Path) -> list[Shape]:
     if not features or not features[0].geometry.area:
         raise InputError("its first feature must be the floor's outline, as a polygon", path)
     low, high = np.reshape(features[0].geometry.bounds, (2, 2))
-    scale = _size(in_any_case(path.with_name(PLAN_INFO))) / (high - low)
+    scale = floor_size(in_any_case(path.with_name(PLAN_INFO))) / (high - low)
     outline, *shops = shapely.transform([feature.geometry for feature in features], lambda xy: (xy - low) * scale)
     names = features[0].properties.get("floor"), features[0].properties.get("name"), path.resolve().parent.name
     floors = next(((number,) for name in names if (number := floor_number(str(name))) is not None), None)
     return [Shape("outline", outline, floors), *(Shape("room", shop, floors) for shop in shops)]
-
-
-def _size(path: Path) -> np.ndarray:
-    match read_json(path):
-        case {"map_info": {"width": int() | float() as x, "height": int() | float() as y}}:
-            if 0 < x < 1e6 and 0 < y < 1e6:
-                return np.array([x, y])
-    raise InputError('needs "map_info" with a "width" and a "height" in metres, as numbers above 0', path)

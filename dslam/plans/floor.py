@@ -1,5 +1,6 @@
 """The geometry of one floor, and how the shapes that a format draws become it."""
 
+import json
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -11,7 +12,8 @@ Role = Literal["outline", "corridor", "room", "obstacle", "wall", "door"]
 DOOR_WIDTH = 1.2
 """Metres: no door is narrower, or the raster would close it."""
 _SEAM = 0.3  # m: shapes that come this close are meant to touch
-_POLYGON, _LINE = shapely.GeometryType.POLYGON, shapely.GeometryType.LINESTRING
+_POLYGON = shapely.GeometryType.POLYGON
+_LINE = shapely.GeometryType.LINESTRING
 
 
 class Shape(NamedTuple):
@@ -38,7 +40,7 @@ class Floor(NamedTuple):
     def coordinates(self) -> dict[str, list[Any]]:
         """Each part as the coordinates of a GeoJSON multi-geometry, to the millimetre."""
         rounded = self.transformed(lambda xy: xy.round(3))
-        return {name: _lists(part) for name, part in rounded._asdict().items()}
+        return {name: json.loads(shapely.to_geojson(part))["coordinates"] for name, part in rounded._asdict().items()}
 
     @staticmethod
     def from_coordinates(parts: Mapping[str, Any]) -> "Floor":
@@ -54,11 +56,13 @@ def assemble(shapes: Iterable[tuple[Role, Geometry]]) -> Floor:
     for role, shape in shapes:
         enclosed = shape if role in ("wall", "door") or shape.area else shapely.build_area(shape)
         drawn[role].append(shapely.make_valid(shape if enclosed.is_empty else enclosed))
-    rooms, outline = shapely.get_parts(_polygons(drawn["room"])), list(_polygons(drawn["outline"]).geoms)
+    rooms = shapely.get_parts(_polygons(drawn["room"]))
+    outline = list(_polygons(drawn["outline"]).geoms)
     if not outline and len(rooms) and not drawn["corridor"]:  # a room that holds all the others is the floor itself
         largest = rooms[shapely.area(rooms).argmax()]
         if shapely.covers(largest.buffer(_SEAM), rooms).all():
-            rooms, outline = rooms[rooms != largest], [largest]
+            rooms = rooms[rooms != largest]
+            outline = [largest]
     if not outline and drawn["corridor"]:
         outline = [*rooms, *_polygons(drawn["corridor"]).geoms]
 
@@ -98,9 +102,3 @@ def _polygons(shapes: Iterable[Geometry]) -> MultiPolygon:
 
 def _lines(shapes: Iterable[Geometry]) -> MultiLineString:
     return MultiLineString(_simple(shapes, _LINE))
-
-
-def _lists(shape: Geometry) -> list[Any]:
-    if isinstance(shape, shapely.LineString):
-        return shapely.get_coordinates(shape).tolist()
-    return [_lists(part) for part in (shapely.get_rings(shape) if isinstance(shape, shapely.Polygon) else shape.geoms)]

@@ -16,13 +16,15 @@ _UNITS: dict[str, Role] = {**dict.fromkeys(_OPEN + _SLOPING, "corridor"), **dict
 
 def read(path: Path) -> list[Shape]:
     """Given the file of the levels, whose `ordinal` is the floor. A unit of any other category is a room."""
-    shapes, floors = [], {}
+    shapes = []
+    floors = {}
     for level in read_features(path):
         if not (ordinal := floors_of(level, path, ("ordinal",))):
             raise InputError(f'{level.name} needs an "ordinal" that is a whole number', path)
         floors[str(level.properties["id"])] = ordinal
         shapes.append(Shape("outline", level.geometry, ordinal))
-    units, openings = in_any_case(path.with_name("unit.geojson")), in_any_case(path.with_name("opening.geojson"))
+    units = in_any_case(path.with_name("unit.geojson"))
+    openings = in_any_case(path.with_name("opening.geojson"))
     for file in (units, openings) if openings.exists() else (units,):
         for feature in read_features(file):
             if (on := floors.get(str(feature.properties.get("level_id")))) is None:

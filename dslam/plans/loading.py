@@ -22,8 +22,8 @@ READERS = {competition.MAP: competition.read, imdf.LEVELS: imdf.read}
 READERS |= {".geojson": geojson.read, ".osm": osm.read, ".yaml": ros.read, ".yml": ros.read}
 """By a file's name or else its suffix, in the order in which a folder is searched."""
 READERS_OF_NAMED = {".json": geojson.read, ".xml": osm.read}
-WIDEST = 2000.0  # m
-_DEGREES = 0.5  # a plan that spans less than this is not in metres
+_WIDEST_METRES = 2000.0
+_NARROWEST_METRES = 0.5  # a plan that spans less than this is not in metres
 
 
 def load_plan(source: Plan | str | PathLike[str], origin: Origin | None = None) -> Plan:
@@ -69,7 +69,7 @@ def _files_in(folder: Path) -> list[Path]:
 def _in_metres(shapes: list[Shape], origin: Origin | None, path: Path) -> Plan:
     geometry = np.array([shape.geometry for shape in shapes])
     west, south, east, north = shapely.total_bounds([shape.geometry for shape in shapes if shape.role != "door"])
-    if max(east - west, north - south) >= _DEGREES:
+    if max(east - west, north - south) >= _NARROWEST_METRES:
         origin = None
     elif abs(west) > 180 or abs(south) > 90:
         raise InputError("is too small for metres and out of range for degrees: the longitude comes first", path)
@@ -83,6 +83,8 @@ def _in_metres(shapes: list[Shape], origin: Origin | None, path: Path) -> Plan:
     placed = [(shape.role, part, shape.floors) for shape, part in zip(shapes, geometry, strict=True)]
     floors = {n: assemble((role, part) for role, part, on in placed if on is None or n in on) for n in numbers}
     plan = Plan(floors, origin)
-    if not (span := np.ptp(np.reshape(plan.bounds, (2, 2)), axis=0).max()) <= WIDEST:
-        raise InputError(f"spans {span:,.0f} m, and the limit is {WIDEST:,.0f}: give one venue, in metres", path)
+    if not (span := np.ptp(np.reshape(plan.bounds, (2, 2)), axis=0).max()) <= _WIDEST_METRES:
+        raise InputError(
+            f"spans {span:,.0f} m, and the limit is {_WIDEST_METRES:,.0f}: give one venue, in metres", path
+        )
     return plan

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -76,16 +77,11 @@ class Plan:
         """Read what `save` wrote, given the folder or the file."""
         path = Path(source) / FILE_NAME if Path(source).is_dir() else Path(source)
         content = read_versioned(path, "plan", VERSION)
-        try:
-            floors = {_number(entry["floor"]): Floor.from_coordinates(entry) for entry in content["floors"]}
+        with suppress(LookupError, TypeError, ValueError, shapely.errors.ShapelyError):
+            given = {entry["floor"]: Floor.from_coordinates(entry) for entry in content["floors"]}
+            floors = {None if number is None else int(number): floor for number, floor in given.items()}
             latitude, longitude = content["origin"] or (None, 0)
             plan = Plan(floors, None if latitude is None else (float(latitude), float(longitude)))
             if np.isfinite(plan.bounds).all():
                 return plan
-        except (KeyError, IndexError, TypeError, ValueError, shapely.errors.ShapelyError):
-            pass
         raise InputError("its floors or origin are not as dslam writes them", path)
-
-
-def _number(floor: Any) -> int | None:
-    return None if floor is None else int(floor)

@@ -11,7 +11,7 @@ from shapely import Geometry
 from dslam.model.plan import EVERY_FLOOR, UNIT, PlanGrid
 from dslam.plans.floor import Floor, joined
 
-_FINEST = 0.1  # m
+_FINEST_METRES = 0.1
 _MOST_CELLS = 4_000_000  # on a floor; beyond it the cells double in size
 _BLOCK = 256  # sides are multiples of this, so that similar plans share a compiled program
 _REACH = 127 * UNIT
@@ -22,8 +22,9 @@ Field = Float[np.ndarray, "nx ny"]
 
 def rasterise(floors: Mapping[int | None, Floor], bounds: tuple[float, float, float, float]) -> PlanGrid:
     """One grid for all floors, as NumPy arrays. Its rim lies beyond `bounds`, and stands for all that is further."""
-    corner, extent = np.array(bounds[:2]) - _REACH, np.subtract(bounds[2:], bounds[:2]) + 2 * _REACH
-    cell = _FINEST
+    corner = np.array(bounds[:2]) - _REACH
+    extent = np.subtract(bounds[2:], bounds[:2]) + 2 * _REACH
+    cell = _FINEST_METRES
     while np.prod(extent / cell) > _MOST_CELLS:
         cell *= 2
     shape = np.ceil(extent / cell).astype(int)
@@ -31,7 +32,7 @@ def rasterise(floors: Mapping[int | None, Floor], bounds: tuple[float, float, fl
     padding = [(0, -size % _BLOCK) for size in shape]
     cells = np.stack([np.pad(_packed(floor, centres, cell), padding, mode="edge") for floor in floors.values()])
     numbers = np.array([EVERY_FLOOR if number is None else number for number in floors], np.int32)
-    return PlanGrid(cells, numbers, corner, np.asarray(cell))  # type: ignore[arg-type]
+    return PlanGrid._make([cells, numbers, corner, np.asarray(cell)])
 
 
 def _packed(floor: Floor, centres: Centres, cell: float) -> Int32[np.ndarray, "nx ny"]:
@@ -67,17 +68,20 @@ def _depth_beyond(area: Geometry, centres: Centres, cell: float) -> Field:
 
 def _distance(lines: Geometry, centres: Centres, cell: float) -> Field:
     """From each centre to a true point of the lines, in the nearest cell that they cross."""
-    shape, parts = centres.shape[1:], shapely.get_parts(lines)
+    shape = centres.shape[1:]
+    parts = shapely.get_parts(lines)
     parts = parts[shapely.length(parts) > 0]  # a sliver that was rounded or moved to one point makes GEOS fail
     points = shapely.get_coordinates(shapely.segmentize(parts, cell / 4))
     index = np.rint((points - centres[:, 0, 0]) / cell).astype(int)
     on_grid = ((index >= 0) & (index < shape)).all(1)
     if not on_grid.any():
         return np.full(shape, _REACH)
-    points, (i, j) = points[on_grid], index[on_grid].T
+    points = points[on_grid]
+    i, j = index[on_grid].T
     order = np.argsort(-np.hypot(*(points.T - centres[:, i, j])))  # the point nearest to a centre is written last
     seeds = np.full(shape, -1, np.int32)
     seeds[i[order], j[order]] = order
     nearest = seeds[tuple(ndimage.distance_transform_edt(seeds < 0, return_distances=False, return_indices=True))]
-    dx, dy = centres[0] - points[:, 0][nearest], centres[1] - points[:, 1][nearest]
+    dx = centres[0] - points[:, 0][nearest]
+    dy = centres[1] - points[:, 1][nearest]
     return np.minimum(np.sqrt(dx * dx + dy * dy), _REACH)

@@ -1,5 +1,6 @@
 """Occupancy maps of ROS's map_server: a picture, and a YAML file with its scale and place."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,8 @@ def read(path: Path) -> list[Shape]:
     if not (isinstance(given, dict) and given.keys() >= {"image", "resolution"}):
         raise InputError("is not a ROS map: it needs an `image`, and a `resolution` in metres a pixel", path)
     given = _DEFAULTS | given
-    resolution, negate = _numbers(given, "resolution", 1e-4, 10, path), _numbers(given, "negate", 0, 1, path)
+    resolution = _numbers(given, "resolution", 1e-4, 10, path)
+    negate = _numbers(given, "negate", 0, 1, path)
     free, occupied = (_numbers(given, name, 0, 1, path) for name in ("free_thresh", "occupied_thresh"))
     x, y, yaw = _numbers(given, "origin", -1e8, 1e8, path, (3,))
     floors = (int(_numbers(given, "floor", -999, 999, path)),) if "floor" in given else None
@@ -48,12 +50,10 @@ def read(path: Path) -> list[Shape]:
 
 
 def _numbers(given: dict[str, Any], key: str, low: float, high: float, path: Path, shape: tuple[int, ...] = ()) -> Any:
-    try:
+    with suppress(OverflowError, TypeError, ValueError):
         value = np.asarray(given[key], float)
         if value.shape == shape and ((low <= value) & (value <= high)).all():
             return value
-    except (OverflowError, TypeError, ValueError):
-        pass
     wanted = "[x, y, yaw]" if shape else f"a number from {low:g} to {high:g}"
     raise InputError(f"its {key} must be {wanted}, not {given[key]!r}", path)
 

@@ -8,7 +8,7 @@ import math
 import sqlite3
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, TypedDict
+from typing import Annotated, Any, TypedDict
 
 import msgspec
 import orjson
@@ -20,7 +20,7 @@ from starlette.routing import Route
 
 from dslam.errors import InputError
 from dslam.plots.page import page
-from dslam.server.bodies import Delivery, Platform, Push, read_push, read_rows, rows_type
+from dslam.server.bodies import PLATFORMS, Delivery, Push, read_push, read_rows, rows_type
 from dslam.server.limits import Refusal
 from dslam.server.openapi import Operation, describe
 from dslam.server.service import Service
@@ -33,6 +33,8 @@ _BODY_SECONDS = 30.0
 _SMALL_BODY = 200_000  # bytes; a larger one is read in a thread, so that the others need not wait
 _TRAIL_ROWS = 20_000
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
+
+Platform = Annotated[str, msgspec.Meta(extra_json_schema={"enum": PLATFORMS})]
 
 
 class Taken(TypedDict):
@@ -51,7 +53,10 @@ class Positions(TypedDict):
 
 class Api:
     def __init__(self, service: Service, tokens: Mapping[str, str]) -> None:
-        self.service, self.inbox, self.limits, self.tokens = service, service.inbox, service.limits, tokens
+        self.service = service
+        self.inbox = service.inbox
+        self.limits = service.limits
+        self.tokens = tokens
         self.operations = [
             Operation("POST", "/v1/sensor-logger", "push", self.sensor_logger, Push),
             Operation("POST", "/v1/rows", "push", self.rows, rows_type()),
@@ -65,7 +70,8 @@ class Api:
             Operation("GET", "/", None, self.page),
         ]
         self.app = Starlette(routes=[Route(o.path, self._guarded(o), methods=[o.method]) for o in self.operations])
-        self._held, self._registry = 0, CollectorRegistry()
+        self._held = 0
+        self._registry = CollectorRegistry()
         where: dict[str, Any] = {"namespace": "dslam", "registry": self._registry}
         self._requests = Counter("requests", "Requests that were answered", ["route", "status"], **where)
         self._rows = Counter("rows", "New rows that were acknowledged", **where)
@@ -119,7 +125,9 @@ class Api:
         return await self._take(request, read_rows)
 
     async def _take(self, request: Request, read: Callable[..., Delivery], *options: Any) -> Taken:
-        began, most, body = time.perf_counter(), self.limits.max_body, bytearray()
+        began = time.perf_counter()
+        most = self.limits.max_body
+        body = bytearray()
         too_large = Refusal(413, f"the body is over the limit of {most:,} bytes")
         if int(request.headers.get("content-length", 0)) > most:
             raise too_large
@@ -164,7 +172,8 @@ class Api:
 
     async def map(self, request: Request, *, whole: str | None = None) -> dict[str, Any]:
         """What the live map draws. Its form may change."""
-        news, now = self.service.news, time.time()
+        news = self.service.news
+        now = time.time()
         notes = {user: phone.notes(now) for user, phone in self.inbox.phones.items()}
         notes |= {user: [*notes.get(user, []), note] for user, note in news["notes"].items()}
         scene = {name: news.get(name) for name in ("clock", "positions", "anchors", "encounters")} | {"notes": notes}

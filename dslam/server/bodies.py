@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import median_low
 from types import GenericAlias
-from typing import Any, Literal, NotRequired, TypedDict, get_args
+from typing import Any, NotRequired, TypedDict
 
 import msgspec
 import numpy as np
@@ -20,14 +20,13 @@ from dslam.files.recordings import origin_from_json
 from dslam.files.store import NOBODY, Tables
 from dslam.files.units import hint
 from dslam.geo import Origin
-from dslam.logs.log import frame
 from dslam.logs.sensor_logger_records import COLUMNS, TEXT, Sensors, sensor_name, tables_of
 from dslam.schema import SIGNATURE_SIZE, TABLES
 from dslam.server.limits import Refusal
 
-Platform = Literal["", "android", "ios", "ios-standardised"]  # empty where it is not known
+PLATFORMS = ("android", "ios", "ios-standardised")
 _TEXT = re.compile(r"[^\x00-\x1f\x7f]{1,200}")
-_STRAY = 600e9  # nanoseconds from the middle of a push; a phone hands over its last known position, however old
+_STRAY_NS = 600e9  # nanoseconds from the middle of a push; a phone hands over its last known position, however old
 
 
 class Record(TypedDict):
@@ -74,15 +73,16 @@ class Delivery:
 def read_rows(body: bytes, most: int) -> Delivery:
     """Input tables by name, each a list of rows, and two keys of recording.json. One bad row refuses them all."""
     content = _object(body)
-    origin, from_phones = origin_from_json(content.pop("origin", None)), content.pop("from_phones", None) is True
-    delivery = Delivery(origin=origin, from_phones=from_phones)
+    origin = origin_from_json(content.pop("origin", None))
+    delivery = Delivery(origin=origin, from_phones=content.pop("from_phones", None) is True)
     for name, rows in content.items():
         if name not in TABLES:
             raise InputError(f"there is no table {name[:40]!r}; there are: {', '.join(TABLES)}")
         _objects(rows, name)
     _check_count(sum(map(len, content.values())), most)
     for name, rows in content.items():
-        given, by_user = set().union(*rows), defaultdict(list)
+        given = set().union(*rows)
+        by_user = defaultdict(list)
         wanted = {c: dtype for c, dtype in TABLES[name].dtypes.items() if c in given or c in TABLES[name].required}
         columns = {c: _column(name, c, dtype, [row.get(c) for row in rows]) for c, dtype in wanted.items()}
         if unknown := given - wanted.keys():
@@ -95,7 +95,9 @@ def read_rows(body: bytes, most: int) -> Delivery:
 
 
 def _column(table: str, column: str, dtype: Any, cells: list[Any]) -> list[Any]:
-    optional, text, whole = column in TABLES[table].optional, dtype == pl.String, dtype == pl.Int32
+    optional = column in TABLES[table].optional
+    text = dtype == pl.String
+    whole = dtype == pl.Int32
     low, high, unit = (0, 0, "") if text else bound(table, column)
     for i, cell in enumerate(cells):
         place = f"{table}[{i}].{column}"
@@ -135,15 +137,16 @@ def read_push(body: bytes, most: int, user: str | None, platform: str, known: Ca
 
     `known` gives the platform that a user's session has shown so far.
     """
-    if platform not in get_args(Platform):
-        raise InputError(f"platform must be one of {', '.join(get_args(Platform)[1:])}")
+    if platform and platform not in PLATFORMS:
+        raise InputError(f"platform must be one of {', '.join(PLATFORMS)}")
     content = _object(body)
     records = _objects(content.get("payload"), "payload")
     _check_count(len(records), most)
     if all(record.get("name") == "test" for record in records):
         return Delivery()
     user = _text(content.get("deviceId"), "deviceId") if user is None else _text(user, "user")
-    session, number = str(content.get("sessionId"))[:200], content.get("messageId")
+    session = str(content.get("sessionId"))[:200]
+    number = content.get("messageId")
     delivery = Delivery(session=session, number=number if type(number) is int else None)
     sensors = _sensors(records, delivery.skipped)
     android = "totalacceleration" in sensors or any("accuracy" in record for record in records)
@@ -168,12 +171,13 @@ def _sensors(records: list[dict[str, Any]], skipped: Counter[str]) -> Sensors:
         if type(record.get("name")) is not str or type(record.get("time")) not in (int, float):
             raise InputError(f"payload[{i}] needs a name, and a time in nanoseconds")
         by_name[sensor_name(record["name"])].append(record)
-    middle, sensors = median_low(record["time"] for record in records), Sensors()
+    middle = median_low(record["time"] for record in records)
+    sensors = Sensors()
     for name, own in by_name.items():
         if name not in COLUMNS:
             skipped["records of sensors that dslam does not use"] += len(own)
             continue
-        good = [record for record in own if abs(record["time"] - middle) < _STRAY]
+        good = [record for record in own if abs(record["time"] - middle) < _STRAY_NS]
         skipped["records over ten minutes from the others"] += len(own) - len(good)
         values: list[Any] = [record["values"] if type(record.get("values")) is dict else {} for record in good]
         columns = {"t": pl.Series(np.array([record["time"] for record in good], float) / 1e9)}
@@ -183,7 +187,8 @@ def _sensors(records: list[dict[str, Any]], skipped: Counter[str]) -> Sensors:
                 columns[ours] = pl.Series([cell[:200] if type(cell) is str else "" for cell in cells], dtype=pl.String)
             else:
                 columns[ours] = pl.Series(np.array([c if type(c) in (int, float) else np.nan for c in cells], float))
-        sensors |= {name: frame(columns)} if good else {}
+        if good:
+            sensors[name] = pl.DataFrame(columns)
     return sensors
 
 

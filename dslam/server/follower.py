@@ -27,11 +27,13 @@ REBUILD_ROWS = 1_000_000
 """A new tracker gets this many of the latest rows. Users who came earlier start from their tracks."""
 _REWIND_ROWS = 100_000  # the most that are tracked again for the sake of late rows, while time runs on
 _CHUNK_ROWS = 40_000
-_DAWN = -1e11  # the earliest time that a tracker takes
-_CHECKPOINTS, _CHECKPOINT_SECONDS = 3, 10.0
-_SHARE = 0.1  # of the time that may go to checkpoints, and to rewinding
-_RECENT = 1.0  # seconds; the messages that came within it set the clock of the data
-_ENCOUNTER_SECONDS, _ENCOUNTERS = 6.0, 2000
+_EARLIEST = -1e11  # the earliest time that a tracker takes
+_CHECKPOINTS = 3
+_CHECKPOINT_SECONDS = 10.0
+_TIME_SHARE = 0.1  # of the time that may go to checkpoints, and to rewinding
+_RECENT_SECONDS = 1.0  # the messages that came within it set the clock of the data
+_ENCOUNTER_SECONDS = 6.0  # for which the map shows one
+_MOST_ENCOUNTERS = 2000
 
 
 class Head(NamedTuple):
@@ -53,11 +55,17 @@ class Follower:
 
     def __init__(self, folder: Path, own_clock: bool, options: dict[str, Any]) -> None:
         """`options` are those of `Tracker`."""
-        self.store, self.tracks, self.own_clock, self.options = open_store(folder), Tracks(folder), own_clock, options
+        self.store = open_store(folder)
+        self.tracks = Tracks(folder)
+        self.own_clock = own_clock
+        self.options = options
         given = [Path(options[name]) for name in ("params", "site", "plan") if name in options]
         changed = sorted(file.stat().st_mtime for path in given for file in (path, *path.glob("*")) if file.is_file())
-        self.late, self.setup = options["late"], json.dumps([own_clock, options, changed], sort_keys=True)
-        self.positions, self.anchors, self.encounters = TRACKS.empty(), MAP.empty(), ENCOUNTERS.empty()
+        self.late = options["late"]
+        self.setup = json.dumps([own_clock, options, changed], sort_keys=True)
+        self.positions = TRACKS.empty()
+        self.anchors = MAP.empty()
+        self.encounters = ENCOUNTERS.empty()
         self.notes: dict[str, tuple[float, str]] = {}  # by user: when, and what
         self.failures = 0
         self._wanted = math.inf  # the earliest of the late rows that are still to be made up for
@@ -70,7 +78,8 @@ class Follower:
         """Track all that has come by `now`."""
         heads = self._heads()
         self._note_late(heads, now)
-        rewinding, began = self._wanted < math.inf and now >= self._next_rewind, time.monotonic()
+        rewinding = self._wanted < math.inf and now >= self._next_rewind
+        began = time.monotonic()
         if rewinding:
             self._restore(self._wanted)
             heads = self._heads()
@@ -84,7 +93,7 @@ class Follower:
             self._set_culprit_aside(now)
             return
         if rewinding:
-            self._next_rewind = now + (time.monotonic() - began) / (_SHARE if self.own_clock else 1)
+            self._next_rewind = now + (time.monotonic() - began) / (_TIME_SHARE if self.own_clock else 1)
         if now >= self._next_save and self._wanted == math.inf and self.seq != self._saved:
             self._save(now)
 
@@ -111,16 +120,22 @@ class Follower:
         if not self.own_clock:  # it follows the slowest sender, so that a stray time makes nobody late
             timed = [head for head in heads if head.last is not None]
             newest = max((head.received for head in timed), default=0.0)
-            now = min((h.last for h in timed if h.last is not None and h.received > newest - _RECENT), default=_DAWN)
-        chunk, rows = list[int](), 0
+            now = min(
+                (h.last for h in timed if h.last is not None and h.received > newest - _RECENT_SECONDS),
+                default=_EARLIEST,
+            )
+        chunk = list[int]()
+        rows = 0
         for head in heads:
             if rows >= _CHUNK_ROWS:
                 self._update(chunk, min(now, head.first), keep)
-                chunk, rows = [], 0
+                chunk = []
+                rows = 0
             chunk.append(head.seq)
             rows += head.size
         if heads or self.own_clock:
-            self.seq, self._settled = max((head.seq for head in heads), default=self.seq), False
+            self.seq = max((head.seq for head in heads), default=self.seq)
+            self._settled = False
             self._update(chunk, now, keep)
 
     def _piece(self, where: str, *values: Any) -> Recording:
@@ -130,24 +145,28 @@ class Follower:
 
     def _update(self, chunk: list[int], now: float, keep: bool) -> None:
         piece = self._piece("seq IN (SELECT value FROM json_each(?))", json.dumps(chunk))
-        self.clock = max(self.clock, now, _DAWN)
-        positions, done = self.tracker.update(piece, now=self.clock), self.tracker.drain()
+        self.clock = max(self.clock, now, _EARLIEST)
+        positions = self.tracker.update(piece, now=self.clock)
+        done = self.tracker.drain()
         if keep:
-            recent = pl.concat([self.encounters, done.encounters]).tail(_ENCOUNTERS)
+            recent = pl.concat([self.encounters, done.encounters]).tail(_MOST_ENCOUNTERS)
             self.encounters = recent.filter(pl.col("t") > pl.col("t").max() - _ENCOUNTER_SECONDS)
             self._framed = done.run.get("framed", True)
-            self.positions, self.anchors = self._marked(positions), done.anchors
+            self.positions = self._marked(positions)
+            self.anchors = done.anchors
             with self.tracks.db as db:
                 self.mark = self.tracks.write(self.mark, self._marked(done.tracks).iter_rows())
                 db.execute("REPLACE INTO progress VALUES (0, ?, ?, ?)", (self.seq, *(done.origin or (None, None))))
 
     def _settle(self) -> None:
         """The clock of the data stands still, so show what the rows that wait for it would give."""
-        end, self._settled = self.tracker.result(), True
+        end = self.tracker.result()
+        self._settled = True
         with self.tracks.db:
             self.tracks.write(self.mark, self._marked(end.tracks).iter_rows())
         both = pl.concat(map(self._marked, [self.tracker.positions(), end.tracks]))
-        self.positions, self.anchors = both.unique("user", keep="last", maintain_order=True), end.anchors
+        self.positions = both.unique("user", keep="last", maintain_order=True)
+        self.anchors = end.anchors
 
     def _marked(self, rows: pl.DataFrame) -> pl.DataFrame:
         return rows.with_columns(placed=(IS_PLACED & self._framed).cast(pl.Int32)).select(COLUMNS)
@@ -161,11 +180,13 @@ class Follower:
             self._saved = self.seq
         except InputError as error:
             log.error("No checkpoint was made: %s", error)
-        self._next_save = now + max(_CHECKPOINT_SECONDS, 3 * (time.monotonic() - began) / _SHARE)
+        self._next_save = now + max(_CHECKPOINT_SECONDS, 3 * (time.monotonic() - began) / _TIME_SHARE)
 
     def _restore(self, before: float = math.inf) -> None:
         """Go back to the newest checkpoint for which rows of this time are not late, or else begin anew."""
-        self._wanted, self._settled, self.encounters = math.inf, False, ENCOUNTERS.empty()
+        self._wanted = math.inf
+        self._settled = False
+        self.encounters = ENCOUNTERS.empty()
         points = [point for point in self.tracks.checkpoints() if point.clock - self.late <= before]
         for i, point in enumerate(points):
             try:
@@ -190,8 +211,10 @@ class Follower:
         heads = [head for head in reversed(self._heads()) if head.first > -math.inf]
         starts = self.tracks.cut({head.user: head.first if head.user in older else -math.inf for head in heads})
         origin = (lat, lon) if starts.height and lat is not None else None
-        self.tracker.update(in_frame(earlier, origin).replace(starts=starts), now=_DAWN)
-        self.mark, self.clock, self._saved = self.tracks.write(2**62, []), -math.inf, -1
+        self.tracker.update(in_frame(earlier, origin).replace(starts=starts), now=_EARLIEST)
+        self.mark = self.tracks.write(2**62, [])
+        self.clock = -math.inf
+        self._saved = -1
         self.tracks.db.commit()
         self._save(time.time())
 

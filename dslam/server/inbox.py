@@ -19,20 +19,23 @@ from dslam.server.phones import Phone
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 30.0  # seconds; the tracker may be compiling
-_AT_ONCE = 100  # messages that are deleted between two commits of new ones
+_BACKLOG_SECONDS = 30.0  # the tracker may be compiling
+_DELETED_AT_ONCE = 100  # messages that are deleted between two commits of new ones
 _KEEP_PHONE = "INSERT INTO phones VALUES (?, ?, ?) ON CONFLICT (user) DO UPDATE SET state = excluded.state"
 
 
 class Inbox:
     def __init__(self, folder: Path, limits: Limits, own_clock: bool) -> None:
-        self.db, self.limits, self.own_clock = open_store(folder), limits, own_clock
+        self.db = open_store(folder)
+        self.limits = limits
+        self.own_clock = own_clock
         self.db.execute("PRAGMA busy_timeout = 2000")  # a long reader of the folder must not hold the requests up
         self.phones: dict[str, Phone] = {}  # those who are present
         self.seq = self.db.execute("SELECT ifnull(max(seq), 0) FROM sqlite_sequence").fetchone()[0]
         self.tracked = self.seq  # as far as the tracker has said
         self.failed = -math.inf  # when a commit last did
-        self._reader, self._lock = open_store(folder), asyncio.Lock()
+        self._reader = open_store(folder)
+        self._lock = asyncio.Lock()
         self._waiting: list[tuple[Delivery, float, asyncio.Future[int]]] = []
 
     def phone(self, user: str) -> Phone:
@@ -48,8 +51,9 @@ class Inbox:
         return bool(self._reader.execute("SELECT 1 FROM phones WHERE user = ?", (user,)).fetchone())
 
     def check_backlog(self, now: float) -> None:
-        edge, waited = self.tracked + self.limits.max_backlog, "SELECT received < ? FROM messages WHERE seq > ? LIMIT 1"
-        if self.seq > edge and self._reader.execute(waited, (now - _PATIENCE, edge)).fetchone() == (1,):
+        edge = self.tracked + self.limits.max_backlog
+        waited = "SELECT received < ? FROM messages WHERE seq > ? LIMIT 1"
+        if self.seq > edge and self._reader.execute(waited, (now - _BACKLOG_SECONDS, edge)).fetchone() == (1,):
             raise Refusal(503, "the tracker is too far behind to take more rows", 5)
 
     async def take(self, delivery: Delivery, now: float) -> int:
@@ -62,7 +66,9 @@ class Inbox:
         return await stored
 
     async def _commit_waiting(self) -> None:
-        batch, self._waiting, sizes = self._waiting, [], {}
+        batch = self._waiting
+        self._waiting = []
+        sizes = {}
         try:
             for delivery, now, stored in batch:
                 try:
@@ -89,7 +95,8 @@ class Inbox:
             for u, tables in delivery.tables.items()
             if not self.db.execute(repeat, (u, digests[u])).fetchone()
         }
-        phones, before = {user: self.phone(user) for user in new if user != NOBODY}, self.seq
+        phones = {user: self.phone(user) for user in new if user != NOBODY}
+        before = self.seq
         if len(self.phones) + sum(user not in self.phones for user in phones) > self.limits.max_users:
             raise Refusal(429, f"the server takes {self.limits.max_users:,} users at once", 60)
         kept = {user: phone.kept() for user, phone in phones.items() if user in self.phones}
@@ -139,7 +146,7 @@ class Inbox:
         """Delete the user's rows, and others' readings of them."""
         met = "SELECT seq, tables FROM messages WHERE has_peers AND seq > ? AND instr(tables, ?) LIMIT ?"
         seq = 0
-        while some := await self._run(met, seq, orjson.dumps(user), _AT_ONCE):
+        while some := await self._run(met, seq, orjson.dumps(user), _DELETED_AT_ONCE):
             for seq, tables in some:
                 if (rest := orjson.dumps(_without_peer(orjson.loads(tables), user))) != tables:
                     await self._run("UPDATE messages SET tables = ? WHERE seq = ?", rest, seq)
@@ -156,7 +163,7 @@ class Inbox:
         self.phones = {user: phone for user, phone in self.phones.items() if phone.heard > now - PRESENT}
 
     async def _delete(self, where: str, value: Any) -> dict[str, tuple[int, float]]:
-        some = f"SELECT seq FROM messages WHERE {where} LIMIT {_AT_ONCE}"
+        some = f"SELECT seq FROM messages WHERE {where} LIMIT {_DELETED_AT_ONCE}"
         delete = f"DELETE FROM messages WHERE seq IN ({some}) RETURNING user, seq, coalesce(last, first, -1e99)"
         gone: dict[str, tuple[int, float]] = {}
         while deleted := await self._run(delete, value):

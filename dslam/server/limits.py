@@ -36,4 +36,5 @@ class Refusal(Exception):
 
     def __init__(self, status: int, cause: str, retry: float | None = None) -> None:
         super().__init__(cause)
-        self.status, self.headers = status, {} if retry is None else {"Retry-After": str(math.ceil(retry))}
+        self.status = status
+        self.headers = {} if retry is None else {"Retry-After": str(math.ceil(retry))}

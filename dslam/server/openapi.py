@@ -49,7 +49,7 @@ def describe(operations: Iterable[Operation]) -> dict[str, Any]:
         for keyword in operation.keywords:
             place = {"in": "path", "required": True} if keyword.default is keyword.empty else {"in": "query"}
             parameters.append({"name": keyword.name} | place | schema(keyword.annotation))
-        described = {
+        described: dict[str, Any] = {
             "operationId": answer.__name__,
             "summary": answer.__doc__,
             "security": [{role: []}] if role else [],

@@ -14,7 +14,7 @@ from dslam.server.follower import Follower
 
 log = logging.getLogger(__name__)
 
-_FEW = 8  # users, for whom every method has room from its first step
+_FEW_USERS = 8  # users, for whom every method has room from its first step
 _GROWTH = 1.2  # of the crowd or of the map, after which it is done again
 _WAVES = 4  # in which they join, so that no size is passed over
 _IDLE_ROUNDS = 10  # with no message ever, after which the first step is compiled too
@@ -22,7 +22,9 @@ _IDLE_ROUNDS = 10  # with no message ever, after which the first step is compile
 
 class Rehearsal:
     def __init__(self) -> None:
-        self.thread, self._rounds, self._level = threading.Thread(), 0, (0, 0)
+        self.thread = threading.Thread()
+        self._rounds = 0
+        self._level = 0, 0
 
     @property
     def done(self) -> bool:
@@ -31,21 +33,24 @@ class Rehearsal:
 
     def consider(self, follower: Follower) -> None:
         """Begin one if it is due. It is called after each round."""
-        users, self._rounds = follower.positions.height, self._rounds + 1
+        users = follower.positions.height
+        self._rounds += 1
         level = round(math.log(users + 1, _GROWTH)), round(math.log(follower.anchors.height + 50, _GROWTH))
         unused = not follower.seq and self._rounds == _IDLE_ROUNDS
-        if not (unused or (users > _FEW and level != self._level)) or self.thread.is_alive():
+        if not (unused or (users > _FEW_USERS and level != self._level)) or self.thread.is_alive():
             return
         for point in follower.tracks.checkpoints()[:1]:
             if unused or point.seq == follower.seq:
                 given = follower.tracks.folder / point.name, max(point.clock, 0), follower.late, users
-                self.thread, self._level = threading.Thread(target=_rehearse, args=given, daemon=True), level
+                self.thread = threading.Thread(target=_rehearse, args=given, daemon=True)
+                self._level = level
                 self.thread.start()
 
 
 def _rehearse(checkpoint: Path, clock: float, late: float, users: int) -> None:
     try:
-        tracker, size = Tracker.load(checkpoint), max(users // 2, 3 * _FEW) // _WAVES
+        tracker = Tracker.load(checkpoint)
+        size = max(users // 2, 3 * _FEW_USERS) // _WAVES
         for wave in range(_WAVES):
             # No id of a sender has a control character.
             rows = pl.DataFrame({"user": [f"\t{wave}-{i}" for i in range(size)]}).with_columns(t=clock + 1.0, x=0, y=0)

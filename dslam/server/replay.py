@@ -42,7 +42,8 @@ class Post(NamedTuple):
 
 def messages(recording: Recording, *, as_phones: bool = False) -> Iterator[Post]:
     """A request for each second, without labels. `as_phones` sends raw sensors as each user's Sensor Logger would."""
-    tables, seconds = recording.without_labels().tables(), defaultdict[int, dict[str, pl.DataFrame]](dict)
+    tables = recording.without_labels().tables()
+    seconds = defaultdict[int, dict[str, pl.DataFrame]](dict)
     about = {"origin": origin_to_json(recording.origin), "from_phones": recording.from_phones}
     if about := {key: value for key, value in about.items() if value}:
         yield Post(-math.inf, "/v1/rows", about)  # ahead of any GPS fix, which would otherwise set the frame
@@ -53,7 +54,8 @@ def messages(recording: Recording, *, as_phones: bool = False) -> Iterator[Post]
         table = table.sort("t", maintain_order=True).with_columns(second=pl.col("t").floor())
         for (second,), rows in table.partition_by("second", as_dict=True, include_key=False).items():
             seconds[second][name] = rows
-    session, numbers = str(uuid.uuid4()), defaultdict[str, Iterator[int]](itertools.count)
+    session = str(uuid.uuid4())
+    numbers = defaultdict[str, Iterator[int]](itertools.count)
     for second, parts in sorted(seconds.items()):
         payloads = defaultdict(list)
         for name in [name for name in parts if as_phones and name in _APP_NAMES]:
@@ -113,10 +115,13 @@ class Client:
 
 def replay(recording: Recording, client: Client, speed: float, *, as_phones: bool = False) -> int:
     """Send it all, `speed` times as fast as it was recorded. Gives how many rows were new to the server."""
-    due, previous, stored = time.monotonic(), -math.inf, 0
+    due = time.monotonic()
+    previous = -math.inf
+    stored = 0
     for message in messages(recording, as_phones=as_phones):
         if previous > -math.inf:
             due += min(message.t - previous, _LONGEST_SILENCE) / speed
         time.sleep(max(due - time.monotonic(), 0))
-        previous, stored = message.t, stored + client.send(message)
+        previous = message.t
+        stored += client.send(message)
     return stored

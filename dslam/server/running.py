@@ -44,7 +44,9 @@ def serve(
         service = Service(folder, own_clock, options, limits)
         # No access log: a push URL may hold its token.
         config = uvicorn.Config(Api(service, tokens).app, ssl_certfile=tls[0], ssl_keyfile=tls[1], access_log=False)
-        config.lifespan, config.timeout_graceful_shutdown, config.timeout_keep_alive = "off", 5, 30
+        config.lifespan = "off"
+        config.timeout_graceful_shutdown = 5
+        config.timeout_keep_alive = 30
         logging.getLogger("uvicorn.error").setLevel(logging.ERROR)
         try:
             config.load()
@@ -74,7 +76,8 @@ def _listen(host: str, port: int) -> socket.socket:
 def _announce(listener: socket.socket, tls: bool, folder: Path, tokens: dict[str, str]) -> str:
     """Tokens go to a terminal only: any other output may be a log."""
     host, port = listener.getsockname()[:2]
-    address, shown = ipaddress.ip_address(host), sys.stdout.isatty()
+    address = ipaddress.ip_address(host)
+    shown = sys.stdout.isatty()
     host = _own_address() if address.is_unspecified else f"[{host}]" if address.version == 6 else host
     url = f"{'https' if tls else 'http'}://{host}:{port}"
     push = f"{url}/v1/sensor-logger" + f"?token={quote(tokens['push'], safe='')}" * shown

@@ -17,18 +17,22 @@ import orjson
 from dslam.errors import InputError
 from dslam.server.inbox import Inbox
 from dslam.server.limits import Limits
-from dslam.server.tracks import Tracks
+from dslam.server.tracks import Position, Tracks
 
 log = logging.getLogger(__name__)
 
-_PAUSE = 3.0  # seconds before a tracker that has died is started again
+_RESTART_SECONDS = 3.0  # before a tracker that has died is started again
 
 
 class Service:
     def __init__(self, folder: Path, own_clock: bool, options: dict[str, Any], limits: Limits) -> None:
         """`options` are those of `Tracker`."""
-        self.folder, self.limits, self.inbox = folder, limits, Inbox(folder, limits, own_clock)
-        self.tracks, self.news_time, self.restarts = Tracks(folder), time.time(), 0
+        self.folder = folder
+        self.limits = limits
+        self.inbox = Inbox(folder, limits, own_clock)
+        self.tracks = Tracks(folder)
+        self.news_time = time.time()
+        self.restarts = 0
         self.news: dict[str, Any] = {"positions": [], "anchors": [], "encounters": [], "notes": {}, "failures": 0}
         self._setup = {"folder": str(folder), "own_clock": own_clock, "options": options}
         self._tracker: asyncio.subprocess.Process | None = None
@@ -36,7 +40,8 @@ class Service:
 
     async def follow(self) -> None:
         """Keep the tracker running. It ends only if the first one refuses its options."""
-        pipe, setup = asyncio.subprocess.PIPE, self._setup | {"level": log.getEffectiveLevel()}
+        pipe = asyncio.subprocess.PIPE
+        setup = self._setup | {"level": log.getEffectiveLevel()}
         command = sys.executable, "-P", "-m", "dslam.server.worker"
         env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}  # so that it is this very dslam
         while True:
@@ -50,7 +55,8 @@ class Service:
                     while not self._pausing.locked() and (line := await tracker.stdout.readline()).endswith(b"\n"):
                         if "error" in (news := orjson.loads(line)) and "seq" not in self.news:
                             raise InputError(news["error"])
-                        self.news, self.news_time = self.news | news, time.time()
+                        self.news |= news
+                        self.news_time = time.time()
                         self.inbox.tracked = self.news.get("seq", self.inbox.tracked)
                 finally:
                     self._stop_tracker()
@@ -58,7 +64,7 @@ class Service:
             if not self._pausing.locked():
                 log.error("The tracker ended (%s), and is started again", self.news.pop("error", tracker.returncode))
                 self.restarts += 1
-                await asyncio.sleep(_PAUSE)
+                await asyncio.sleep(_RESTART_SECONDS)
 
     def _stop_tracker(self) -> None:
         if self._tracker and self._tracker.stdin:
@@ -80,8 +86,9 @@ class Service:
 
         return await asyncio.to_thread(run)
 
-    async def track(self, user: str, since: float) -> list[dict[str, Any]]:
-        start, now = self.inbox.phone(user).start, [row for row in self.news["positions"] if row["user"] == user]
+    async def track(self, user: str, since: float) -> list[Position]:
+        start = self.inbox.phone(user).start
+        now = [row for row in self.news["positions"] if row["user"] == user]
         rows = await self._on_tracks(lambda tracks: tracks.of_user(user, start, since))
         return rows + [row for row in now if not rows or row["t"] > rows[-1]["t"]]
 
@@ -95,7 +102,8 @@ class Service:
 
     async def tidy(self) -> None:
         """Keep to the retention period, within a tenth of it or an hour."""
-        period, swept = min(8640 * self.limits.retention, 3600), -math.inf
+        period = min(8640 * self.limits.retention, 3600)
+        swept = -math.inf
         while True:
             self.inbox.forget_the_absent(now := time.time())
             if now >= swept + period:

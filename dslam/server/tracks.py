@@ -51,7 +51,8 @@ class Checkpoint(NamedTuple):
 
 class Tracks:
     def __init__(self, folder: Path) -> None:
-        self.db, self.folder = connect(folder / "tracks.sqlite", _SCHEMA), folder / "checkpoints"
+        self.db = connect(folder / "tracks.sqlite", _SCHEMA)
+        self.folder = folder / "checkpoints"
         self.folder.mkdir(exist_ok=True)
 
     def checkpoints(self) -> list[Checkpoint]:

@@ -16,11 +16,12 @@ import orjson
 from dslam.errors import InputError
 from dslam.server.folder import locked
 
-_ROUND = {True: 1.0, False: 0.25}  # seconds, by whether the clock is the server's
+_ROUND_SECONDS = {True: 1.0, False: 0.25}  # by whether the clock is the server's
 
 
 def main() -> None:
-    setup, out = orjson.loads(sys.stdin.buffer.readline()), sys.stdout.buffer
+    setup = orjson.loads(sys.stdin.buffer.readline())
+    out = sys.stdout.buffer
     sys.stdout = sys.stderr
     threading.Thread(target=_end_with_the_server, daemon=True).start()
     logging.basicConfig(format="%(message)s")
@@ -58,7 +59,7 @@ def main() -> None:
                 notes={user: text for user, (_, text) in follower.notes.items()},
             )
             rehearsal.consider(follower)
-            time.sleep(max(began + _ROUND[follower.own_clock] - time.time(), 0))
+            time.sleep(max(began + _ROUND_SECONDS[follower.own_clock] - time.time(), 0))
 
 
 @lru_cache(1000)

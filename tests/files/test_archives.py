@@ -94,3 +94,10 @@ def test_nesting_has_a_limit(tmp_path):
 def test_a_cut_off_archive_is_refused(tmp_path, pack, lost):
     with pytest.raises(dslam.InputError, match="damaged"):
         load(tmp_path, pack({"a.txt": competition_walk()})[:-lost])
+
+
+@pytest.mark.parametrize("pack", [zipped, tarred])
+@pytest.mark.parametrize("name", ["logs\\José.txt", "./logs/a..b.txt"])
+def test_odd_but_harmless_names_are_unpacked(tmp_path, pack, name):
+    recording = load(tmp_path, pack({name: competition_walk()}))
+    assert recording.starts["user"].to_list() == [name.replace("\\", "/").rpartition("/")[2].removesuffix(".txt")]

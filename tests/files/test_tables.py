@@ -34,6 +34,8 @@ SAVED = {
     "BOM": STEPS.encode("utf-8-sig"),
     "UTF-16 with tabs": STEPS.replace(",", "\t").encode("utf-16"),
     "UTF-16 without a mark": STEPS.encode("utf-16-be"),
+    "UTF-16 without a mark, as Windows has it": STEPS.encode("utf-16-le"),
+    "UTF-32": STEPS.encode("utf-32"),
     "Windows-1252": STEPS.encode("cp1252"),
     "a stray byte in UTF-8": b"Caf\xe9\n" + STEPS.encode(),
     "accents apart": unicodedata.normalize("NFD", STEPS),

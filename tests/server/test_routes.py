@@ -4,6 +4,7 @@ import http.client
 import json
 import os
 import random
+import re
 import shutil
 import socket
 import ssl
@@ -16,7 +17,7 @@ import pytest
 
 import dslam
 from dslam.cli import main
-from dslam.schema import TABLES
+from dslam.schema import MARKED_TRACKS, TABLES
 from dslam.server.replay import messages
 from tests.server.serving import PUSH, QUICK, READ, ROOT, Server, eventually, jumbled, largest_gap, phones, walk
 
@@ -36,6 +37,26 @@ def test_every_route_but_three_needs_its_own_token(server):
         ):
             assert (bare[0] == 401) == (security == [{"read": []}])
     assert len(routes) == 10 and PUSH not in server.log.read_text() and READ not in server.log.read_text()
+
+
+def test_the_description_has_the_types_of_the_routes(server):
+    described = server.ask("GET", "/openapi.json", token=None)[1]
+    schemas, track = described["components"]["schemas"], described["paths"]["/v1/users/{id}/track"]["get"]
+    assert set(re.findall(r'#/components/schemas/(\w+)"', json.dumps(described))) == set(schemas)
+    assert [(p["name"], p["in"], p["schema"]["type"]) for p in track["parameters"]] == [
+        ("id", "path", "string"),
+        ("since", "query", "number"),
+    ]
+    assert set(schemas["Position"]["properties"]) == set(MARKED_TRACKS.dtypes)
+    for name, table in TABLES.items():
+        assert (set(schemas[name]["properties"]), set(schemas[name]["required"])) == (
+            {*table.dtypes},
+            {*table.required},
+        )
+    status, answer, _ = server.ask("GET", "/v1/users/a/track?since=noon")
+    assert status == 400 and "since" in answer["error"]
+    status, answer, _ = server.ask("POST", "/v1/sensor-logger?platform=amiga", {"payload": []}, PUSH)
+    assert status == 400 and "ios-standardised" in answer["error"]
 
 
 def test_replay_gives_the_tracks_and_the_folder_gives_the_rows(server, tmp_path, monkeypatch, capsys):
