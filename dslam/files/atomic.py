@@ -92,14 +92,16 @@ def reading(folder: Path, marker: str) -> Iterator[None]:
     """Around the reading of an output. It refuses one that is cut off, or that is replaced during the block."""
 
     def written_at() -> int | None:
-        return (folder / marker).stat().st_mtime_ns if (folder / marker).exists() else None
+        with suppress(OSError):
+            return (folder / marker).stat().st_mtime_ns
+        return None
 
     recover(folder)
     before = written_at()
     if cut := cut_off_tables(folder, marker):
         raise InputError("is cut off, as its last line has no end: copy the folder again", cut[0])
     yield
-    if written_at() != before:
+    if any(folder.glob(f"{_STAGING}*/{_COMMITTED}/{marker}")) or written_at() != before:
         raise InputError("was replaced while it was being read: try again", folder)
 
 

@@ -36,7 +36,8 @@ def read_text(path: Path, size: int = -1) -> bytes:
     """The file without byte-order mark and with LF line ends. Wide encodings become UTF-8; other bytes stay."""
     data = read_bytes(path, size)
     start = data[:512]
-    if b"\0" in start and (wide := charset_normalizer.from_bytes(start, cp_isolation=_WIDE).best()):
+    may_be_wide = b"\0" in start or start.startswith(codecs.BOM_UTF16)
+    if may_be_wide and (wide := charset_normalizer.from_bytes(start, cp_isolation=_WIDE).best()):
         data = data.decode(wide.encoding, "replace").encode()
     while data.startswith(codecs.BOM_UTF8):
         data = data.removeprefix(codecs.BOM_UTF8)
