@@ -45,4 +45,4 @@ def test_a_damaged_cache_entry_costs_only_a_compilation(tmp_path):
 @pytest.mark.parametrize(("variables", "made"), [({}, ["dslam"]), ({"DSLAM_CACHE": ""}, [])])
 def test_the_cache_is_the_users_unless_it_is_switched_off(tmp_path, variables, made):
     run("import dslam.compilation as c; c.use_disk_cache()", tmp_path, XDG_CACHE_HOME=str(tmp_path), **variables)
-    assert os.listdir(tmp_path) == made
+    assert [path.name for path in tmp_path.iterdir()] == made

@@ -101,7 +101,7 @@ def test_each_reader_completes_a_move_that_failed_half_way(tmp_path, monkeypatch
         patch.setattr(Path, "replace", failing)
         load(folder).save(folder, overwrite=True)
     assert load(folder).anchors.equals(load(RELEASED / name).anchors)
-    assert sorted(os.listdir(folder)) == sorted(os.listdir(RELEASED / name))
+    assert {path.name for path in folder.iterdir()} == {path.name for path in (RELEASED / name).iterdir()}
 
 
 def test_leftovers_go_but_a_live_writer_keeps_its_files(tmp_path):
@@ -118,7 +118,7 @@ def test_what_a_killed_write_of_one_file_left_goes_with_the_next(tmp_path, monke
         staged.write_text("half")
         raise KeyboardInterrupt
     write_file(tmp_path / "a", "whole")
-    assert os.listdir(tmp_path) == ["a"]
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]
 
 
 def test_a_folder_that_appears_meanwhile_is_filled(tmp_path):
