@@ -22,7 +22,7 @@ _HOMES = {
     "Tracker": "dslam.live.tracker",
     "convert": "dslam.sensing",
     "fit": "dslam.learning.pipeline",
-    "load": "dslam.files.loading",
+    "load": "dslam.inputs.loading",
     "parameter": "dslam.model.parameter",
     "register_factor": "dslam.registry",
     "register_method": "dslam.estimators",

@@ -14,7 +14,7 @@ from dslam.files.cells import LINE, Cells, header_names, read_cells
 from dslam.files.text import read_head
 from dslam.logs import columns
 from dslam.logs.columns import PARTS, UNITS
-from dslam.logs.log import DAMAGED, Log, kept, report_no_gravity, with_gravity
+from dslam.logs.log import DAMAGED, Log, kept
 
 logger = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ _ENTRY = re.compile(r"(\w+) *=([^:@=]+)(?:@([^:=]+))?(?::([^=]+))?")
 _EXAMPLE = "as in 't=time:ms accelerometer=ax,ay,az:g'"
 
 
-class Entry(NamedTuple):
+class Placement(NamedTuple):
     """Where one sensor, or the time, stands."""
 
     names: list[str]
@@ -50,7 +50,8 @@ class Mapped:
         return log
 
     def read(self, path: Path) -> Log:
-        log, layouts = Log({}), {file: self._layout(file, read_head(file)) for file in self.files[path]}
+        log = Log({})
+        layouts = {file: self._layout(file, read_head(file)) for file in self.files[path]}
         for kind, entry in self._entries.items():
             having = [file.name for file, layout in layouts.items() if kind in layout]
             if not having:
@@ -61,11 +62,7 @@ class Mapped:
         for file, layout in layouts.items():
             self._read_file(file, layout, log)
 
-        linear, gravity = log.tables.pop("linear", None), log.tables.pop("gravity", None)
-        if linear is not None and gravity is not None:
-            log.tables.setdefault("accelerometer", with_gravity(linear, gravity))
-        elif linear is not None and "accelerometer" not in log.tables:
-            report_no_gravity(log.tables, path, "map gravity too")
+        log.add_gravity(path, "map gravity too")
         if "accelerometer" in log.tables and log.tables["accelerometer"].select(pl.col("z").median() < -7).item():
             remedy = "if the phone was not face down, these are iOS's signs: put a minus before each of the three names"
             logger.warning("%s: the acceleration along z is negative; %s", path.name, remedy)
@@ -116,7 +113,7 @@ class Mapped:
         return pl.DataFrame(numbers.to_numpy() * factors, list(PARTS[kind]), orient="row")
 
 
-def _entry(text: str) -> tuple[str, Entry]:
+def _entry(text: str) -> tuple[str, Placement]:
     if not (match := _ENTRY.fullmatch(text)) or (kind := match[1].lower()) not in UNITS:
         raise InputError(f"{text!r} is no mapping: write NAME=COLUMNS:UNIT for {', '.join(UNITS)}, {_EXAMPLE}")
     names = [name.strip() for name in match[2].split(",")]
@@ -124,4 +121,4 @@ def _entry(text: str) -> tuple[str, Entry]:
         raise InputError(f"{text!r}: {kind} takes one column for each of {', '.join(PARTS[kind])}")
     if not (unit := match[4] and columns.unit_named(kind, match[4])) and match[4]:
         raise InputError(f"{text!r}: the units of {kind} are {', '.join(UNITS[kind])}")
-    return kind, Entry(names, match[3] and columns.plain(Path(match[3]).stem), unit)
+    return kind, Placement(names, match[3] and columns.plain(Path(match[3]).stem), unit)

@@ -1,7 +1,6 @@
 """From a path to a `Plan`: which files, which reader, and which frame."""
 
 import logging
-import tempfile
 from os import PathLike
 from pathlib import Path
 
@@ -9,8 +8,8 @@ import numpy as np
 import shapely
 
 from dslam.errors import InputError
-from dslam.files.archives import Unpacker, is_archive
-from dslam.files.text import read_bytes, read_head
+from dslam.files.archives import unpacked
+from dslam.files.text import read_head
 from dslam.geo import Origin, to_local
 from dslam.logs.competition import PLAN_INFO
 from dslam.plans import competition, geojson, imdf, osm, ros
@@ -23,8 +22,8 @@ READERS = {competition.MAP: competition.read, imdf.LEVELS: imdf.read}
 READERS |= {".geojson": geojson.read, ".osm": osm.read, ".yaml": ros.read, ".yml": ros.read}
 """By a file's name or else its suffix, in the order in which a folder is searched."""
 READERS_OF_NAMED = {".json": geojson.read, ".xml": osm.read}
-WIDEST = 2000.0  # m
-_DEGREES = 0.5  # a plan that spans less than this is not in metres
+_WIDEST_METRES = 2000.0
+_NARROWEST_METRES = 0.5  # a plan that spans less than this is not in metres
 
 
 def load_plan(source: Plan | str | PathLike[str], origin: Origin | None = None) -> Plan:
@@ -36,15 +35,8 @@ def load_plan(source: Plan | str | PathLike[str], origin: Origin | None = None) 
         return source.tied_to(origin)
     if not isinstance(source, str | PathLike):
         raise InputError(f"a plan must be a Plan, a file or a folder, not {type(source).__name__}")
-    path = Path(source)
-    if path.is_dir() or not is_archive(path, read_bytes(path, 512)):
+    with unpacked(Path(source)) as path:
         return _read(path, origin)
-    with tempfile.TemporaryDirectory(prefix="dslam-") as scratch:
-        inner = Unpacker().unpack(path, Path(scratch))
-        try:
-            return _read(inner, origin)
-        except InputError as error:
-            raise InputError(error.cause, str(error.file).replace(str(inner), str(path)), error.line) from None
 
 
 def _read(path: Path, origin: Origin | None) -> Plan:
@@ -77,7 +69,7 @@ def _files_in(folder: Path) -> list[Path]:
 def _in_metres(shapes: list[Shape], origin: Origin | None, path: Path) -> Plan:
     geometry = np.array([shape.geometry for shape in shapes])
     west, south, east, north = shapely.total_bounds([shape.geometry for shape in shapes if shape.role != "door"])
-    if max(east - west, north - south) >= _DEGREES:
+    if max(east - west, north - south) >= _NARROWEST_METRES:
         origin = None
     elif abs(west) > 180 or abs(south) > 90:
         raise InputError("is too small for metres and out of range for degrees: the longitude comes first", path)
@@ -91,6 +83,8 @@ def _in_metres(shapes: list[Shape], origin: Origin | None, path: Path) -> Plan:
     placed = [(shape.role, part, shape.floors) for shape, part in zip(shapes, geometry, strict=True)]
     floors = {n: assemble((role, part) for role, part, on in placed if on is None or n in on) for n in numbers}
     plan = Plan(floors, origin)
-    if not (span := np.ptp(np.reshape(plan.bounds, (2, 2)), axis=0).max()) <= WIDEST:
-        raise InputError(f"spans {span:,.0f} m, and the limit is {WIDEST:,.0f}: give one venue, in metres", path)
+    if not (span := np.ptp(np.reshape(plan.bounds, (2, 2)), axis=0).max()) <= _WIDEST_METRES:
+        raise InputError(
+            f"spans {span:,.0f} m, and the limit is {_WIDEST_METRES:,.0f}: give one venue, in metres", path
+        )
     return plan

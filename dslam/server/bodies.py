@@ -6,8 +6,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import median_low
-from typing import Any
+from types import GenericAlias
+from typing import Any, NotRequired, TypedDict
 
+import msgspec
 import numpy as np
 import orjson
 import polars as pl
@@ -18,14 +20,39 @@ from dslam.files.recordings import origin_from_json
 from dslam.files.store import NOBODY, Tables
 from dslam.files.units import hint
 from dslam.geo import Origin
-from dslam.logs.log import frame
 from dslam.logs.sensor_logger_records import COLUMNS, TEXT, Sensors, sensor_name, tables_of
 from dslam.schema import SIGNATURE_SIZE, TABLES
 from dslam.server.limits import Refusal
 
 PLATFORMS = ("android", "ios", "ios-standardised")
 _TEXT = re.compile(r"[^\x00-\x1f\x7f]{1,200}")
-_STRAY = 600e9  # nanoseconds from the middle of a push; a phone hands over its last known position, however old
+_STRAY_NS = 600e9  # nanoseconds from the middle of a push; a phone hands over its last known position, however old
+
+
+class Record(TypedDict):
+    name: str
+    time: int  # nanoseconds
+    values: NotRequired[dict[str, Any]]
+
+
+class Push(TypedDict):
+    """A request of the Sensor Logger app."""
+
+    payload: list[Record]
+    messageId: NotRequired[int]
+    sessionId: NotRequired[str]
+    deviceId: NotRequired[str]
+
+
+def rows_type() -> type:
+    """That of a body for `read_rows`, with the tables of the factors that are registered by now."""
+    origin = msgspec.defstruct("Origin", [("lat", float), ("lon", float)])
+    fields: list[Any] = [("origin", origin | None, None), ("from_phones", bool, False)]
+    for name, table in TABLES.items():
+        types = pl.Schema(table.dtypes).to_python()
+        columns = [(c, kind) if c in table.required else (c, kind | None, None) for c, kind in types.items()]
+        fields.append((name, GenericAlias(list, msgspec.defstruct(name, columns)), []))
+    return msgspec.defstruct("Rows", fields)
 
 
 @dataclass
@@ -46,15 +73,16 @@ class Delivery:
 def read_rows(body: bytes, most: int) -> Delivery:
     """Input tables by name, each a list of rows, and two keys of recording.json. One bad row refuses them all."""
     content = _object(body)
-    origin, from_phones = origin_from_json(content.pop("origin", None)), content.pop("from_phones", None) is True
-    delivery = Delivery(origin=origin, from_phones=from_phones)
+    origin = origin_from_json(content.pop("origin", None))
+    delivery = Delivery(origin=origin, from_phones=content.pop("from_phones", None) is True)
     for name, rows in content.items():
         if name not in TABLES:
             raise InputError(f"there is no table {name[:40]!r}; there are: {', '.join(TABLES)}")
         _objects(rows, name)
     _check_count(sum(map(len, content.values())), most)
     for name, rows in content.items():
-        given, by_user = set().union(*rows), defaultdict(list)
+        given = set().union(*rows)
+        by_user = defaultdict(list)
         wanted = {c: dtype for c, dtype in TABLES[name].dtypes.items() if c in given or c in TABLES[name].required}
         columns = {c: _column(name, c, dtype, [row.get(c) for row in rows]) for c, dtype in wanted.items()}
         if unknown := given - wanted.keys():
@@ -67,7 +95,9 @@ def read_rows(body: bytes, most: int) -> Delivery:
 
 
 def _column(table: str, column: str, dtype: Any, cells: list[Any]) -> list[Any]:
-    optional, text, whole = column in TABLES[table].optional, dtype == pl.String, dtype == pl.Int32
+    optional = column in TABLES[table].optional
+    text = dtype == pl.String
+    whole = dtype == pl.Int32
     low, high, unit = (0, 0, "") if text else bound(table, column)
     for i, cell in enumerate(cells):
         place = f"{table}[{i}].{column}"
@@ -115,7 +145,8 @@ def read_push(body: bytes, most: int, user: str | None, platform: str, known: Ca
     if all(record.get("name") == "test" for record in records):
         return Delivery()
     user = _text(content.get("deviceId"), "deviceId") if user is None else _text(user, "user")
-    session, number = str(content.get("sessionId"))[:200], content.get("messageId")
+    session = str(content.get("sessionId"))[:200]
+    number = content.get("messageId")
     delivery = Delivery(session=session, number=number if type(number) is int else None)
     sensors = _sensors(records, delivery.skipped)
     android = "totalacceleration" in sensors or any("accuracy" in record for record in records)
@@ -140,12 +171,13 @@ def _sensors(records: list[dict[str, Any]], skipped: Counter[str]) -> Sensors:
         if type(record.get("name")) is not str or type(record.get("time")) not in (int, float):
             raise InputError(f"payload[{i}] needs a name, and a time in nanoseconds")
         by_name[sensor_name(record["name"])].append(record)
-    middle, sensors = median_low(record["time"] for record in records), Sensors()
+    middle = median_low(record["time"] for record in records)
+    sensors = Sensors()
     for name, own in by_name.items():
         if name not in COLUMNS:
             skipped["records of sensors that dslam does not use"] += len(own)
             continue
-        good = [record for record in own if abs(record["time"] - middle) < _STRAY]
+        good = [record for record in own if abs(record["time"] - middle) < _STRAY_NS]
         skipped["records over ten minutes from the others"] += len(own) - len(good)
         values: list[Any] = [record["values"] if type(record.get("values")) is dict else {} for record in good]
         columns = {"t": pl.Series(np.array([record["time"] for record in good], float) / 1e9)}
@@ -155,7 +187,8 @@ def _sensors(records: list[dict[str, Any]], skipped: Counter[str]) -> Sensors:
                 columns[ours] = pl.Series([cell[:200] if type(cell) is str else "" for cell in cells], dtype=pl.String)
             else:
                 columns[ours] = pl.Series(np.array([c if type(c) in (int, float) else np.nan for c in cells], float))
-        sensors |= {name: frame(columns)} if good else {}
+        if good:
+            sensors[name] = pl.DataFrame(columns)
     return sensors
 
 

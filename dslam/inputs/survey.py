@@ -11,10 +11,10 @@ from pathlib import Path
 from dslam.errors import InputError, listing
 from dslam.files import limits
 from dslam.files.archives import Unpacker, bare_name, is_archive
-from dslam.files.atomic import MARKERS, RECORDING_MARKER, RESULT_MARKER, written_files
+from dslam.files.atomic import MARKERS, RECORDING_MARKER, RESULT_MARKER, recover, written_files
 from dslam.files.cells import header_names, plain_name
 from dslam.files.store import STORE
-from dslam.files.text import read_bytes, read_head
+from dslam.files.text import read_head
 from dslam.files.workbooks import WORKBOOKS, write_sheets
 from dslam.logs import FORMATS, Format, phyphox
 from dslam.logs.competition import PLAN_INFO
@@ -52,7 +52,8 @@ class Contents:
 class Survey:
     def __init__(self, scratch: Path, first: Format | None = None) -> None:
         self._formats = [*filter(None, [first]), *FORMATS.values()]
-        self._scratch, self._unpacker = scratch, Unpacker()
+        self._scratch = scratch
+        self._unpacker = Unpacker()
         self._archives: dict[Path, Path] = {}  # from where each was unpacked
         self._files = self._bytes = 0
 
@@ -63,8 +64,9 @@ class Survey:
             raise InputError("is not a regular file or a folder", given)
         root = given if given.name not in ("", "..") else given.resolve()
         depth = 0
-        while root.is_file() and is_archive(root, read_bytes(root, 512)):
-            root, depth = self._unpack(root, depth), depth + 1
+        while root.is_file() and is_archive(root):
+            root = self._unpack(root, depth)
+            depth = depth + 1
         if root.is_file() and root.suffix.lower() in WORKBOOKS:
             root = self._sheets(root)
         found = Contents(root)
@@ -97,7 +99,8 @@ class Survey:
         folder = Path(tempfile.mkdtemp(dir=self._scratch), workbook.stem)
         folder.mkdir()
         sheets = write_sheets(workbook, folder, self._unpacker.allowance(workbook))
-        name, root = workbook.stem.lower(), folder
+        name = workbook.stem.lower()
+        root = folder
         own = sheets if len(sheets) == 1 else [s for s in sheets if name in TABLES and _fits(name, read_head(s))]
         by_sheet = (_table_name(s) or phyphox.SET_NAME.fullmatch(s.stem) for s in sheets if s.stem.lower() != name)
         if len(own) == 1 and not any(by_sheet):
@@ -108,12 +111,15 @@ class Survey:
         return root
 
     def _folder(self, top: Path, found: Contents, depth: int) -> None:
-        waiting, seen = [top], set()
+        recover(top)
+        waiting = [top]
+        seen = set()
         outputs: list[Path] = []
         results: list[Path] = []  # never read: their maps would seed this run unasked
         while waiting or (outputs and not found.logs and not found.tables):
             if not waiting:  # earlier outputs count only where there is nothing else
-                waiting, outputs = outputs, []
+                waiting = outputs
+                outputs = []
             folder = waiting.pop()
             if folder.resolve() in seen:  # links may run in a circle
                 continue
@@ -124,6 +130,7 @@ class Survey:
                     self._try_file(path, found, depth)
             for path in reversed(entries):
                 if path.is_dir():
+                    recover(path)
                     markers = [marker for marker in MARKERS if written_files(path, marker) is not None]
                     (results if RESULT_MARKER in markers else outputs if markers else waiting).append(path)
         if left := [path.name for path in (*outputs, *results)]:
@@ -148,7 +155,7 @@ class Survey:
 
     def _file(self, path: Path, found: Contents, depth: int, folder: Path) -> None:
         is_workbook = path.suffix.lower() in WORKBOOKS and not _saved_as_csv(path, found.tables.get(folder, {}))
-        if is_workbook or is_archive(path, read_bytes(path, 512)):
+        if is_workbook or is_archive(path):
             inner = self._sheets(path) if is_workbook else self._unpack(path, depth)
             if inner.is_dir():
                 self._folder(inner, found, depth + 1)
@@ -185,7 +192,8 @@ class Survey:
         """Another app's file is passed over. One that is meant as our table is kept, to be refused with the cause."""
         walks = found.logs or any(tables.keys() & WALKING for tables in found.tables.values())
         for path in found.namesakes:
-            name, head = path.stem.lower(), read_head(path)
+            name = path.stem.lower()
+            head = read_head(path)
             keyed = _columns_of(name, head) & {"user", "t", "kind"}
             timed = any(column.startswith("time") for names in header_names(head) for column in names)
             if path.parent in found.logs or (
