@@ -15,7 +15,8 @@ from scipy.optimize import least_squares
 from sensing_model import FIT, TEST, arguments, save
 
 import dslam
-from dslam.sensing.steps import Steps, stride_terms
+from dslam.events.arrays import stack
+from dslam.sensing.steps import DetectedSteps, stride_terms
 
 
 class Chords:
@@ -23,9 +24,9 @@ class Chords:
 
     def __init__(self, folder: Path) -> None:
         recording = dslam.load(folder)
-        walks: dict[str, Steps] = {}
+        walks: dict[str, DetectedSteps] = {}
         for window in windows(recording):
-            walks[window.user] = walks.get(window.user, Steps.empty()).then(window.steps.since(window.start))
+            walks[window.user] = stack(walks.get(window.user, DetectedSteps.empty()), window.steps.since(window.start))
         shares, distances, terms = [], [], []
         for user, steps in walks.items():
             t, x, y = recording.truth.filter(user=user).sort("t").select("t", "x", "y").to_numpy().T
@@ -46,7 +47,7 @@ class Chords:
         return (self.walked(weights) - self.distance) / np.sqrt(self.distance + 3)
 
 
-def _taken(steps: Steps, t: Float[np.ndarray, " labels"]) -> Complex[np.ndarray, "labels steps"]:
+def _taken(steps: DetectedSteps, t: Float[np.ndarray, " labels"]) -> Complex[np.ndarray, "labels steps"]:
     """How much of each step is done at each time, along its heading."""
     began = np.r_[steps.t[0] - steps.period[0], steps.t[:-1]]
     return np.clip((t[:, None] - began) / (steps.t - began), 0, 1) * np.exp(1j * (steps.plain[:, 1] - steps.steering))

@@ -13,9 +13,9 @@ from dslam.compilation import jit
 from dslam.progress import progress
 from dslam.sensing.constants import RATE
 from dslam.sensing.filters import low_pass
-from dslam.sensing.motion import Motion, horizontal
+from dslam.sensing.motion import LevelMotion, horizontal
 from dslam.sensing.network import MIRROR, Network, signals
-from dslam.sensing.steps import Steps
+from dslam.sensing.steps import DetectedSteps
 
 DENSE = 0.5  # seconds between labels, up to which they show the walker's acceleration
 LONGEST_LEG = 30.0  # seconds between labels, beyond which they say too little of any moment
@@ -30,7 +30,7 @@ class LabelledWalk(NamedTuple):
     known: Bool[np.ndarray, " n"]
 
 
-def label_walk(motion: Motion, steps: Steps, labels: Float[np.ndarray, "k 3"]) -> LabelledWalk:
+def label_walk(motion: LevelMotion, steps: DetectedSteps, labels: Float[np.ndarray, "k 3"]) -> LabelledWalk:
     """The velocity at each tick from labels (t, x, y): the steps' own path, bent to pass through every one."""
     t, (at, place) = motion.t, (labels[:, 0], labels[:, 1] + 1j * labels[:, 2])
     dense = np.median(np.diff(at)) <= DENSE
@@ -46,7 +46,7 @@ def label_walk(motion: Motion, steps: Steps, labels: Float[np.ndarray, "k 3"]) -
     return LabelledWalk(signals(motion).astype(np.float32), np.column_stack([velocity.real, velocity.imag]), known)
 
 
-def _north(motion: Motion, velocity: Complex[np.ndarray, " n"], known: Bool[np.ndarray, " n"]) -> np.ndarray:
+def _north(motion: LevelMotion, velocity: Complex[np.ndarray, " n"], known: Bool[np.ndarray, " n"]) -> np.ndarray:
     """The turn from the level frame to the labels' that makes the accelerations agree. On a straight, the compass's."""
     true, felt = np.gradient(velocity) * RATE * known, horizontal(motion.acceleration)
     agreement = (low_pass(true, 0.4) - low_pass(true, 1.2)) * (low_pass(felt, 0.5) - low_pass(felt, 1.2)).conj()

@@ -16,8 +16,8 @@ from dslam.schema import RAW_SENSORS
 from dslam.sensing import health
 from dslam.sensing.samples import rows_by_user
 
-REMEMBERED = 60.0  # seconds of samples that a stream keeps, to tell a jump from rows that are sent again
-_PROOF = 10  # timestamps after a step back, by which it is judged
+REMEMBERED_SECONDS = 60.0  # of samples that a stream keeps, to tell a jump from rows that are sent again
+_JUDGED_STAMPS = 10  # after a step back, by which it is judged
 
 Times = Float[np.ndarray, " n"]
 
@@ -63,7 +63,7 @@ def _watch(rank: int, t: Times, value: Times, memory: dict[str, Any], faults: di
         return []
     rows = np.concatenate([memory["seen"], rows]) if memory.get("rank") == rank else rows
     jumps = list(_jumps(rows, faults))
-    seen = rows[np.abs(rows[:, 0] - rows[-1, 0]) <= REMEMBERED]
+    seen = rows[np.abs(rows[:, 0] - rows[-1, 0]) <= REMEMBERED_SECONDS]
     seen = seen[np.argsort(seen[:, 0], kind="stable")]
     memory.update(rank=rank, seen=seen, reached=float(seen[-1, 0]), offset=offset + sum(j.seconds for j in jumps))
     return jumps
@@ -76,7 +76,7 @@ def _jumps(rows: Float[np.ndarray, "n 2"], faults: dict[str, Any]) -> Iterator[J
     for first, last in pairwise([*np.flatnonzero(np.diff(clock_runs(t))) + 1, len(t)]):
         before, after = t[first - 1], t[first]
         stamps = np.unique(t[first : min(last, first + 1000)])
-        until = stamps[stamps <= before][:_PROOF][-1]
+        until = stamps[stamps <= before][:_JUDGED_STAMPS][-1]
         again, old = rows[first:last][t[first:last] <= until], rows[np.searchsorted(reached, after) : first]
         old = old[(old[:, 0] > after) & (old[:, 0] <= until)]
         resent = np.isin(old @ [1, 1j], again @ [1, 1j]).sum() > len(old) / 2
@@ -87,7 +87,7 @@ def _jumps(rows: Float[np.ndarray, "n 2"], faults: dict[str, Any]) -> Iterator[J
             health.note(faults, "clock jump", True, t=before, seconds=jump.seconds)
             yield jump
         else:  # either parts in the wrong order, or a jump so long that its halves do not meet
-            health.note(faults, "time order", t[0] - t[last - 1] > REMEMBERED, t=before, seconds=before - after)
+            health.note(faults, "time order", t[0] - t[last - 1] > REMEMBERED_SECONDS, t=before, seconds=before - after)
 
 
 def _moved_on(t: Times, jump: Jump, begin: float) -> Times:

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from dslam.sensing.constants import RATE, ticks
+from dslam.sensing.constants import RATE, THIGH_TILTING, ticks
 from dslam.sensing.filters import span_mean
-from dslam.sensing.motion import Motion, horizontal
+from dslam.sensing.motion import LevelMotion, horizontal
 
-KEPT = 0.93  # share of the evidence that is kept from one step to the next
-MOVED = np.cos(np.radians(35))  # a phone that tips further than this has been put somewhere else
-_IN_PHASE = 0.4  # in real gaits the lead is a little less than a quarter
+CARRY_DECAY = 0.93  # share of the evidence that is kept from one step to the next
+MOVED_COSINE = np.cos(np.radians(35))  # a phone that tips further than this has been put somewhere else
+_IN_PHASE = 0.4  # share of the bounce in phase with the surge: in real gaits the lead is a little less than a quarter
 
 
 def walking_direction(
-    motion: Motion,
+    motion: LevelMotion,
     bounce: Float[np.ndarray, " n"],
     at: Int[np.ndarray, " m"],
     span: Int[np.ndarray, " m"],
@@ -29,7 +29,7 @@ def walking_direction(
     """The unit direction in the level frame of the steps at `at`, `span` ticks long, and whether held in front."""
     first, last = at - span, at + span  # a whole stride, so that the swing of either foot cancels
     attitude = span_mean(motion.attitude, first, last)
-    tilting = span_mean(np.hypot(motion.spin[:, 0], motion.spin[:, 1]), first, last)
+    tilting = span_mean(motion.tilting, first, last)
     rising = np.gradient(bounce) * RATE / (2 * np.pi / 0.55) + _IN_PHASE * bounce
     last = np.where(2 * span <= ticks(1.9), at + 2 * span, last)
     first = 2 * at - last
@@ -40,12 +40,12 @@ def walking_direction(
     clues = np.column_stack([attitude[:, 2], np.einsum("mij,mi->mj", attitude[:, :2], surge[:, :2]), tilting, at >= 0])
     sums, total = np.empty_like(clues), memory.get("carrying", np.zeros(8))
     for i, clue in enumerate(clues):
-        same_place = clue[:3] @ total[:3] > MOVED * np.sqrt((clue[:3] @ clue[:3]) * (total[:3] @ total[:3]))
-        sums[i] = total = clue + KEPT * same_place * total
+        same_place = clue[:3] @ total[:3] > MOVED_COSINE * np.sqrt((clue[:3] @ clue[:3]) * (total[:3] @ total[:3]))
+        sums[i] = total = clue + CARRY_DECAY * same_place * total
     memory["carrying"] = total
     means = sums / sums[:, 7:]
     by_gait = horizontal(np.einsum("mij,mj->mi", attitude, means[:, 3:6]))
     by_phone = 1j * horizontal(attitude[:, :, 0])  # square to the phone's width, at any pitch
-    steady = np.minimum(tilting, means[:, 6]) < 0.6  # rad/s; a thigh swings faster
+    steady = np.minimum(tilting, means[:, 6]) < THIGH_TILTING
     in_hand = ((means[:, 2] > 0.75) | ((means[:, 2] > 0.2) & steady)) & (np.abs(means[:, 0]) < 0.45)
     return np.exp(1j * np.angle(np.where(in_hand | (np.abs(by_gait) < 0.03), by_phone, by_gait))), in_hand

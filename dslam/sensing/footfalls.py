@@ -10,15 +10,15 @@ from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
 from dslam.sensing.constants import GRAVITY, RATE, ticks
-from dslam.sensing.filters import low_pass, peaks, span_mean
-from dslam.sensing.motion import Motion, horizontal
+from dslam.sensing.filters import low_pass, mean_around, peaks, span_mean, walking_band
+from dslam.sensing.motion import LevelMotion, horizontal
 
 LEAST_BOUNCE = 0.2  # m/s², after filtering
-FAINTEST_BOUNCE = 0.06  # of a peak that is not plain
-RUNNING = 5.0  # m/s² of vertical acceleration, as a root mean square
+FAINTEST_BOUNCE = 0.06  # m/s², of a peak that is not plain
+RUNNING_BOUNCE = 5.0  # m/s² of vertical acceleration, as a root mean square
 LONGEST_PERIOD = 1.1  # seconds; after a longer wait a walk begins anew
-SLOWEST_PERIOD = 1.6  # of a slow walk, which shows itself by an even rhythm
-USUAL_PERIOD = 0.6
+SLOWEST_PERIOD = 1.6  # seconds, of a slow walk, which shows itself by an even rhythm
+USUAL_PERIOD = 0.6  # seconds
 RHYTHM_AHEAD = 1.6  # seconds within which the next peaks must confirm a first step
 
 
@@ -30,15 +30,13 @@ class Footfalls(NamedTuple):
     plain: Bool[np.ndarray, " m"]  # whether it is a step by its rhythm alone
 
 
-def bounce(motion: Motion) -> Float[np.ndarray, " n"]:
+def bounce(motion: LevelMotion) -> Float[np.ndarray, " n"]:
     """The vertical acceleration in the band of walking. It looks 0.75 s ahead."""
     # Without a gyroscope the vertical lags behind the phone, and the length of the vector is the safer guide.
-    length = np.linalg.norm(motion.force, axis=1) - GRAVITY
-    vertical = np.where(motion.has_gyroscope, motion.acceleration[:, 2], length)
-    return low_pass(vertical, 0.09) - low_pass(vertical, 0.3)
+    return walking_band(np.where(motion.has_gyroscope, motion.acceleration[:, 2], motion.excess))
 
 
-def find_footfalls(motion: Motion, signal: Float[np.ndarray, " n"]) -> Footfalls:
+def find_footfalls(motion: LevelMotion, signal: Float[np.ndarray, " n"]) -> Footfalls:
     """`signal` is the motion's `bounce`."""
     at = peaks(signal, 0.26)
     at = at[(signal[at] > LEAST_BOUNCE) & motion.live[at]]
@@ -52,12 +50,12 @@ def find_footfalls(motion: Motion, signal: Float[np.ndarray, " n"]) -> Footfalls
     return Footfalls(at, period, np.sqrt(span_mean(signal**2, at - half, at + half)), sets_off, plain)
 
 
-def _other_peaks(motion: Motion, signal: Float[np.ndarray, " n"]) -> Int[np.ndarray, " m"]:
+def _other_peaks(motion: LevelMotion, signal: Float[np.ndarray, " n"]) -> Int[np.ndarray, " m"]:
     """Peaks that are no mere ripple. In a run they come closer, and one foot's may be much the lower."""
     at = peaks(signal, 0.14)
-    height, highest = signal[at], [ndimage.maximum_filter1d(signal, 2 * ticks(s) + 1)[at] for s in (0.26, 0.5)]
-    runs = span_mean(motion.acceleration[:, 2] ** 2, at - RATE, at + RATE) > RUNNING**2
-    return at[motion.live[at] & (runs | (height >= np.max([highest[0], highest[1] / 4], 0).clip(FAINTEST_BOUNCE)))]
+    near, far = (ndimage.maximum_filter1d(signal, 2 * ticks(reach) + 1)[at] for reach in (0.26, 0.5))
+    runs = mean_around(motion.acceleration[:, 2] ** 2, at, -1, 1) > RUNNING_BOUNCE**2
+    return at[motion.live[at] & (runs | (signal[at] >= np.maximum(near, far / 4).clip(FAINTEST_BOUNCE)))]
 
 
 def _rhythm(
@@ -77,11 +75,11 @@ def _rhythm(
     return period, ~follows | hesitates, in_rhythm
 
 
-def _waved(motion: Motion, signal: Float[np.ndarray, " n"], at: Int[np.ndarray, " m"]) -> Bool[np.ndarray, " m"]:
+def _waved(motion: LevelMotion, signal: Float[np.ndarray, " n"], at: Int[np.ndarray, " m"]) -> Bool[np.ndarray, " m"]:
     """Whether the phone moves in a way that no gait explains. Each limit lies just beyond what walkers reach."""
 
     def around(values: np.ndarray, ahead: float = 0.9) -> np.ndarray:
-        return span_mean(values, at - ticks(1.5), at + ticks(ahead))
+        return mean_around(values, at, -1.5, ahead)
 
     weight = around(motion.on_phone)
     tumbles = np.linalg.norm(weight, axis=1) < 0.88 * GRAVITY
@@ -92,5 +90,5 @@ def _waved(motion: Motion, signal: Float[np.ndarray, " n"], at: Int[np.ndarray, 
     wobble = around((motion.spin**2).sum(axis=1)) - around(motion.spin[:, 2]) ** 2
     swung = sideways > np.maximum(1.2**2, 0.8 * upward)
     spins = wobble > np.where(weight[:, 2] > 0.5 * GRAVITY, np.where(swung, 1.5, 2.3), 3.6) ** 2
-    rattles = around((np.linalg.norm(motion.force, axis=1) - GRAVITY) ** 2, 0.4) > 9**2 * upward
+    rattles = around(motion.excess**2, 0.4) > 9**2 * upward
     return tumbles | spins | rattles | (upward > 5.5**2) | (sideways > np.maximum(2.0**2, 2.8**2 * upward))

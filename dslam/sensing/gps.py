@@ -5,7 +5,6 @@ are a Gauss-Markov process, and the estimators take fixes as independent: each i
 """
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,45 +12,47 @@ from jaxtyping import Float
 
 from dslam.geo import to_local
 from dslam.sensing import health
-from dslam.sensing.steps import Steps
-from dslam.sensing.unseen import WIDEST, Hole
+from dslam.sensing.constants import SAFELY_AHEAD
+from dslam.sensing.steps import DetectedSteps
+from dslam.sensing.unseen import WIDEST_SIGMA, Hole
 
-OPEN_SKY = 15.0  # metres of stated accuracy; worse fixes do not count
-SIGMAS = 1.5  # a stated accuracy is the radius that holds 68% of fixes
+OPEN_SKY_ACCURACY = 15.0  # metres of stated accuracy; worse fixes do not count
+ACCURACY_SIGMAS = 1.5  # a stated accuracy is the radius that holds 68% of fixes
 INTERVAL = 3.75  # least seconds between the fixes that are used
 CORRELATION = 60.0  # seconds for which an error lasts: twice a receiver's own, as reflections return with the place
-LEAST_SPEED, LEAST_SHARE = 0.3, 0.7  # m/s, and share of the steps' speed, at which fixes must move
-KEPT = 0.95  # by fix, of the evidence for north: the gyroscope drifts
-ASTRAY_KEPT = 0.8  # by fix, of how far the steps and the fixes have parted
+LEAST_SPEED = 0.3  # m/s at which fixes must move
+LEAST_SHARE = 0.7  # of the steps' speed, likewise
+NORTH_DECAY = 0.95  # by fix, of the evidence for north: the gyroscope drifts
+ASTRAY_DECAY = 0.8  # by fix, of how far the steps and the fixes have parted
 
 
-class Fix(NamedTuple):
+class GpsFix(NamedTuple):
     t: float
     lat: float
     lon: float
     accuracy: float
 
 
-def ground_speed(gps: Float[np.ndarray, "n 4"], t: float, good: float = OPEN_SKY) -> float:
+def ground_speed(gps: Float[np.ndarray, "n 4"], t: float, good: float = OPEN_SKY_ACCURACY) -> float:
     """How fast `good` fixes move in the 15 s around this time. NaN if there are none, or they are about to end."""
-    near = gps[slice(*np.searchsorted(gps[:, 0], [t - 12, t + 2.9]))]
+    near = gps[slice(*np.searchsorted(gps[:, 0], [t - 12, t + SAFELY_AHEAD]))]
     near = near[near[:, 3] <= good]
     if len(near) < 2 or near[-1, 0] < t or (seconds := near[-1, 0] - near[0, 0]) < 5:
         return math.nan
-    return abs(_between(Fix(*near[0]), Fix(*near[-1]))) / seconds
+    return abs(offset_between(GpsFix(*near[0]), GpsFix(*near[-1]))) / seconds
 
 
 def follow_gps(
-    steps: Steps, gps: Float[np.ndarray, "n 4"], end: float, memory: dict[str, Any], faults: dict[str, Any]
-) -> tuple[Steps, list[Fix], list[Hole]]:
+    steps: DetectedSteps, gps: Float[np.ndarray, "n 4"], end: float, memory: dict[str, Any], faults: dict[str, Any]
+) -> tuple[DetectedSteps, list[GpsFix], list[Hole]]:
     """The new steps, turned to north if no compass did that; the fixes up to `end`; and where the two disagree."""
     if not (len(gps) or memory):
         return steps, [], []
     northless = np.isnan(steps.field[:, 0]) & ~(np.abs(steps.steering) > 0)
     walked, north, astray = memory.get("sums", np.zeros((3, 2))) @ [1, 1j]
-    last = Fix(*memory["fix"]) if "fix" in memory else None
+    last = GpsFix(*memory["fix"]) if "fix" in memory else None
     moves, fixes, holes, done = steps.length * np.exp(1j * steps.heading), [], [], 0
-    for fix in [*map(Fix._make, gps[(gps[:, 0] < end) & (gps[:, 3] <= OPEN_SKY)].tolist()), None]:
+    for fix in [*map(GpsFix._make, gps[(gps[:, 0] < end) & (gps[:, 3] <= OPEN_SKY_ACCURACY)].tolist()), None]:
         if fix and last and fix.t < last.t + INTERVAL:
             continue
         own = slice(done, done := int(np.searchsorted(steps.t, fix.t if fix else np.inf)))
@@ -61,24 +62,25 @@ def follow_gps(
         if own.stop > own.start:
             memory["northless"] = bool(northless[own][-1])
         if fix and last:
-            speed, moved, seconds = ground_speed(gps, fix.t), _between(last, fix), fix.t - last.t
+            speed, moved, seconds = ground_speed(gps, fix.t), offset_between(last, fix), fix.t - last.t
             health.note(faults, "frozen", speed == 0 and abs(walked) > seconds, sensor="gps", t=fix.t)
             if speed > max(LEAST_SPEED, LEAST_SHARE * min(abs(walked) / seconds, 1.0)):
                 news = math.tanh(seconds / CORRELATION / 2)  # (1 - correlation) / (1 + correlation)
                 fixes.append(fix._replace(accuracy=fix.accuracy / math.sqrt(news)))
-                north = KEPT * north + moved * np.conj(walked / turn) * memory.get("northless", False)
-                astray = ASTRAY_KEPT * astray + moved - walked
+                north = NORTH_DECAY * north + moved * np.conj(walked / turn) * memory.get("northless", False)
+                astray = ASTRAY_DECAY * astray + moved - walked
                 # Steps that are far off must say so, or the estimators would take the fixes for outliers.
                 if abs(astray) > fix.accuracy + last.accuracy and seconds < 3 * INTERVAL and "northless" in memory:
-                    holes.append(Hole(fix.t, min(abs(astray), WIDEST), 0.0))
+                    holes.append(Hole(fix.t, min(abs(astray), WIDEST_SIGMA), 0.0))
                 astray *= abs(astray) <= fix.accuracy + last.accuracy
         if fix:
             last, memory["fix"], walked = fix, list(fix), 0j
     memory["sums"] = np.array([[z.real, z.imag] for z in (walked, north, astray)])
-    return replace(steps, heading=np.where(northless, np.angle(moves), steps.heading)), fixes, holes
+    return steps._replace(heading=np.where(northless, np.angle(moves), steps.heading)), fixes, holes
 
 
-def _between(first: Fix, second: Fix) -> complex:
+def offset_between(first: GpsFix, second: GpsFix) -> complex:
+    """Metres east + i north, and exactly zero for a receiver that is stuck."""
     if (first.lat, first.lon) == (second.lat, second.lon):
         return 0j
     return complex(*to_local(second.lat, second.lon, (first.lat, first.lon)))

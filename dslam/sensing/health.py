@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from dslam.errors import listing
-from dslam.sensing.resampling import GAP
+from dslam.sensing.constants import GAP
 from dslam.sensing.window import Window
 
 log = logging.getLogger(__name__)
 
-_ENOUGH = 200  # intervals between samples, before the rate is judged
-_STEPS = 10  # before a sensor counts as missing
-_DEAD = 30.0  # seconds by which a sensor's last sample may precede the others'
+_RATE_INTERVALS = 200  # between samples, before the rate is judged
+_MISSING_STEPS = 10  # before a sensor counts as missing
+_DEAD_SECONDS = 30.0  # by which a sensor's last sample may precede the others'
 _MESSAGES = {
     "no accelerometer": "No accelerometer, so no steps are found",
     "no steps": "No steps were found in the accelerometer's samples",
@@ -68,10 +68,10 @@ def watch(table: str, t: Float[np.ndarray, " n"], memory: dict[str, Any]) -> Non
     times = np.r_[memory.get("latest", []), t]
     intervals = np.diff(times)
     memory["latest"], seen = float(t[-1]), memory.get("intervals", np.empty(0))
-    memory["intervals"] = first = np.r_[seen, intervals[: _ENOUGH - len(seen)]]
+    memory["intervals"] = first = np.r_[seen, intervals[: _RATE_INTERVALS - len(seen)]]
     for gap in np.flatnonzero(intervals > GAP)[:2]:
         note(memory, "gap" if gap + len(seen) else "stale", True, t=times[gap], seconds=intervals[gap])
-    if len(seen) < len(first) == _ENOUGH:
+    if len(seen) < len(first) == _RATE_INTERVALS:
         low, usual, high = np.percentile(first, [5, 50, 95])
         note(memory, "slow", usual > 0.11)
         note(memory, "uneven", high - low > 0.6 * usual and high > 0.015)
@@ -81,7 +81,7 @@ def watch_ends(ends: Mapping[str, float], memory: dict[str, Any]) -> None:
     """Take note of the sensors that fell silent. `ends` has the last time of each; GPS and WiFi come and go."""
     ends = {sensor: t for sensor, t in ends.items() if sensor not in ("gps", "wifi")}
     for sensor, t in ends.items():
-        note(memory, "dead", (silence := max(ends.values()) - t) > _DEAD, sensor=sensor, t=t, seconds=silence)
+        note(memory, "dead", (silence := max(ends.values()) - t) > _DEAD_SECONDS, sensor=sensor, t=t, seconds=silence)
 
 
 def watch_walk(window: Window, memory: dict[str, Any]) -> None:
@@ -95,7 +95,7 @@ def watch_walk(window: Window, memory: dict[str, Any]) -> None:
     memory["steps"] = memory.get("steps", 0) + len(steps.t)
     for name, without in lacks.items():
         memory[name] = memory.get(name, 0) + int(without.sum())
-        note(memory, name, memory[name] >= _STEPS)
+        note(memory, name, memory[name] >= _MISSING_STEPS)
 
 
 def report(memories: Mapping[str, dict[str, Any]], have_steps: Collection[str], *, last: bool) -> list[Fault]:

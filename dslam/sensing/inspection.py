@@ -9,12 +9,12 @@ from jaxtyping import Float
 
 from dslam.recording import Recording
 from dslam.schema import RAW_SENSORS
-from dslam.sensing.resampling import GAP
+from dslam.sensing.constants import GAP
 from dslam.sensing.stream import SensorStream
 
 _RADIOS = ("wifi", "beacons", "bluetooth", "ranges")
-_UNIX = 1e8  # seconds: a smaller time is since the log or the phone started
-_SLOW = 25.0  # Hz
+_LEAST_UNIX_TIME = 1e8  # seconds: a smaller time is since the log or the phone started
+_SLOW_RATE = 25.0  # Hz
 _WISHES = {  # what a phone's log should have: any one of these tables
     ("accelerometer",): "switch on the accelerometer, with gravity: steps are found in it",
     ("gyroscope", "orientation"): "switch on the gyroscope, for turns",
@@ -43,7 +43,13 @@ def inspect(recording: Recording) -> dict[str, Any]:
         begin, end = min(s["begin"] for s in own.values()), max(s["end"] for s in own.values())
         start = "given" if "starts" in own else "GPS" if user in by_gps else "fixes" if "fixes" in own else None
         obstacle = "no steps" if user not in walks else "no headings" if user in aimless else None
-        about = {"begin": begin, "end": end, "unix_clock": begin > _UNIX, "start": start, "obstacle": obstacle}
+        about = {
+            "begin": begin,
+            "end": end,
+            "unix_clock": begin > _LEAST_UNIX_TIME,
+            "start": start,
+            "obstacle": obstacle,
+        }
         users[user] = about | walks.get(user, {"steps": 0, "metres": 0.0}) | {"sensors": own}
     return {
         "trackable": any(user["obstacle"] is None for user in users.values()),
@@ -71,7 +77,7 @@ def _advice(users: dict[str, dict[str, Any]], gaps: set[str]) -> dict[str, list[
         own = user["sensors"]
         wishes = {} if "steps" in own else {wish: not own.keys() & tables for tables, wish in _WISHES.items()}
         wishes |= {
-            "record at 50 Hz or more": (own.get("accelerometer", {}).get("rate") or _SLOW) < _SLOW,
+            "record at 50 Hz or more": (own.get("accelerometer", {}).get("rate") or _SLOW_RATE) < _SLOW_RATE,
             "keep the app in front and battery saving off, so that the sensors do not pause": name in gaps,
             "begin outdoors with a GPS fix, or give a start in starts.csv": user["start"] is None,
             "export Unix time, so that the phones share a clock": len(users) > 1

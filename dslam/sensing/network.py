@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from dslam.sensing.motion import Motion
+from dslam.sensing.motion import LevelMotion
 
 OFFSETS = 2 * np.arange(96) - 95
 """The ticks of a window, from its centre."""
@@ -76,7 +76,7 @@ class Network(eqx.Module):
         return Velocity((vectors[:, :, 0] @ self.mean).T, 0.03 + 0.5 * sizes[:, :2], sizes[:, 2])
 
 
-def signals(motion: Motion) -> Float[np.ndarray, "n 3 5"]:
+def signals(motion: LevelMotion) -> Float[np.ndarray, "n 3 5"]:
     """At each tick, five vectors: the acceleration, the rate of turn, and the phone's own axes."""
     rows = np.concatenate([motion.acceleration[..., None], motion.spin[..., None], motion.attitude], 2)
     padded = np.concatenate([rows[:1], rows, rows[-1:]])

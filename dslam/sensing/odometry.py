@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from scipy.special import i0e, softmax
 
-from dslam.sensing.motion import Motion
+from dslam.events.arrays import xy
+from dslam.sensing.motion import LevelMotion
 from dslam.sensing.network import Network, Velocity, signals, windows
 
 # Each pair is for a phone held in front, and for one anywhere else.
@@ -14,23 +15,24 @@ _LENGTH_SIGMA = (0.03, 1.0)  # metres, of the stride model within the gaits that
 _DIRECTION_SIGMA = (0.04, 0.2)  # radians, of the direction that the phone or the gait gives
 _DIRECTION_LOG_ODDS = (6.0, -1.0)  # that this is no blunder, as the gait's is in a run or a swinging hand
 # The log odds that a phone in front is right against the network, which never saw stairs, grow as its screen faces up.
-_OVERRULING, _POCKETED = 20.0, 0.4  # by the cosine of its tilt; and the most that a front pocket reaches
-_CORRELATED = (5.0, 20.0)  # steps for which an error lasts; the estimators take each step's to be fresh
-_AMPLITUDES, _PERIODS = (0.35, 4.0), (0.42, 0.75)  # m/s² and seconds: the gaits that the stride model was fitted on
-_COVERED = 0.2  # metres of a step's error that the motion parameters stand for
+_OVERRULING_LOG_ODDS = 20.0  # for each unit of the cosine of its tilt
+_POCKET_COSINE = 0.4  # the most that a front pocket reaches
+_CORRELATED_STEPS = (5.0, 20.0)  # for which an error lasts; the estimators take each step's to be fresh
+_FITTED_GAITS = ((0.35, 4.0), (0.42, 0.75))  # amplitudes in m/s² and periods in seconds that the stride model knows
+_MODELLED_ERROR = 0.2  # metres of a step's error that the motion parameters stand for
 _TURN_STEPS = 40.0  # over which the error of a direction builds up as a heading bias
-_WANDER = 0.06  # rad²/s, of the course beyond the gyroscope's turn
+_COURSE_WANDER = 0.06  # rad²/s, of the course beyond the gyroscope's turn
 _CHUNK = 32  # windows at once, which stay in the processor's cache
 
 
-class Guess(NamedTuple):
+class FusedSteps(NamedTuple):
     length: Float[np.ndarray, " m"]
     direction: Complex[np.ndarray, " m"]  # a unit vector in the level frame
     sigma: Float[np.ndarray, "m 3"]  # along and across in metres, and of the heading
 
 
 def velocities(
-    network: Network | None, motion: Motion, centres: Int[np.ndarray, " m"], asked: Bool[np.ndarray, " m"]
+    network: Network | None, motion: LevelMotion, centres: Int[np.ndarray, " m"], asked: Bool[np.ndarray, " m"]
 ) -> Velocity:
     """The network's answers at these ticks, from the signals up to 1.92 s after each. NaN where it is not `asked`."""
     answers, index = np.full((len(centres), 5), np.nan), np.flatnonzero(asked)
@@ -48,22 +50,22 @@ def steadied(
 
     That mends the single steps at which the network is in doubt. The spreads stay, as its errors last for many steps.
     """
-    mean, course = learned.mean @ [1, 1j], complex(*memory.get("course", (0.0, 0.0)))
-    seen, courses = np.nan_to_num(mean * (np.abs(mean) / learned.sigma[:, 1] ** 2)), []
-    for own, turn, wander in zip(
-        seen.tolist(), np.exp(1j * turned).tolist(), (_WANDER * seconds).tolist(), strict=True
-    ):
-        courses.append(course := own + turn * course / (1 + abs(course) * wander))
-    memory["course"] = course.real, course.imag
-    mean = np.abs(mean) * _unit(np.array(courses))
-    return learned._replace(mean=np.column_stack([mean.real, mean.imag]))
+    mean = learned.mean @ [1, 1j]
+    seen = np.nan_to_num(mean * (np.abs(mean) / learned.sigma[:, 1] ** 2))
+    courses = [complex(*memory.get("course", (0.0, 0.0)))]
+    for own, turn, elapsed in zip(seen.tolist(), np.exp(1j * turned).tolist(), seconds.tolist(), strict=True):
+        courses.append(own + turn * courses[-1] / (1 + abs(courses[-1]) * (_COURSE_WANDER * elapsed)))
+    memory["course"] = courses[-1].real, courses[-1].imag
+    return learned._replace(mean=xy(np.abs(mean) * _unit(np.array(courses[1:]))))
 
 
 def stride_sigma(
     amplitude: Float[np.ndarray, " m"], period: Float[np.ndarray, " m"], in_hand: Bool[np.ndarray, " m"]
 ) -> Float[np.ndarray, " m"]:
     """The error of the stride model's length, which grows as a gait leaves those that the model was fitted on."""
-    beyond = sum(np.abs(np.log(x / x.clip(*usual))) for x, usual in ((amplitude, _AMPLITUDES), (period, _PERIODS)))
+    beyond = sum(
+        np.abs(np.log(x / x.clip(*known))) for x, known in zip((amplitude, period), _FITTED_GAITS, strict=True)
+    )
     return np.where(in_hand, *_LENGTH_SIGMA) * (1 + 12 * beyond)
 
 
@@ -75,7 +77,7 @@ def fuse(
     learned: Velocity,
     seconds: Float[np.ndarray, " m"],
     screen_up: Float[np.ndarray, " m"] | float = 0.0,
-) -> Guess:
+) -> FusedSteps:
     """Lengths are weighed as Gaussians, and directions as von Mises distributions, of which either may be a blunder.
 
     The errors are those beyond what the motion parameters, which describe a phone held in front, stand for.
@@ -89,15 +91,15 @@ def fuse(
     own, other = mean * np.abs(mean) / across**2, direction / np.where(in_hand, *_DIRECTION_SIGMA) ** 2
     agreement = _log_normaliser(own + other) - _log_normaliser(own) - _log_normaliser(other)
     odds = np.where(in_hand, *_DIRECTION_LOG_ODDS)
-    against = np.where(in_hand, _OVERRULING * (screen_up - _POCKETED), -np.inf)
+    against = np.where(in_hand, _OVERRULING_LOG_ODDS * (screen_up - _POCKET_COSINE), -np.inf)
     both, overruled, blunder = softmax([odds + agreement, against, 0 * odds], 0)
     direction = _unit(both * _unit(own + other) + overruled * direction + blunder * ~alone * _unit(own))
 
     across = across * (1 - (1 - blunder) * in_hand)
-    variance = np.where(in_hand, *_CORRELATED) * np.stack([share * along**2, across**2])
+    variance = np.where(in_hand, *_CORRELATED_STEPS) * np.stack([share * along**2, across**2])
     turn = np.arctan2(across, np.where(alone, length, np.abs(mean))) / np.sqrt(_TURN_STEPS)
-    sigma = np.sqrt(np.maximum(variance - _COVERED**2, 0))
-    return Guess(length, direction, np.column_stack([*sigma, turn * (sigma[1] > 0)]))
+    sigma = np.sqrt(np.maximum(variance - _MODELLED_ERROR**2, 0))
+    return FusedSteps(length, direction, np.column_stack([*sigma, turn * (sigma[1] > 0)]))
 
 
 def _unit(vector: Complex[np.ndarray, " m"]) -> Complex[np.ndarray, " m"]:

@@ -3,13 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
-from dslam.sensing.constants import LOOKAHEAD, RATE
+from dslam.sensing.constants import GAP, LONGEST_WAIT, LOOKAHEAD, RATE
 from dslam.sensing.filters import span_mean
 
-REACH = 0.2
-"""Seconds. A tick waits this long for the next sample."""
-GAP = 0.5
-"""Seconds. After this long without a sample, an inertial sensor counts as silent."""
+_SCALE_HEIGHT = 8580.0  # metres, of air at 20 °C
 
 
 def tick_times(samples: Float[np.ndarray, " n"], start: float, end: float) -> Float[np.ndarray, " m"]:
@@ -30,13 +27,16 @@ def tick_times(samples: Float[np.ndarray, " n"], start: float, end: float) -> Fl
     return np.concatenate(runs)
 
 
-def mean_between(
-    rows: Float[np.ndarray, "n 2"], start: Float[np.ndarray, " m"], end: Float[np.ndarray, " m"], *, gap: float = 8.0
-) -> Float[np.ndarray, " m"]:
-    """The mean of a slow sensor's rows (time, value) over each span. In an empty span its last value holds a while."""
-    first, last = np.searchsorted(rows[:, 0], start), np.searchsorted(rows[:, 0], end)
-    known = (last > 0) & (rows[last - 1, 0] >= start - gap)
-    return np.where(known, span_mean(rows[:, 1], np.minimum(first, last - 1), last), np.nan)
+def mean_height(
+    barometer: Float[np.ndarray, "n 2"], start: np.ndarray, end: np.ndarray, gap: float = 8.0
+) -> np.ndarray:
+    """The mean pressure height in metres over each span. In an empty span the last reading holds for `gap` seconds."""
+    if not len(barometer):
+        return np.full(len(start), np.nan)
+    t, pressure = barometer.T
+    first, last = np.searchsorted(t, [start, end])
+    height = span_mean(-_SCALE_HEIGHT * np.log(pressure / 1000), np.minimum(first, last - 1), last)
+    return np.where((last > 0) & (t[last - 1] >= start - gap), height, np.nan)
 
 
 def resample(
@@ -46,16 +46,17 @@ def resample(
     if not len(rows):
         return np.full((len(t), rows.shape[1] - 1), np.nan)
     times, values = rows[:, 0], rows[:, 1:]
-    after = np.searchsorted(times, t, side="right")
-    before, after = np.maximum(after - 1, 0), np.minimum(after, len(times) - 1)
+    before, after = np.clip(np.searchsorted(times, t, side="right") - [[1], [0]], 0, len(times) - 1)
     since, until = t - times[before], times[after] - t
-    share = np.divide(since, since + until, out=np.zeros(len(t)), where=(until > 0) & (until <= REACH) & (since > 0))
+    share = np.divide(
+        since, since + until, out=np.zeros(len(t)), where=(until > 0) & (until <= LONGEST_WAIT) & (since > 0)
+    )
     left, right = values[before], values[after]
     if quaternion:  # q and -q are one rotation
         right = np.where((left * right).sum(axis=1, keepdims=True) < 0, -right, right)
     result = left + share[:, None] * (right - left)
     if not quaternion:  # average a fast sensor over the tick, or its vibration would alias
-        first, last = np.searchsorted(times, t - 0.5 / RATE), np.searchsorted(times, t + 0.5 / RATE)
+        first, last = np.searchsorted(times, [t - 0.5 / RATE, t + 0.5 / RATE])
         fast = last - first > 2
         result[fast] = span_mean(values, first[fast], last[fast])
     result[(since < 0) | (since > GAP)] = np.nan

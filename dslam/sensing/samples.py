@@ -15,6 +15,7 @@ Samples = dict[str, Float[np.ndarray, "_ _"]]
 
 SOURCES = (*RAW_SENSORS, "wifi")
 INERTIAL = ("accelerometer", "gyroscope", "magnetometer", "orientation")
+# The least and the greatest length of a sample: m/s², rad/s, µT, and of a quaternion.
 _LENGTHS = {"accelerometer": (1e-6, 400), "gyroscope": (0, 100), "magnetometer": (1e-6, 1e4), "orientation": (0.5, 2)}
 
 

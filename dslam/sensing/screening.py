@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dslam.sensing import health
+from dslam.sensing.constants import LONGEST_WAIT
 from dslam.sensing.filters import span_mean
-from dslam.sensing.resampling import REACH
 from dslam.sensing.samples import INERTIAL, Samples
 
 Rows = Float[np.ndarray, "n _"]
 
-RECENT = 2.5  # seconds of samples that are kept as they came
-TOGETHER = 5e-4  # seconds; stamps this close are of one burst
+RECENT_SECONDS = 2.5  # of samples that are kept as they came
+BURST_SECONDS = 5e-4  # stamps this close are of one burst
 # Seconds of one value after which a sensor is doubted and then named, and rad/s of turning that it must have felt.
 _FROZEN = {
     "accelerometer": (0.25, 2.0, 0.2),
@@ -26,7 +26,6 @@ _FROZEN = {
     "orientation": (0.25, 2.0, 0.05),
     "barometer": (60.0, 60.0, -np.inf),  # the air is never that still
 }
-_WITNESSES = ("gyroscope", "magnetometer", "accelerometer")
 
 
 def screen(
@@ -55,7 +54,7 @@ def screen(
         held[name] = np.concatenate([held[name], rows[first:][use]])[int(own.pop("never woke", False)) :]
     for name in old:
         t = recent[name][:, 0]
-        recent[name] = recent[name][np.searchsorted(t, t[-1:].sum() - (name != "wifi") * RECENT) :].copy()
+        recent[name] = recent[name][np.searchsorted(t, t[-1:].sum() - (name != "wifi") * RECENT_SECONDS) :].copy()
     health.watch_ends(last_stamps(held, memory), faults)
 
 
@@ -82,7 +81,7 @@ def _spread(rows: Rows, first: int, memory: dict[str, Any], faults: dict[str, An
     Those that cannot be placed get the time NaN.
     """
     stamps = rows[:, 0]
-    heads = np.append(True, stamps[1:] - stamps[:-1] > TOGETHER)
+    heads = np.append(True, stamps[1:] - stamps[:-1] > BURST_SECONDS)
     latest, period = memory.get("latest", -np.inf), memory.get("period", 0.0)
     if first == len(rows):
         return rows
@@ -95,7 +94,7 @@ def _spread(rows: Rows, first: int, memory: dict[str, Any], faults: dict[str, An
         if head:  # samples that are behind their stamps catch up
             period = rate / (1 + max(latest - stamp, 0))
         t = stamp if stamp > latest and (head or not period) else latest + period
-        placed = latest < t < stamp + RECENT
+        placed = latest < t < stamp + RECENT_SECONDS
         times.append(t if placed else np.nan)
         latest = t if placed else latest
     memory.update(latest=latest, period=period)
@@ -106,7 +105,7 @@ def _spread(rows: Rows, first: int, memory: dict[str, Any], faults: dict[str, An
 
 
 def _usual_period(stamps: Float[np.ndarray, " n"], at: Int[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-    since = np.searchsorted(stamps, stamps[at] - RECENT)
+    since = np.searchsorted(stamps, stamps[at] - RECENT_SECONDS)
     return (stamps[at] - stamps[since]) / np.maximum(at - since, 1)
 
 
@@ -130,7 +129,7 @@ def _frozen(
         missed = (_turning(name, recent, t, began) > least) | (values.any(axis=1) & (name == "gyroscope"))
         last_missed = np.maximum.accumulate(np.where(frozen & missed, run, 0 if memory.get("frozen") else -1))
         frozen &= last_missed == run
-    memory["never woke"] = not memory.get("frozen") and bool((frozen & untried & (t - began < REACH)).any())
+    memory["never woke"] = not memory.get("frozen") and bool((frozen & untried & (t - began < LONGEST_WAIT)).any())
     memory.update(since=float(began[-1]), frozen=bool(frozen[-1]))
     lasting = began[frozen & (t - began >= named)]
     health.note(faults, "frozen", len(lasting) > 0, sensor=name, t=lasting[:1].sum())
@@ -142,7 +141,7 @@ def _turning(
 ) -> Float[np.ndarray, " m"]:
     """The rad/s at which the phone turned just before each time, by the best of the sensors other than `name`."""
     rate = np.zeros(len(t))
-    for witness in reversed(_WITNESSES):
+    for witness in "accelerometer", "magnetometer", "gyroscope":  # a better one overrules
         if witness == name or (rows := recent.get(witness)) is None or not len(rows):
             continue
         at = np.searchsorted(rows[:, 0], t) - 1

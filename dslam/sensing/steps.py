@@ -1,30 +1,28 @@
 """Footfalls into steps: a length from the stride model, a heading, and the magnetic field on the way."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from dslam.sensing.compass import BLOCK
-from dslam.sensing.constants import RATE, fitted, ticks
+from dslam.events.arrays import take
+from dslam.sensing.constants import BEAT, RATE, fitted, ticks
 from dslam.sensing.direction import walking_direction
 from dslam.sensing.filters import span_mean
 from dslam.sensing.footfalls import SLOWEST_PERIOD, bounce, find_footfalls
-from dslam.sensing.motion import Motion, horizontal
-from dslam.sensing.network import Network, Velocity
+from dslam.sensing.motion import LevelMotion, horizontal
+from dslam.sensing.network import Network
 from dslam.sensing.odometry import fuse, steadied, stride_sigma, velocities
 
-SLOWEST = 0.25  # m/s by the network, from which a peak that is not plainly a step is one
+SLOWEST_SPEED = 0.25  # m/s by the network, from which a peak that is not plainly a step is one
 COMPASS_AHEAD = 2.6  # seconds; a step takes its bearing from this far ahead, when the compass has said more
 MOST_CATCH_UP = 0.1  # share of a step that may go to mending the steps before it
-PAID = 0.2  # share of what is owed, at most; paid at once, the compass's jitter would shake the headings
-PATH_KEPT = 0.99  # by step: the bearing of long ago owes nothing to what the compass says now
-_CADENCES = (0.42, 0.7)  # seconds a step, over which the stride model was fitted
+MOST_PAID = 0.2  # share of what is owed, at most; paid at once, the compass's jitter would shake the headings
+PATH_DECAY = 0.99  # by step: the bearing of long ago owes nothing to what the compass says now
+_FITTED_PERIODS = (0.42, 0.7)  # seconds a step, over which the stride model was fitted
 
 
-@dataclass(frozen=True)
-class Steps:
+class DetectedSteps(NamedTuple):
     """One user's steps, each ending at its `t`."""
 
     t: Float[np.ndarray, " m"]
@@ -38,26 +36,20 @@ class Steps:
     in_hand: Bool[np.ndarray, " m"]  # whether the phone is held out in front
     plain: Float[np.ndarray, "m 2"]  # length and heading before any catching up
     steering: Float[np.ndarray, " m"]  # the plain heading less this is the gyroscope's own; NaN without one
-    sigma: Float[
-        np.ndarray, "m 3"
-    ]  # its own errors along, across and in heading, beyond those of a phone held in front
+    sigma: Float[np.ndarray, "m 3"]  # its errors along, across and in heading, beyond a phone's held in front
 
     @classmethod
-    def empty(cls) -> "Steps":
+    def empty(cls) -> "DetectedSteps":
         none, flags, vectors = np.empty(0), np.empty(0, bool), np.empty((0, 3))
         return cls(none, none, none, none, none, none, flags, vectors, flags, np.empty((0, 2)), none, vectors)
 
-    def since(self, t: float) -> "Steps":
-        first = np.searchsorted(self.t, t)
-        return Steps(*(getattr(self, f.name)[first:].copy() for f in fields(self)))
+    def since(self, t: float) -> "DetectedSteps":
+        return take(self, self.t >= t)
 
     def path(self, t: Float[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
         """The sum of the steps up to each time, with each spread evenly since the one before."""
         ends = np.r_[self.t[0] - self.period[0] if len(self.t) else 0, self.t]
         return np.interp(t, ends, np.r_[0, np.cumsum(self.length * np.exp(1j * self.heading))])
-
-    def then(self, later: "Steps") -> "Steps":
-        return Steps(*(np.concatenate([getattr(self, f.name), getattr(later, f.name)]) for f in fields(self)))
 
 
 def stride_terms(
@@ -70,13 +62,15 @@ def stride_terms(
     return {
         "constant": np.ones(len(period)),
         "log amplitude": np.log(amplitude),
-        "log period": np.log(np.clip(period, *_CADENCES)),
+        "log period": np.log(np.clip(period, *_FITTED_PERIODS)),
         "turning squared": np.minimum(turning, 0.8) ** 2,
         "sets off": sets_off * 1.0,
     }
 
 
-def find_steps(motion: Motion, start: float, end: float, network: Network | None, memory: dict[str, Any]) -> Steps:
+def find_steps(
+    motion: LevelMotion, start: float, end: float, network: Network | None, memory: dict[str, Any]
+) -> DetectedSteps:
     """The steps that end in [start, end). `memory` carries the way that the phone is held, and the path so far.
 
     Without a network, and wherever there is no gyroscope, the stride model is on its own.
@@ -86,13 +80,14 @@ def find_steps(motion: Motion, start: float, end: float, network: Network | None
     judged = motion.has_gyroscope[footfalls.tick] & (network is not None)
     wanted = (footfalls.plain | judged) & (motion.t[footfalls.tick] >= start) & (motion.t[footfalls.tick] < end)
     if not wanted.any():
-        return Steps.empty()
-    at, period, amplitude, sets_off, plain, judged = (column[wanted] for column in (*footfalls, judged))
-    span = np.rint(period * RATE).astype(int)
-    learned = velocities(network, motion, at - span // 2, judged)
-    if not (taken := plain | (learned.speed > SLOWEST)).any():
-        return Steps.empty()
-    at, period, amplitude, sets_off, plain, span = (c[taken] for c in (at, period, amplitude, sets_off, plain, span))
+        return DetectedSteps.empty()
+    footfalls = take(footfalls, wanted)
+    span = np.rint(footfalls.period * RATE).astype(int)
+    learned = velocities(network, motion, footfalls.tick - span // 2, judged[wanted])
+    if not (taken := footfalls.plain | (learned.speed > SLOWEST_SPEED)).any():
+        return DetectedSteps.empty()
+    at, period, amplitude, sets_off, plain = take(footfalls, taken)
+    span = span[taken]
     seconds = np.diff(motion.t[at], prepend=memory.get("last", -np.inf))
     seconds, memory["last"] = np.where(seconds <= SLOWEST_PERIOD, seconds, period), float(motion.t[at[-1]])
     later = _ahead(motion, at)
@@ -100,19 +95,17 @@ def find_steps(motion: Motion, start: float, end: float, network: Network | None
     north = np.exp(1j * (motion.bearing[later] + drifted))
     direction, in_hand = walking_direction(motion, signal, at, span, memory)
     turning = np.abs(span_mean(motion.spin[:, 2], at - span, at + span)) * period
-    weights = fitted("stride")
     terms = stride_terms(amplitude, period, turning, sets_off)
-    length = np.exp(sum(weights[name] * term for name, term in terms.items()))
+    length = np.exp(sum(fitted("stride")[name] * term for name, term in terms.items()))
     length_sigma = stride_sigma(amplitude, period, in_hand & plain)
     turned = span_mean(motion.spin[:, 2], at - 2 * span, at) * seconds
-    learned = steadied(Velocity(*(column[taken] for column in learned)), turned, seconds, memory)
-    length, direction, sigma = fuse(
-        length, length_sigma, direction, in_hand, learned, seconds, motion.attitude[at, 2, 2]
-    )
+    learned = steadied(take(learned, taken), turned, seconds, memory)
+    screen_up = motion.attitude[at, 2, 2]
+    length, direction, sigma = fuse(length, length_sigma, direction, in_hand, learned, seconds, screen_up)
     moves = _catch_up(length * direction * north, motion.revision[later], memory)
     field = span_mean(motion.field, at - span // 2, at + span // 2)
     flat = horizontal(field) * north
-    return Steps(
+    return DetectedSteps(
         t=motion.t[at],
         length=np.abs(moves),
         heading=np.angle(moves),
@@ -128,16 +121,13 @@ def find_steps(motion: Motion, start: float, end: float, network: Network | None
     )
 
 
-def _ahead(motion: Motion, at: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
+def _ahead(motion: LevelMotion, at: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
     """The tick whose bearing a step takes: later, unless a gap comes first or no gyroscope holds the frame."""
     held = motion.has_gyroscope[at]
-    stops = (
-        np.r_[np.flatnonzero(~motion.has_gyroscope), len(motion.t)],
-        np.r_[np.flatnonzero(~motion.live), len(motion.t)],
-    )
+    stops = (np.flatnonzero(np.append(~holds, True)) for holds in (motion.has_gyroscope, motion.live))
     last = np.where(held, *(stop[np.searchsorted(stop, at)] - 1 for stop in stops))
-    # Without one, the bearing at a tick is that of the block before it.
-    return np.minimum(last, at + np.where(held, ticks(COMPASS_AHEAD), BLOCK))
+    # Without one, the bearing at a tick is that of the beat before it.
+    return np.minimum(last, at + np.where(held, ticks(COMPASS_AHEAD), ticks(BEAT)))
 
 
 def _catch_up(
@@ -149,8 +139,8 @@ def _catch_up(
     mended = []
     for move, turn in zip(moves.tolist(), np.exp(1j * changes).tolist(), strict=True):
         owed += path * (turn - 1)
-        path = PATH_KEPT * path * turn + move
-        paid = owed * min(PAID, MOST_CATCH_UP * abs(move) / (abs(owed) + 1e-12))
+        path = PATH_DECAY * path * turn + move
+        paid = owed * min(MOST_PAID, MOST_CATCH_UP * abs(move) / (abs(owed) + 1e-12))
         owed -= paid
         mended.append(move + paid)
     memory.update(path=np.array([[path.real, path.imag], [owed.real, owed.imag]]), revision=float(revision[-1]))

@@ -1,8 +1,7 @@
 """Raw sensors into steps, sightings, floor changes and starts: piece by piece, or a whole recording at once."""
 
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
 from os import PathLike
 from typing import Any, Self
 
@@ -19,20 +18,20 @@ from dslam.sensing import health
 from dslam.sensing.clocks import with_mended_clocks
 from dslam.sensing.constants import LOOKAHEAD
 from dslam.sensing.detectors import DETECTORS
-from dslam.sensing.gps import Fix, follow_gps
-from dslam.sensing.motion import Motion
+from dslam.sensing.gps import GpsFix, follow_gps
+from dslam.sensing.motion import LevelMotion
 from dslam.sensing.network import Network
 from dslam.sensing.samples import samples_by_user
+from dslam.sensing.screening import screen
 from dslam.sensing.starts import Frame, find_start
 from dslam.sensing.state import pack, unpack
-from dslam.sensing.steps import Steps
+from dslam.sensing.steps import DetectedSteps
 from dslam.sensing.unseen import Hole, step_rows
-from dslam.sensing.walker import SETTLING, Walker
+from dslam.sensing.walker import SETTLING, UserStream
 from dslam.sensing.weights import network_from
 from dslam.sensing.window import Detector, FloorChange, Sighting, UnsureFloor
 
-FLOOR_HEIGHT = 3.5
-_DERIVED = ("steps", "sightings", "floor_changes", "magnetic_field")
+FLOOR_HEIGHT = 3.5  # metres
 _Given = Params | str | PathLike[str] | None
 _Found = dict[str, list[dict[str, Any]]]  # by table: parts, each a dict of columns
 
@@ -75,7 +74,7 @@ class SensorStream:
         self._detectors, self._floor_height = dict(detectors), floor_height
         self._odometry = {} if params is None else dict(resolve_params(params, Recording()).odometry)
         self.network: Network | None = network_from(self._odometry)
-        self._walkers: dict[str, Walker] = {}
+        self._walkers: dict[str, UserStream] = defaultdict(UserStream)
         self._given_steps: set[str] = set()
         self._frame = Frame()
         self._from_phones = False
@@ -98,18 +97,19 @@ class SensorStream:
 
     def mend_clocks(self, piece: Recording) -> Recording:
         """The next piece, with the rows after a phone's clock jumped back moved on. Do this before sorting by time."""
-        return with_mended_clocks(piece, lambda user, stage: self._walker(user).recall(stage), [*self._walkers])
+        return with_mended_clocks(piece, lambda user, stage: self._walkers[user].recall(stage), [*self._walkers])
 
     def forget(self, keep: Collection[str], silent_since: float) -> None:
         """Drop all that is known of users who are not in `keep` and have sent no sample since then."""
-        self._walkers = {u: w for u, w in self._walkers.items() if u in keep or w.latest >= silent_since}
+        for user in [u for u, w in self._walkers.items() if u not in keep and w.latest < silent_since]:
+            del self._walkers[user]
         self._given_steps &= {*keep, *self._walkers}
         self._frame.started &= {*keep, *self._walkers}
 
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to carry on, as plain arrays for `numpy.savez`."""
         walkers = {
-            u: vars(w) | {"motion": asdict(w.motion), "steps": asdict(w.steps)} for u, w in self._walkers.items()
+            u: vars(w) | {"motion": w.motion._asdict(), "steps": w.steps._asdict()} for u, w in self._walkers.items()
         }
         return pack(
             {
@@ -135,7 +135,9 @@ class SensorStream:
             stream.network = network_from(stream._odometry)
             for user, w in saved["walkers"].items():
                 w["steps"].setdefault("sigma", np.zeros((len(w["steps"]["t"]), 3)))  # version 1 had none
-                stream._walkers[user] = Walker(**w | {"motion": Motion(**w["motion"]), "steps": Steps(**w["steps"])})
+                stream._walkers[user] = UserStream(
+                    **w | {"motion": LevelMotion(**w["motion"]), "steps": DetectedSteps(**w["steps"])}
+                )
             stream._given_steps, frame = set(saved["given_steps"]), saved["frame"]
             origin = frame["origin"] and tuple(frame["origin"])
             stream._frame = Frame(**frame | {"started": set(frame["started"]), "origin": origin})
@@ -146,9 +148,6 @@ class SensorStream:
             raise InputError(f"the sensing state is damaged ({error!r})") from error
         return stream
 
-    def _walker(self, user: str) -> Walker:
-        return self._walkers.get(user) or self._walkers.setdefault(user, Walker())
-
     def _run(self, piece: Recording, until: float | None, *, last: bool) -> Recording:
         self._frame.note(piece, whole=last and all(w.latest == -np.inf for w in self._walkers.values()))
         self._given_steps.update(piece.steps["user"].unique())
@@ -157,22 +156,20 @@ class SensorStream:
         skipped: Counter[str] = Counter()
         fed = samples_by_user(piece, skipped)
         for user, samples in fed.items():
-            self._walker(user).add(samples, skipped)
+            walker = self._walkers[user]
+            screen(samples, walker.samples, walker.now, walker.recall("screening"), walker.recall("health"), skipped)
         for user, times in piece.steps.group_by("user").agg("t").iter_rows():
-            memory = self._walker(user).recall("start")
+            memory = self._walkers[user].recall("start")
             memory["first step"] = min(memory.get("first step", np.inf), *times)
-        found: _Found = {name: [] for name in _DERIVED}
-        seeds: dict[str, Fix] = {}
-        fixes: dict[str, list[Fix]] = {}
+        found: _Found = defaultdict(list)
+        seeds: dict[str, GpsFix] = {}
+        fixes: dict[str, list[GpsFix]] = {}
         busy = (u for u, w in self._walkers.items() if last or w.now <= w.latest + SETTLING + LOOKAHEAD)
         users = sorted({*fed, *busy} if last or until is not None else fed)
         for user in progress(users, "Finding steps and anchors", len(users)) if last else users:
             walker = self._walkers[user]
-            now = (
-                walker.latest + SETTLING + LOOKAHEAD
-                if last
-                else max(walker.latest, -np.inf if until is None else until)
-            )
+            promised = -np.inf if until is None else until
+            now = walker.latest + SETTLING + LOOKAHEAD if last else max(walker.latest, promised)
             steps, events = walker.advance(user, now, self._detectors, self._floor_height, self.network)
             if self._frame.may_seed(user) and (seed := find_start(steps, events, walker)):
                 seeds[user] = seed
@@ -196,7 +193,9 @@ class SensorStream:
             self._walkers.clear()
         return result
 
-    def _collect(self, user: str, steps: Steps, events: list[Sighting | FloorChange | Hole], found: _Found) -> None:
+    def _collect(
+        self, user: str, steps: DetectedSteps, events: list[Sighting | FloorChange | Hole], found: _Found
+    ) -> None:
         def add(table: str, **columns: Any) -> None:
             if len(columns["t"]):
                 found[table].append({"user": [user] * len(columns["t"]), **columns})
@@ -210,17 +209,16 @@ class SensorStream:
         rows[:, 4:] = rows[:, 4:] if own else np.nan
         rows = rows[np.isfinite(steps.field).all(axis=1)]
         add("magnetic_field", **dict(zip(list(TABLES["magnetic_field"].dtypes)[1:], rows.T, strict=True)))
-        sightings = sorted((float(s.t), s.kind, _cell(s.signature)) for s in events if isinstance(s, Sighting))
-        if sightings:
-            add("sightings", **dict(zip(("t", "kind", "signature"), zip(*sightings, strict=True), strict=True)))
+        for t, kind, cell in sorted((s.t, s.kind, _cell(s)) for s in events if isinstance(s, Sighting)):
+            add("sightings", t=[float(t)], kind=[kind], signature=[cell])
         for unsure in sorted(event for event in events if isinstance(event, UnsureFloor)):
             health.note(self._walkers[user].recall("health"), "unsure floor", True, t=unsure.t)
         changes = sorted(change for change in events if isinstance(change, FloorChange) and change.floors)
         add("floor_changes", t=[float(c.t) for c in changes], change=[int(c.floors) for c in changes])
 
 
-def _cell(signature: Sequence[float]) -> str:
-    return " ".join(f"{number:.2f}" for number in signature)
+def _cell(sighting: Sighting) -> str:
+    return " ".join(f"{number:.2f}" for number in sighting.signature)
 
 
 def _has_raw(recording: Recording) -> bool:

@@ -1,6 +1,5 @@
 """One user's stream: raw samples in, steps and sightings out, with a bounded memory in between."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,31 +7,31 @@ from typing import Any
 import numpy as np
 
 from dslam.errors import InputError
+from dslam.events.arrays import stack
 from dslam.schema import SIGNATURE_SIZE
 from dslam.sensing import health
-from dslam.sensing.constants import HISTORY, LOOKAHEAD
+from dslam.sensing.constants import HISTORY, LONGEST_WAIT, LOOKAHEAD
 from dslam.sensing.detectors.floors import on_foot
-from dslam.sensing.motion import Motion, level
+from dslam.sensing.motion import LevelMotion, at_rest, level
 from dslam.sensing.network import Network
-from dslam.sensing.resampling import REACH, tick_times
-from dslam.sensing.samples import INERTIAL, Samples, no_samples
-from dslam.sensing.screening import last_stamps, screen
-from dslam.sensing.steps import Steps, find_steps
-from dslam.sensing.unknown import find_unknown_motion
-from dslam.sensing.unseen import Hole, find_holes
-from dslam.sensing.window import Detector, FloorChange, Scans, Sighting, Window
+from dslam.sensing.resampling import tick_times
+from dslam.sensing.samples import Samples, no_samples
+from dslam.sensing.screening import last_stamps
+from dslam.sensing.steps import DetectedSteps, find_steps
+from dslam.sensing.unseen import Hole, find_holes, find_unknown_motion
+from dslam.sensing.window import Detector, FloorChange, Sighting, WifiReadings, Window
 
 LONGEST_WINDOW = 600.0  # seconds worked on at once, which bounds the memory that a long log takes
 SETTLING = 30.0  # seconds after a user's last sample by which every detector has had its say
 
 
 @dataclass
-class Walker:
+class UserStream:
     now: float = -np.inf
     """Every sample before this time has been seen."""
     samples: Samples = field(default_factory=no_samples)
-    motion: Motion = field(default_factory=Motion.empty)
-    steps: Steps = field(default_factory=Steps.empty)
+    motion: LevelMotion = field(default_factory=lambda: at_rest(np.empty(0)))
+    steps: DetectedSteps = field(default_factory=DetectedSteps.empty)
     memory: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def recall(self, stage: str) -> dict[str, Any]:
@@ -42,25 +41,21 @@ class Walker:
     def latest(self) -> float:
         return max(last_stamps(self.samples, self.recall("screening")).values(), default=-np.inf)
 
-    def add(self, samples: Samples, skipped: Counter[str]) -> None:
-        screen(samples, self.samples, self.now, self.recall("screening"), self.recall("health"), skipped)
-
     def advance(
         self, user: str, now: float, detectors: Mapping[str, Detector], floor_height: float, network: Network | None
-    ) -> tuple[Steps, list[Sighting | FloorChange | Hole]]:
+    ) -> tuple[DetectedSteps, list[Sighting | FloorChange | Hole]]:
         """Move the clock on to `now`, and give what has become final: all up to `now - LOOKAHEAD`."""
-        steps, sightings = Steps.empty(), list[Sighting | FloorChange | Hole]()
+        steps, sightings = DetectedSteps.empty(), list[Sighting | FloorChange | Hole]()
         while self.now < now:
-            waiting = [
-                rows[i, 0]
-                for rows in self.samples.values()
-                if (i := np.searchsorted(rows[:, 0], self.now - SETTLING)) < len(rows)
-            ]
-            if not waiting:
+            # Long silences are passed over: a window is counted from the first sample that may still matter.
+            first = min(
+                rows[rows[:, 0] >= self.now - SETTLING, 0].min(initial=np.inf) for rows in self.samples.values()
+            )
+            if first == np.inf:
                 self.now = now
                 break
-            window = self._window(user, min(now, max(self.now, min(waiting)) + LONGEST_WINDOW), floor_height, network)
-            steps = steps.then(window.steps.since(window.start))
+            window = self._window(user, min(now, max(self.now, first) + LONGEST_WINDOW), floor_height, network)
+            steps = stack(steps, window.steps.since(window.start))
             health.watch_walk(window, self.recall("health"))
             sightings += find_holes(window, self.recall("holes"))
             sightings += find_unknown_motion(window, self.recall("unknown motion"), self.recall("health"))
@@ -71,16 +66,16 @@ class Walker:
     def _window(self, user: str, now: float, floor_height: float, network: Network | None) -> Window:
         start, end = self.now - LOOKAHEAD, now - LOOKAHEAD
         near = {
-            name: rows[np.searchsorted(rows[:, 0], start - HISTORY) : np.searchsorted(rows[:, 0], now)]
+            name: rows[slice(*np.searchsorted(rows[:, 0], [start - HISTORY, now]))]
             for name, rows in self.samples.items()
         }
-        t = tick_times(near["accelerometer"][:, 0], self.now - REACH, now - REACH)
-        self.motion, self.steps = self.motion.leading_to(start), self.steps.since(start - HISTORY)
+        t = tick_times(near["accelerometer"][:, 0], self.now - LONGEST_WAIT, now - LONGEST_WAIT)
+        self._trim()
         if len(t):
-            self.motion = self.motion.then(level({name: near[name] for name in INERTIAL}, t, self.recall("motion")))
+            self.motion = stack(self.motion, level(near, t, self.recall("motion")))
         if len(self.motion.t):
             found = find_steps(self.motion, start, end, network, self.recall("steps"))
-            self.steps = self.steps.then(on_foot(found, near["barometer"]))
+            self.steps = stack(self.steps, on_foot(found, near["barometer"]))
         self.now = now
         return Window(
             user=user,
@@ -90,16 +85,19 @@ class Walker:
             steps=self.steps,
             barometer=near["barometer"],
             gps=near["gps"],
-            wifi=Scans(*near["wifi"].T),
+            wifi=WifiReadings(*near["wifi"].T),
             floor_height=floor_height,
         )
 
+    def _trim(self) -> None:
+        self.motion = self.motion.leading_to(self.now - LOOKAHEAD)
+        self.steps = self.steps.since(self.now - LOOKAHEAD - HISTORY)
+
     def forget(self) -> None:
-        oldest = self.now - LOOKAHEAD - HISTORY
-        self.motion, self.steps = self.motion.leading_to(self.now - LOOKAHEAD), self.steps.since(oldest)
+        self._trim()
         for name, rows in self.samples.items():
             # The last sample stays for as long as a detector may still be waiting for the next.
-            keep = min(np.searchsorted(rows[:, 0], oldest), max(len(rows) - 1, 0))
+            keep = min(np.searchsorted(rows[:, 0], self.now - LOOKAHEAD - HISTORY), max(len(rows) - 1, 0))
             self.samples[name] = rows[keep:].copy()
 
 

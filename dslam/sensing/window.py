@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from dslam.sensing.motion import Motion
-from dslam.sensing.steps import Steps
-
-BEAT = 0.5
-"""Seconds between the looks that a detector takes at a slow signal."""
+from dslam.sensing.constants import BEAT
+from dslam.sensing.motion import LevelMotion
+from dslam.sensing.steps import DetectedSteps
 
 
 class Sighting(NamedTuple):
@@ -34,7 +32,7 @@ class UnsureFloor(FloorChange):
     """The floor may have changed. It stays as it is, and the user is warned."""
 
 
-class Scans(NamedTuple):
+class WifiReadings(NamedTuple):
     """WiFi readings in order of time. Those with one `t` are one scan."""
 
     t: Float[np.ndarray, " n"]
@@ -54,11 +52,11 @@ class Window:
     user: str
     start: float
     end: float
-    motion: Motion
-    steps: Steps
+    motion: LevelMotion
+    steps: DetectedSteps
     barometer: Float[np.ndarray, "_ 2"]  # t, hPa
     gps: Float[np.ndarray, "_ 4"]  # t, lat, lon, accuracy
-    wifi: Scans
+    wifi: WifiReadings
     floor_height: float
 
     def due(self, t: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:

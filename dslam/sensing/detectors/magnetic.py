@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dslam.sensing.constants import ticks
-from dslam.sensing.filters import low_pass, peaks, span_mean
+from dslam.sensing.filters import low_pass, mean_around, peaks
 from dslam.sensing.window import Sighting, Window
 
 LEAST_HEIGHT = 8.0  # µT over both sides
@@ -31,7 +31,6 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting]:
             height = min(rise[: ticks(SIDE)].max(), rise[ticks(SIDE) :].max())
             t, whole = float(motion.t[i]), np.isfinite(raw[i - ticks(2.7) : i + ticks(2.7)]).all()
             if height > LEAST_HEIGHT and whole and jumps[around].max() < height and window.steps_between(t - 3, t) >= 3:
-                x, y, z = span_mean(motion.field, np.array([i - ticks(0.3)]), np.array([i + ticks(0.3)]))[0]
-                yield Sighting(
-                    t, "magnetic", tuple(np.array([strength[i], np.hypot(x, y), z, sign * height]) / SCATTER)
-                )
+                ((x, y, z),) = mean_around(motion.field, np.array([i]), -0.3, 0.3)
+                signature = np.array([strength[i], np.hypot(x, y), z, sign * height]) / SCATTER
+                yield Sighting(t, "magnetic", tuple(signature))

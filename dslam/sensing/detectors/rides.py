@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from dslam.sensing.constants import RATE, ticks
+from dslam.sensing.constants import BEAT, RATE
 from dslam.sensing.detectors.floors import LEAST_RISE
-from dslam.sensing.filters import low_pass, span_mean
-from dslam.sensing.motion import Motion
-from dslam.sensing.window import BEAT, FloorChange, Sighting, UnsureFloor, Window
+from dslam.sensing.filters import low_pass, mean_around
+from dslam.sensing.motion import LevelMotion
+from dslam.sensing.window import FloorChange, Sighting, UnsureFloor, Window
 
 LEAST_SPEED = 0.3  # m/s that a push must give
 LONGEST_RIDE = 90.0  # seconds
-CALM, STEADY = 0.35, 0.2  # m/s² of shaking, and rad/s: an accelerometer's errors change as it turns
+CALM_SHAKING = 0.35  # m/s²
+CALM_TURNING = 0.2  # rad/s: an accelerometer's errors change as it turns
 RESTLESS_FIELD = 1.5  # µT of change in a second
 LEAST_RIDE = 8.0  # seconds of such a field
 
@@ -54,22 +55,21 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting | FloorC
             yield Sighting(t, "elevator")
 
 
-def _felt(motion: Motion, beats: Float[np.ndarray, " m"]) -> Float[np.ndarray, "m 3"]:
+def _felt(motion: LevelMotion, beats: Float[np.ndarray, " m"]) -> Float[np.ndarray, "m 3"]:
     """At each beat: the vertical acceleration, whether the phone is calm, and whether the field is restless."""
     at = np.minimum(np.searchsorted(motion.t, beats), len(motion.t) - 1)
-
-    def mean(signal: np.ndarray, start: float, end: float) -> np.ndarray:
-        return span_mean(signal, at + ticks(start), at + ticks(end))
-
     length, spin, field = (np.linalg.norm(vector, axis=1) for vector in (motion.force, motion.spin, motion.field))
     slow = low_pass(np.column_stack([length, motion.force[:, 2]]), 0.4)
-    shaking, turning, silent = mean(np.column_stack([(length - slow[:, 0]) ** 2, spin, ~motion.live]), -1, 1).T
-    calm = (shaking < CALM**2) & (turning < STEADY) & (silent == 0)
+    shaking, turning, silent = mean_around(
+        np.column_stack([(length - slow[:, 0]) ** 2, spin, ~motion.live]), at, -1, 1
+    ).T
+    calm = (shaking < CALM_SHAKING**2) & (turning < CALM_TURNING) & (silent == 0)
     # The accelerometer's own gravity is what it feels most of the time.
     seconds = (at[:, None] + RATE * np.arange(-11, 1)).ravel()
-    gravity = np.median(span_mean(slow[:, 0], seconds, seconds + RATE).reshape(len(at), -1), axis=1)
-    force = np.where(calm, *mean(slow, -BEAT / 2, BEAT / 2).T)  # shaking lengthens the force, but not its upward part
-    restless = np.abs(mean(field, 0, 1) - mean(field, -1, 0)) > RESTLESS_FIELD
+    gravity = np.median(mean_around(slow[:, 0], seconds, 0, 1).reshape(len(at), -1), axis=1)
+    # Shaking lengthens the force, but not its upward part.
+    force = np.where(calm, *mean_around(slow, at, -BEAT / 2, BEAT / 2).T)
+    restless = np.abs(mean_around(field, at, 0, 1) - mean_around(field, at, -1, 0)) > RESTLESS_FIELD
     return np.column_stack([(force - gravity) * (silent == 0), calm, restless])
 
 

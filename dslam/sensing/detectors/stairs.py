@@ -12,39 +12,38 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import softmax
 
-from dslam.sensing.constants import GRAVITY, RATE, fitted, ticks
-from dslam.sensing.filters import low_pass, span_mean
-from dslam.sensing.motion import Motion
-from dslam.sensing.steps import Steps
+from dslam.sensing.constants import THIGH_TILTING, fitted
+from dslam.sensing.filters import low_pass, mean_around, walking_band
+from dslam.sensing.motion import LevelMotion
+from dslam.sensing.steps import DetectedSteps
 from dslam.sensing.window import FloorChange, Sighting, UnsureFloor, Window
 
-SURE = 0.6
-FAMILIAR = 2.2  # squared Mahalanobis distance for each feature; a Gaussian has 99% within it
+LEAST_PROBABILITY = 0.6  # from which a step is called up or down
+FAMILIAR_GATE = 2.2  # squared Mahalanobis distance for each feature; a Gaussian has 99% within it
 RISER = 0.17  # metres
 FIRST_FLOOR = 0.7  # share of a floor's steps after which it counts as reached
 LEVEL_STEPS = 12  # which end a staircase; a landing has fewer
-FORGIVEN = 3  # level steps, by each step on stairs
-SWING = 0.6  # rad/s about level axes, as on a thigh
+FORGIVEN_STEPS = 3  # level steps, by each step on stairs
 
 
-def gait(motion: Motion, t: Float[np.ndarray, " m"]) -> dict[str, Float[np.ndarray, " m"]]:
+def gait(motion: LevelMotion, t: Float[np.ndarray, " m"]) -> dict[str, Float[np.ndarray, " m"]]:
     """The shape of the acceleration around each time, whichever way the phone sits. It looks 2.8 s ahead at most."""
     at = np.searchsorted(motion.t, t)
 
     def mean(signal: np.ndarray) -> np.ndarray:
-        return span_mean(signal, at - ticks(2.8), at + ticks(0.56))
+        return mean_around(signal, at, -2.8, 0.56)
 
     def size(signal: np.ndarray) -> np.ndarray:
         return np.sqrt(mean((signal**2).reshape(len(signal), -1).sum(axis=1))) + 1e-6
 
     force = motion.on_phone
-    length = np.linalg.norm(force, axis=1) - GRAVITY
-    bounce, jolt = low_pass(length, 0.09) - low_pass(length, 0.3), length - low_pass(length, 0.05)
+    bounce = walking_band(motion.excess)
+    jolt = motion.excess - low_pass(motion.excess, 0.05)
     rising = np.gradient(bounce)
     up = low_pass(force, 0.55)
     level = force - up * ((force * up).sum(axis=1) / ((up**2).sum(axis=1) + 1e-9))[:, None]
     surge = low_pass(level, 0.09)
-    height, rate, impact = size(bounce), size(rising), size(jolt)
+    height, rate, impact = map(size, (bounce, rising, jolt))
     leading, in_phase = mean(surge * rising[:, None]) / rate[:, None], mean(surge * bounce[:, None]) / height[:, None]
     lead = np.linalg.norm(leading, axis=1) + 1e-6
     return {
@@ -63,10 +62,9 @@ def gait(motion: Motion, t: Float[np.ndarray, " m"]) -> dict[str, Float[np.ndarr
     }
 
 
-def on_thigh(motion: Motion, steps: Steps) -> Bool[np.ndarray, " m"]:
+def on_thigh(motion: LevelMotion, steps: DetectedSteps) -> Bool[np.ndarray, " m"]:
     """Whether the phone swings as it does in a trouser pocket."""
-    at = np.searchsorted(motion.t, steps.t)
-    return ~steps.in_hand & (span_mean(np.hypot(*motion.spin[:, :2].T), at - 2 * RATE, at + RATE) > SWING)
+    return ~steps.in_hand & (mean_around(motion.tilting, np.searchsorted(motion.t, steps.t), -2, 1) > THIGH_TILTING)
 
 
 def detect(
@@ -80,10 +78,10 @@ def detect(
         model, shape = model or fitted("stairs"), gait(window.motion, steps.t)
         features = np.column_stack([shape[name] for name in model["features"]])
         chance = softmax(features @ model["weights"] + model["intercepts"], axis=1)
-        slopes = pocketed * ((chance[:, 1] > SURE) * 1.0 - (chance[:, 2] > SURE))
+        slopes = pocketed * ((chance[:, 1] > LEAST_PROBABILITY) * 1.0 - (chance[:, 2] > LEAST_PROBABILITY))
         away = features[:, None] - model["means"]
         distance = np.einsum("mci,cij,mcj->mc", away, np.linalg.inv(model["covariances"]), away)
-        familiar = np.where(slopes > 0, *distance.T) < FAMILIAR * features.shape[1]
+        familiar = np.where(slopes > 0, *distance.T) < FAMILIAR_GATE * features.shape[1]
     for t, slope, known in zip(steps.t.tolist(), slopes.tolist(), familiar.tolist(), strict=True):
         rise = 0.0 if window.has_barometer(t) else slope * RISER / window.floor_height
         if _climb(rise * known, memory):
@@ -95,7 +93,7 @@ def detect(
 
 def _climb(rise: float, memory: dict[str, Any]) -> bool:
     """Take one step, which gains this share of a floor. Gives whether it reaches the next floor."""
-    memory["level"] = level = int(np.clip(memory.get("level", 0) + (-FORGIVEN if rise else 1), 0, LEVEL_STEPS))
+    memory["level"] = level = int(np.clip(memory.get("level", 0) + (-FORGIVEN_STEPS if rise else 1), 0, LEVEL_STEPS))
     climbed = (memory.get("climbed", 0.0) + rise) * (level < LEVEL_STEPS)
     reached = abs(climbed) >= FIRST_FLOOR
     memory["climbed"] = float(climbed - np.sign(climbed) * reached)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dslam.sensing.constants import ticks
-from dslam.sensing.filters import low_pass, peaks, span_mean
+from dslam.sensing.filters import low_pass, mean_around, peaks
 from dslam.sensing.window import Sighting, Window
 
 LEAST_ANGLE, MOST_ANGLE = np.radians([55, 125])  # people turn back anywhere, so a U-turn marks no place
@@ -21,8 +20,8 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting]:
     at = peaks(np.abs(low_pass(spin, 0.5)), 1.5)
     at = at[window.due(motion.t[at])]
     smooth = low_pass(spin, 0.3)
-    angle = 4.0 * span_mean(smooth, at - ticks(2), at + ticks(2))
-    bend = 2.0 * span_mean(smooth, at - ticks(4), at - ticks(2))
+    angle = 4.0 * mean_around(smooth, at, -2, 2)
+    bend = 2.0 * mean_around(smooth, at, -4, -2)
     corner = (np.abs(angle) > LEAST_ANGLE) & (np.abs(angle) < MOST_ANGLE) & (np.abs(bend) < MOST_BEND_BEFORE)
     for t in motion.t[at[corner]]:
         if window.steps_between(t - 4, t) >= 4:
