@@ -6,20 +6,21 @@ import numpy as np
 import polars as pl
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from dslam.evaluation.scoring import tracks_at
 from dslam.events.arrays import Floats
 from dslam.files.atomic import atomic_file
-from dslam.plots.canvas import plain
-from dslam.plots.floors import coloured_tracks, colours, draw_ellipses, floor_panels, marker_of, xy
+from dslam.plots.canvas import draw_lines, plain
+from dslam.plots.floors import MET_COLOUR, coloured_tracks, colours, draw_anchors, draw_ellipses, floor_panels
 from dslam.plots.plan import on_plan
 from dslam.progress import progress
 from dslam.result import Result
 
-_FRAME_MS, _LAST_MS = 100, 2000
-_LATELY = 4.0  # seconds for which an encounter is shown
+_FRAME_MS = 100
+_LAST_MS = 2000
+_MET_SECONDS = 4.0  # for which an encounter is shown
 
 
 def draw_animation(result: Result, path: str | PathLike[str], frames: int = 120) -> None:
@@ -28,9 +29,8 @@ def draw_animation(result: Result, path: str | PathLike[str], frames: int = 120)
     tracks = coloured_tracks(result)
     figure, panels = floor_panels(tracks, [result.anchors], plan, side=8, legend=0, dpi=90)
     for floor, axes in panels.items():
-        for (kind,), rows in result.anchors.filter(pl.col("floor") == floor).group_by("kind", maintain_order=True):
-            axes.plot(*xy(rows).T, linestyle="none", marker=marker_of(str(kind)), c="k", mfc="#ffd92f", ms=6, mew=0.6)
-    canvas = figure.canvas
+        draw_anchors(axes, result.anchors, floor, 0.92)
+    canvas = FigureCanvasAgg(figure)
     canvas.draw()
     caption = figure.text(0.02, 1 - 0.3 / figure.get_figheight(), "", fontsize=11)
 
@@ -42,18 +42,21 @@ def draw_animation(result: Result, path: str | PathLike[str], frames: int = 120)
     for before, now in progress(zip(np.append(-np.inf, times), times, strict=False), "Animating", len(times)):
         # Only what is new is drawn: steps stay on the canvas, and the rest is wiped after the frame.
         walked = steps.filter(pl.col("t").is_between(before, now, closed="right"))
-        _paint([_trails(axes, walked.filter(pl.col("floor") == floor)) for floor, axes in panels.items()])
-        background = canvas.copy_from_bbox(figure.bbox)  # type: ignore[attr-defined]
+        for floor, axes in panels.items():
+            here = walked.filter(floor=floor)
+            ends = here.select("from_x", "from_y", "x", "y").to_numpy().reshape(-1, 2, 2)
+            _paint(axes, draw_lines(axes, ends, colors=colours(here), linewidths=0.9, alpha=0.55))
+        background = canvas.copy_from_bbox(figure.bbox)
         about = stays.filter(pl.col("first") <= now, pl.col("last") >= now).with_columns(t=pl.lit(now))
         people = tracks_at(tracks, about).with_columns(about["number"])
-        met = result.encounters.filter(pl.col("t").is_between(now - _LATELY, now))
+        met = result.encounters.filter(pl.col("t").is_between(now - _MET_SECONDS, now))
         for floor, axes in panels.items():
-            _paint(_people(axes, people.filter(pl.col("floor") == floor), met))
+            _paint_people(axes, people.filter(floor=floor), met)
         method = plain(str(result.run.get("method", "")))
         caption.set_text(f"{method}   {now - times[0]:,.0f} s   {about.height} present   {note}")
         figure.draw_artist(caption)
-        pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))  # type: ignore[attr-defined]
-        canvas.restore_region(background)  # type: ignore[attr-defined]
+        pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+        canvas.restore_region(background)
     _save_gif(pictures, path)
 
 
@@ -62,7 +65,8 @@ def _frame_times(first: Floats, last: Floats, frames: int) -> Floats:
     if not len(first):
         return np.zeros(1)
     order = np.argsort(first)
-    first, until = first[order], np.maximum.accumulate(last[order])
+    first = first[order]
+    until = np.maximum.accumulate(last[order])
     begin = np.maximum(first, np.append(-np.inf, until[:-1]))
     ends = np.cumsum(until - begin)
     busy = np.linspace(0, ends[-1], max(frames, 2))
@@ -70,32 +74,19 @@ def _frame_times(first: Floats, last: Floats, frames: int) -> Floats:
     return until[period] - (ends[period] - busy)
 
 
-def _paint(artists: list[Artist]) -> None:
-    for artist in artists:
-        artist.axes.draw_artist(artist)  # type: ignore[union-attr]
-        artist.remove()
+def _paint(axes: Axes, artist: Artist) -> None:
+    axes.draw_artist(artist)
+    artist.remove()
 
 
-def _lines(axes: Axes, ends: pl.DataFrame, colour: np.ndarray | str, width: float, alpha: float) -> Artist:
-    segments = list(ends.to_numpy().reshape(-1, 2, 2))
-    return axes.add_collection(LineCollection(segments, colors=colour, linewidths=width, alpha=alpha), autolim=False)
-
-
-def _trails(axes: Axes, steps: pl.DataFrame) -> Artist:
-    return _lines(axes, steps.select("from_x", "from_y", "x", "y"), colours(steps) if steps.height else "k", 0.9, 0.55)
-
-
-def _people(axes: Axes, people: pl.DataFrame, met: pl.DataFrame) -> list[Artist]:
-    if people.is_empty():
-        return []
+def _paint_people(axes: Axes, people: pl.DataFrame, met: pl.DataFrame) -> None:
     places = people.select("user", "x", "y")
     pairs = met.select("user", "peer").unique(maintain_order=True).join(places, on="user", maintain_order="left")
     pairs = pairs.join(places, left_on="peer", right_on="user", maintain_order="left")
-    return [
-        _lines(axes, pairs.select("x", "y", "x_right", "y_right"), "#d62728", 0.7, 0.7),
-        draw_ellipses(axes, people, 0.2),
-        axes.scatter(people["x"], people["y"], s=28, c=colours(people), edgecolors="k", linewidths=0.6),
-    ]
+    ends = pairs.select("x", "y", "x_right", "y_right").to_numpy().reshape(-1, 2, 2)
+    _paint(axes, draw_lines(axes, ends, colors=MET_COLOUR, linewidths=0.7, alpha=0.7))
+    _paint(axes, draw_ellipses(axes, people, 0.2))
+    _paint(axes, axes.scatter(people["x"], people["y"], s=28, c=colours(people), edgecolors="k", linewidths=0.6))
 
 
 def _save_gif(pictures: list[Image.Image], path: str | PathLike[str]) -> None:

@@ -2,24 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from dslam.plots.canvas import new_figure, plain, save_figure
+from dslam.learning.samples import Samples
+from dslam.plots.canvas import BLUE, GREEN, GREY, ORANGE, PINK, RED, new_figure, plain, save_figure
 
-if TYPE_CHECKING:
-    from dslam.learning.samples import Samples
-
-_COLOURS = ("#7f7f7f", "#e69f00", "#cc79a7", "#009e73", "#d55e00", "#0072b2")
-_DOTS = 4000
+_COLOURS = (GREY, ORANGE, PINK, GREEN, RED, BLUE)
+_MOST_DOTS = 4000
 
 
-def _curves(axes: Axes, samples: "Samples", models: Mapping[str, Callable]) -> None:
+def _curves(axes: Axes, samples: Samples, models: Mapping[str, Callable]) -> None:
     rng = np.random.default_rng(0)
-    shown, top = samples.take(rng.permutation(len(samples.reading))[:_DOTS]), 1.15 * np.quantile(samples.distance, 0.99)
+    shown = samples.take(rng.permutation(len(samples.reading))[:_MOST_DOTS])
+    top = 1.15 * np.quantile(samples.distance, 0.99)
     whole = np.array_equal(shown.reading, shown.reading.round())  # whole dB are spread out, to show their number
     reading = shown.reading + whole * rng.uniform(-0.5, 0.5, len(shown.reading))
     axes.scatter(reading, shown.distance, 5, "black", alpha=min(400 / len(reading), 0.5), linewidths=0)
@@ -30,7 +28,8 @@ def _curves(axes: Axes, samples: "Samples", models: Mapping[str, Callable]) -> N
 
 
 def _errors(axes: Axes, scores: pl.DataFrame) -> None:
-    rmse, longest = scores["rmse"].to_numpy(), 1.5 * scores["rmse"][0]
+    rmse = scores["rmse"].to_numpy()
+    longest = 1.5 * rmse[0]
     bars = axes.barh(scores["model"].to_list(), np.minimum(rmse, longest), 0.65, color=_COLOURS[: len(rmse)])
     axes.bar_label(bars, [f"{value:.2f}" + " (cut)" * int(value > longest) for value in rmse], padding=3)
     axes.set(title=f"Held out by {plain(scores['held_out_by'][0])}", xlabel="RMSE (m)", xlim=(0, 1.4 * longest))
@@ -38,7 +37,7 @@ def _errors(axes: Axes, scores: pl.DataFrame) -> None:
 
 
 def draw_calibration(
-    fits: Sequence[tuple["Samples", Mapping[str, Callable]]], scores: pl.DataFrame, path: str | PathLike[str]
+    fits: Sequence[tuple[Samples, Mapping[str, Callable]]], scores: pl.DataFrame, path: str | PathLike[str]
 ) -> None:
     figure = new_figure(10, 3.4 * len(fits))
     for (left, right), (samples, models) in zip(figure.subplots(len(fits), 2, squeeze=False), fits, strict=True):

@@ -2,29 +2,27 @@
 
 import warnings
 from os import PathLike
+from typing import Any
 
-from matplotlib import colormaps
+from matplotlib import color_sequences
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import Collection, LineCollection
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from dslam.files.atomic import atomic_file
 
-METHOD_COLOURS = {
-    "dead-reckoning": "#7f7f7f",
-    "semanticslam": "#e69f00",
-    "dynamicslam": "#cc79a7",
-    "joint": "#0072b2",
-    "smooth": "#009e73",
-    "locate": "#d55e00",
-}
+SERIES_COLOURS = ("#7f7f7f", "#e69f00", "#cc79a7", "#0072b2", "#009e73", "#d55e00")
+"""For things that are compared, in their order. The first is the baseline's."""
+GREY, ORANGE, PINK, BLUE, GREEN, RED = SERIES_COLOURS
 # Grey is left out: it is the truth's.
-USER_COLOURS = [colour for name in ("tab10", "Dark2") for colour in colormaps[name](range(colormaps[name].N))]
-USER_COLOURS = [colour for colour in USER_COLOURS if len(set(colour[:3])) > 1]
+USER_COLOURS = [to_rgba(c) for name in ("tab10", "Dark2") for c in color_sequences[name] if len(set(c)) > 1]
 
 
-def new_figure(width: float, height: float, *, layout: str | None = "constrained", dpi: int = 120) -> Figure:
+def new_figure(width: float, height: float, *, layout: Any = "constrained", dpi: int = 120) -> Figure:
     """A figure of this size in inches."""
-    figure = Figure((width, height), dpi=dpi, layout=layout)  # type: ignore[arg-type]
+    figure = Figure((width, height), dpi=dpi, layout=layout)
     FigureCanvasAgg(figure)
     return figure
 
@@ -34,6 +32,11 @@ def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     with atomic_file(path) as staged, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
         figure.savefig(staged, dpi="figure", format=staged.suffix[1:] or "png")
+
+
+def draw_lines(axes: Axes, lines: Any, **style: Any) -> Collection:
+    """Many lines at once, which leave the axes' limits as they are."""
+    return axes.add_collection(LineCollection(list(lines), **style), autolim=False)
 
 
 def plain(text: str, longest: int = 28) -> str:

@@ -1,11 +1,11 @@
 """The picture of a verification."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from dslam.plots.canvas import USER_COLOURS, new_figure, save_figure
-from dslam.verification.report import Curve
 
 _USERS = ("user 1, who passes the anchor", "user 2", "user 3", "user 4")
 _EXPECTED = "length of the expected error (m)"
@@ -20,17 +20,16 @@ _PANELS = {
 }
 
 
-def draw(curves: dict[str, Curve], path: Path) -> None:
+def draw(curves: Mapping[str, Sequence[np.ndarray]], path: Path) -> None:
     """A panel for each curve, against its closed form."""
     figure = new_figure(12, 6.6, dpi=90)
     figure.suptitle("Lines: closed forms. Dots and bands: the product's update, with Monte Carlo intervals (simulated)")
-    for axes, (name, (title, across, up, scale, legend)) in zip(
-        figure.subplots(2, 3).flat, _PANELS.items(), strict=True
-    ):
+    for i, (name, (title, across, up, scale, legend)) in enumerate(_PANELS.items()):
+        axes = figure.add_subplot(2, 3, i + 1)
         x, *columns = curves[name]
-        for i, (expected, measured, margin) in enumerate(zip(*(np.atleast_2d(c.T) for c in columns), strict=True)):
-            colour = USER_COLOURS[i]
-            axes.plot(x, expected, color=colour, linewidth=1, label=legend[i] if legend else None)
+        for line, (expected, measured, margin) in enumerate(zip(*(np.atleast_2d(c.T) for c in columns), strict=True)):
+            colour = USER_COLOURS[line]
+            axes.plot(x, expected, color=colour, linewidth=1, label=legend[line] if legend else None)
             axes.plot(x, measured, ".", color=colour, markersize=4)
             axes.fill_between(x, measured - margin, measured + margin, color=colour, alpha=0.2, linewidth=0)
         axes.set(title=title, xlabel=across, ylabel=up, xscale=scale, ylim=(0, None))

@@ -2,33 +2,36 @@
 
 import logging
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from dslam.evaluation.scoring import CHI2_95
-from dslam.plots.canvas import USER_COLOURS, new_figure
+from dslam.plans import Plan
+from dslam.plots.canvas import USER_COLOURS, new_figure, plain
 from dslam.plots.plan import draw_plan
 from dslam.recording import FloorPlan
 from dslam.result import Result
 
-if TYPE_CHECKING:
-    from dslam.plans import Plan
-
 log = logging.getLogger(__name__)
 
 MOST_FLOORS = 12
-_LEFT, _RIGHT, _TOP, _BOTTOM = 0.75, 0.15, 0.35, 0.55  # inches round a panel
+MOST_NAMED = 8  # users, and also kinds that are not built in
+NAME_LETTERS = 22  # that fit into the legend
+LEGEND_INCHES = 2.1
+HAS_COVARIANCE = pl.all_horizontal(pl.col("var_x", "var_y", "cov_xy").is_finite())
+MET_COLOUR = "#d62728"  # of encounters
 _MARKERS = {"entrance": "*", "door": "s", "stairs": "^", "elevator": "D", "escalator": "v", "turn": "o"}
 _MARKERS |= {"magnetic": "P", "wifi": "X"}
 
-
-def marker_of(kind: str) -> str:
-    return _MARKERS.get(kind, "h")
+Legend = dict[str, dict[str, Any]]
+"""The style of each entry, by its label."""
 
 
 def coloured_tracks(result: Result) -> pl.DataFrame:
@@ -48,11 +51,11 @@ def xy(rows: pl.DataFrame) -> np.ndarray:
 def floor_panels(
     tracks: pl.DataFrame,
     others: list[pl.DataFrame],
-    plan: "Plan | FloorPlan | None",
+    plan: Plan | FloorPlan | None,
     *,
-    side: float,
-    legend: float,
-    dpi: int,
+    side: float = 10,
+    legend: float = LEGEND_INCHES,
+    dpi: int = 120,
 ) -> tuple[Figure, dict[int, Axes]]:
     """Panels to one scale that hold the tracks and `others`, about `side` inches in all, and `legend` inches beside.
 
@@ -63,27 +66,26 @@ def floor_panels(
     if len(busiest) > MOST_FLOORS:
         log.warning("The picture shows only the %d busiest of %d floors", MOST_FLOORS, len(busiest))
     points = np.vstack([xy(table) for table in (tracks, *others)] + [np.zeros((int(tracks.is_empty()), 2))])
-    centre, extent = (points.max(0) + points.min(0)) / 2, np.ptp(points, axis=0)
-    extent += 0.1 * extent.max() + 4
+    centre = (points.max(0) + points.min(0)) / 2
+    extent = np.ptp(points, axis=0) + 0.1 * np.ptp(points, axis=0).max() + 4
     extent = np.maximum(extent, extent.max() / 2.5)
 
     def scale_with(columns: int) -> float:
         return min(side / columns / extent[0], 0.8 * side / math.ceil(len(floors) / columns) / extent[1])
 
     columns = max(range(1, len(floors) + 1), key=scale_with)
-    width, height = extent * scale_with(columns)
-    cell = width + _LEFT + _RIGHT, height + _TOP + _BOTTOM
-    total = max(columns * cell[0] + legend, 0.7 * side), math.ceil(len(floors) / columns) * cell[1] + 0.25
-    figure, panels = new_figure(*total, layout=None, dpi=dpi), {}
+    size = extent * scale_with(columns)
+    cell = size + 0.9  # inches for the ticks, labels and title
+    total = np.array([max(columns * cell[0] + legend, 0.7 * side), math.ceil(len(floors) / columns) * cell[1] + 0.25])
+    figure = new_figure(*total, layout=None, dpi=dpi)
+    panels = {}
     for i, floor in enumerate(floors):
-        left, bottom = i % columns * cell[0] + _LEFT, total[1] - 0.25 - (i // columns + 1) * cell[1] + _BOTTOM
-        axes = panels[floor] = figure.add_axes(
-            (left / total[0], bottom / total[1], width / total[0], height / total[1])
-        )
+        corner = cell * [i % columns, -1 - i // columns] + [0.75, total[1] + 0.3]
+        axes = panels[floor] = figure.add_axes((*corner / total, *size / total))
         if plan:
             draw_plan(axes, plan, floor)
-        low, high = centre - extent / 2, centre + extent / 2
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x (m)", ylabel="y (m)")
+        xlim, ylim = zip(centre - extent / 2, centre + extent / 2, strict=True)
+        axes.set(xlim=xlim, ylim=ylim, xlabel="x (m)", ylabel="y (m)")
         axes.tick_params(labelsize=8)
         if len(busiest) > 1:
             axes.set_title(f"floor {floor}", fontsize=10, y=1.0)
@@ -91,10 +93,11 @@ def floor_panels(
 
 
 def draw_ellipses(axes: Axes, rows: pl.DataFrame, opacity: float = 0.15) -> EllipseCollection:
-    """The 95% ellipses of these rows of the tracks."""
-    xx, yy, cross = (rows[name].to_numpy() for name in ("var_x", "var_y", "cov_xy"))
-    middle, gap = (xx + yy) / 2, np.hypot((xx - yy) / 2, cross)
-    long, short = (2 * np.sqrt(CHI2_95 * np.maximum(middle + sign * gap, 0)) for sign in (1, -1))
+    """The 95% ellipses of these rows of the tracks, where they have a covariance."""
+    rows = rows.filter(HAS_COVARIANCE)
+    xx, yy, cross = rows.select("var_x", "var_y", "cov_xy").to_numpy().T
+    gap = np.hypot((xx - yy) / 2, cross)
+    long, short = 2 * np.sqrt(CHI2_95 * np.maximum((xx + yy) / 2 + [gap, -gap], 0))
     fill = colours(rows) * [1, 1, 1, opacity]
     panel = max(np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim()), 20)
     fill[short > panel, 3] = 0  # or an unknown start floods it
@@ -112,3 +115,31 @@ def draw_ellipses(axes: Axes, rows: pl.DataFrame, opacity: float = 0.15) -> Elli
     )
     axes.add_collection(ellipses, autolim=False)
     return ellipses
+
+
+def mark(axes: Axes, rows: pl.DataFrame, label: str, **style: Any) -> Legend:
+    if rows.is_empty():
+        return {}
+    style = {"linestyle": "none", "marker": "o", "zorder": 4, **style}
+    axes.plot(*xy(rows).T, **style)
+    return {label: style | {"ms": max(style["ms"], 4)}}
+
+
+def draw_anchors(axes: Axes, anchors: pl.DataFrame, floor: int, size: float) -> Legend:
+    anchors = anchors.filter(pl.col("floor").fill_null(floor) == floor)
+    own = ~pl.col("kind").is_in(_MARKERS)
+    anchors = anchors.with_columns(other=own & (pl.col("kind").filter(own).n_unique() > MOST_NAMED))
+    legend: Legend = {}
+    for (other, kind), rows in anchors.sort("other", "kind").group_by("other", "kind", maintain_order=True):
+        style = {"marker": _MARKERS.get(kind, "h"), "c": "k", "mfc": "#ffd92f", "ms": 6.5 * size, "mew": 0.7}
+        legend |= mark(axes, rows, "other anchors" if other else plain(kind, NAME_LETTERS), zorder=5, **style)
+    return legend
+
+
+def annotate(figure: Figure, title: str, legend: Legend, inches_down: float = 0.5) -> None:
+    """Write the title over the panels, and the legend beside them."""
+    width, height = figure.get_size_inches()
+    figure.text(0.02, 1 - 0.3 / height, title, fontsize=12)
+    handles = [Patch(**style) if "fc" in style else Line2D([], [], **style) for style in legend.values()]
+    corner = 1 - LEGEND_INCHES / width, 1 - inches_down / height
+    figure.legend(handles, list(legend), loc="upper left", bbox_to_anchor=corner, frameon=False, fontsize=8)

@@ -3,32 +3,28 @@
 import io
 import logging
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path
 from PIL import Image
+from shapely.plotting import patch_from_polygon
 
+from dslam.plans import Plan
+from dslam.plots.canvas import draw_lines
 from dslam.recording import FloorPlan
 from dslam.result import IS_PLACED, Result
-
-if TYPE_CHECKING:
-    from dslam.plans import Plan
 
 log = logging.getLogger(__name__)
 
 _AREAS = {"outline": ("#fafafa", "#8a8a8a"), "rooms": ("#ebebeb", "#c4c4c4"), "obstacles": ("#bdbdbd", "#8a8a8a")}
 
 
-def on_plan(result: Result) -> tuple[Result, "Plan | FloorPlan | None", str]:
+def on_plan(result: Result) -> tuple[Result, Plan | FloorPlan | None, str]:
     """What to draw, on which plan, and a note on unplaced tracks. These never appear on a plan."""
-    recording, unplaced = result.recording, len(result.unplaced)
+    recording = result.recording
     plan = ((recording.site and recording.site.plan) or recording.floor_plan) if recording else None
-    note = f"{unplaced} user(s) not placed" if unplaced else ""
+    note = f"{len(result.unplaced)} user(s) not placed" if result.unplaced else ""
     if not plan or "placed" not in result.tracks.columns:
         return result, plan, note
     placed = result.tracks.filter(pl.col("placed") != 0)
@@ -37,23 +33,15 @@ def on_plan(result: Result) -> tuple[Result, "Plan | FloorPlan | None", str]:
     return replace(result, tracks=placed, anchors=result.anchors.filter(IS_PLACED)), plan, note and f"{note} or drawn"
 
 
-def draw_plan(axes: Axes, plan: "Plan | FloorPlan", floor: int) -> None:
+def draw_plan(axes: Axes, plan: Plan | FloorPlan, floor: int) -> None:
     """In pale greys, as the tracks must stand out."""
     if isinstance(plan, FloorPlan):
         _draw_picture(axes, plan)
     elif drawn := plan.floor(floor):
-        parts = drawn.coordinates()
         for name, (fill, edge) in _AREAS.items():
-            rings = [_ring(ring, is_hole=i > 0) for polygon in parts[name] for i, ring in enumerate(polygon)]
-            axes.add_artist(PathPatch(Path.make_compound_path(*rings), fc=fill, ec=edge, lw=0.6, zorder=0))
-        axes.add_collection(LineCollection(parts["walls"], colors="#8a8a8a", lw=0.8, zorder=0.1), autolim=False)
-
-
-def _ring(points: list[list[float]], *, is_hole: bool) -> Path:
-    """Matplotlib leaves a hole open only if it runs the other way round."""
-    x, y = np.transpose(points)
-    clockwise = x[:-1] @ y[1:] < x[1:] @ y[:-1]
-    return Path(points if clockwise == is_hole else points[::-1], closed=True)
+            areas = getattr(drawn, name).normalize()  # matplotlib leaves a hole open only if it runs the other way
+            axes.add_artist(patch_from_polygon(areas, fc=fill, ec=edge, lw=0.6, zorder=0))
+        draw_lines(axes, drawn.coordinates()["walls"], colors="#8a8a8a", lw=0.8, zorder=0.1)
 
 
 def _draw_picture(axes: Axes, plan: FloorPlan) -> None:

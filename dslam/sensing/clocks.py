@@ -43,7 +43,8 @@ def with_mended_clocks(
             if rank <= (memory := recall(user, "clock")).get("rank", rank):
                 old = dict(memory)
                 if found := _watch(rank, t[rows], value[rows], memory, recall(user, "health")):
-                    jumps[user], before[user] = found, old
+                    jumps[user] = found
+                    before[user] = old
     for name, table in tables.items() if jumps else ():
         t = table["t"].to_numpy().copy()
         for user, rows in rows_by_user(table).items():
@@ -77,7 +78,8 @@ def _jumps(rows: Float[np.ndarray, "n 2"], faults: dict[str, Any]) -> Iterator[J
         before, after = t[first - 1], t[first]
         stamps = np.unique(t[first : min(last, first + 1000)])
         until = stamps[stamps <= before][:_JUDGED_STAMPS][-1]
-        again, old = rows[first:last][t[first:last] <= until], rows[np.searchsorted(reached, after) : first]
+        again = rows[first:last][t[first:last] <= until]
+        old = rows[np.searchsorted(reached, after) : first]
         old = old[(old[:, 0] > after) & (old[:, 0] <= until)]
         resent = np.isin(old @ [1, 1j], again @ [1, 1j]).sum() > len(old) / 2
         if len(old) >= max(len(again) / 2, 2) and not resent:

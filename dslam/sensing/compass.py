@@ -55,7 +55,7 @@ def find_north(signals: Float[np.ndarray, "n 17"], memory: dict[str, Any]) -> tu
 
 def _advance(beat: Float[np.ndarray, "17"], bounce: float, memory: dict[str, Any]) -> list[float]:
     """One update. It runs twice a second for every user, so its scalars are plain floats."""
-    attitude, field = beat[:9].reshape(3, 3), beat[9:12]
+    field = beat[9:12]
     spin, tilting, has_gyroscope, bias_variance = beat[13:].tolist()
     mean, cov = memory.get("belief") or (np.zeros(10), _PRIOR)
     bearing, drift, revision, steering = memory["answer"]
@@ -67,9 +67,10 @@ def _advance(beat: Float[np.ndarray, "17"], bounce: float, memory: dict[str, Any
     memory["gross"] = (memory.get("gross", 0.0) + walking * BEAT) * (math.hypot(mean[3], mean[4]) > GROSS_DISTURBANCE)
     if math.isfinite(field[0]):
         if lost or memory["gross"] > GROSS_SECONDS:
-            mean[:6], cov[:6], cov[:, :6] = 0, 0, 0
+            mean[:6] = cov[:6] = cov[:, :6] = 0
             cov[:6, :6] = _PRIOR[:6, :6]
-        mean, cov = _update((mean, cov), attitude, field, scale * (NOISE**2 + (NOISE_PER_SPIN * spin) ** 2))
+        noise = scale * (NOISE**2 + (NOISE_PER_SPIN * spin) ** 2)
+        mean, cov = _update((mean, cov), beat[:9].reshape(3, 3), field, noise)
         change = math.remainder(math.atan2(mean[0], mean[1]) - bearing, math.tau)
         bearing += change
         if not lost:
@@ -85,10 +86,9 @@ def _scale(field: list[float], disturbance: float, walking: bool, memory: dict[s
     change = math.dist(field, memory.get("field", (math.nan,) * 3))
     memory["field"] = field
     if walking and math.isfinite(change):
-        rough = math.log(
-            min(max((change / USUAL_CHANGE) ** 2, (disturbance / DISTURBANCE[0]) ** 2, CLEANEST_SHARE), 3.0)
-        )
-        total, weight = memory["roughness"] = ROUGHNESS_DECAY * total + rough, ROUGHNESS_DECAY * weight + 1
+        rough = max((change / USUAL_CHANGE) ** 2, (disturbance / DISTURBANCE[0]) ** 2, CLEANEST_SHARE)
+        memory["roughness"] = ROUGHNESS_DECAY * total + math.log(min(rough, 3.0)), ROUGHNESS_DECAY * weight + 1
+        total, weight = memory["roughness"]
     return min(math.exp(total / weight), 1.0)
 
 
@@ -106,7 +106,8 @@ def _predict(estimate: Estimate, walked: float, spin: float, scale: float, bias_
     wander = YAW_WANDER**2 + (YAW_WANDER_PER_SPIN * spin) ** 2 + bias_variance * GYROSCOPE_BIAS_SECONDS
     noise = np.outer(by_yaw, by_yaw * (BEAT * wander))
     share = -math.expm1(-2 * walked / DISTURBANCE_SECONDS) * min(gross**2 * scale, 20.0) ** 2
-    earth, own = [(scale * EARTH_WANDER) ** 2 * walked] * 3, [BIAS_WANDER**2 * BEAT] * 3
+    earth = [(scale * EARTH_WANDER) ** 2 * walked] * 3
+    own = [BIAS_WANDER**2 * BEAT] * 3
     noise.ravel()[::11] += [*earth, *(share * size**2 for size in DISTURBANCE), *own, DRIFT_WANDER**2 * BEAT]
     return mean, jacobian.dot(cov).dot(jacobian.T) + noise
 
@@ -115,7 +116,8 @@ def _update(estimate: Estimate, attitude: Float[np.ndarray, "3 3"], field: np.nd
     mean, cov = estimate
     eye = np.eye(3)
     sees = np.hstack([eye, eye, attitude, np.zeros((3, 1))])
-    error, cross = field - sees.dot(mean), cov.dot(sees.T)
+    error = field - sees.dot(mean)
+    cross = cov.dot(sees.T)
     spread = sees.dot(cross) + noise * eye
     inverse = np.linalg.inv(spread)
     if (excess := error.dot(inverse).dot(error) / JUMP_GATE - 1) > 0:

@@ -27,18 +27,18 @@ def walking_direction(
     memory: dict[str, Any],
 ) -> tuple[Complex[np.ndarray, " m"], Bool[np.ndarray, " m"]]:
     """The unit direction in the level frame of the steps at `at`, `span` ticks long, and whether held in front."""
-    first, last = at - span, at + span  # a whole stride, so that the swing of either foot cancels
-    attitude = span_mean(motion.attitude, first, last)
-    tilting = span_mean(motion.tilting, first, last)
+    # Over a whole stride, the swing of either foot cancels.
+    attitude, tilting = (span_mean(signal, at - span, at + span) for signal in (motion.attitude, motion.tilting))
     rising = np.gradient(bounce) * RATE / (2 * np.pi / 0.55) + _IN_PHASE * bounce
-    last = np.where(2 * span <= ticks(1.9), at + 2 * span, last)
+    last = np.where(2 * span <= ticks(1.9), at + 2 * span, at + span)
     first = 2 * at - last
     surge = span_mean(motion.acceleration * rising[:, None], first, last)
     surge -= span_mean(motion.acceleration, first, last) * span_mean(rising, first, last)[:, None]
     surge /= np.sqrt(span_mean(rising**2, first, last))[:, None] + 1e-9
     # By step: the vertical and the forward surge on the phone's axes, how fast it tilts, and a count.
     clues = np.column_stack([attitude[:, 2], np.einsum("mij,mi->mj", attitude[:, :2], surge[:, :2]), tilting, at >= 0])
-    sums, total = np.empty_like(clues), memory.get("carrying", np.zeros(8))
+    sums = np.empty_like(clues)
+    total = memory.get("carrying", np.zeros(8))
     for i, clue in enumerate(clues):
         same_place = clue[:3] @ total[:3] > MOVED_COSINE * np.sqrt((clue[:3] @ clue[:3]) * (total[:3] @ total[:3]))
         sums[i] = total = clue + CARRY_DECAY * same_place * total

@@ -24,8 +24,6 @@ def span_mean(
     signal: Inexact[np.ndarray, "n ..."], first: Int[np.ndarray, " m"], last: Int[np.ndarray, " m"]
 ) -> Inexact[np.ndarray, "m ..."]:
     """The mean of `signal[first:last]` for each pair, cut off at the ends of the signal."""
-    if not len(first):
-        return signal[:0]
     first = np.minimum(np.maximum(first, 0), len(signal) - 1)
     last = np.minimum(np.maximum(last, first + 1), len(signal))
     # Unlike differences of a running sum, this rounds the same wherever the buffer happens to begin.

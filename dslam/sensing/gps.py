@@ -51,7 +51,10 @@ def follow_gps(
     northless = np.isnan(steps.field[:, 0]) & ~(np.abs(steps.steering) > 0)
     walked, north, astray = memory.get("sums", np.zeros((3, 2))) @ [1, 1j]
     last = GpsFix(*memory["fix"]) if "fix" in memory else None
-    moves, fixes, holes, done = steps.length * np.exp(1j * steps.heading), [], [], 0
+    moves = steps.length * np.exp(1j * steps.heading)
+    fixes = []
+    holes = []
+    done = 0
     for fix in [*map(GpsFix._make, gps[(gps[:, 0] < end) & (gps[:, 3] <= OPEN_SKY_ACCURACY)].tolist()), None]:
         if fix and last and fix.t < last.t + INTERVAL:
             continue
@@ -62,7 +65,9 @@ def follow_gps(
         if own.stop > own.start:
             memory["northless"] = bool(northless[own][-1])
         if fix and last:
-            speed, moved, seconds = ground_speed(gps, fix.t), offset_between(last, fix), fix.t - last.t
+            speed = ground_speed(gps, fix.t)
+            moved = offset_between(last, fix)
+            seconds = fix.t - last.t
             health.note(faults, "frozen", speed == 0 and abs(walked) > seconds, sensor="gps", t=fix.t)
             if speed > max(LEAST_SPEED, LEAST_SHARE * min(abs(walked) / seconds, 1.0)):
                 news = math.tanh(seconds / CORRELATION / 2)  # (1 - correlation) / (1 + correlation)
@@ -74,7 +79,9 @@ def follow_gps(
                     holes.append(Hole(fix.t, min(abs(astray), WIDEST_SIGMA), 0.0))
                 astray *= abs(astray) <= fix.accuracy + last.accuracy
         if fix:
-            last, memory["fix"], walked = fix, list(fix), 0j
+            last = fix
+            memory["fix"] = list(fix)
+            walked = 0j
     memory["sums"] = np.array([[z.real, z.imag] for z in (walked, north, astray)])
     return steps._replace(heading=np.where(northless, np.angle(moves), steps.heading)), fixes, holes
 

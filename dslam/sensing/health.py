@@ -67,7 +67,8 @@ def watch(table: str, t: Float[np.ndarray, " n"], memory: dict[str, Any]) -> Non
         return
     times = np.r_[memory.get("latest", []), t]
     intervals = np.diff(times)
-    memory["latest"], seen = float(t[-1]), memory.get("intervals", np.empty(0))
+    memory["latest"] = float(t[-1])
+    seen = memory.get("intervals", np.empty(0))
     memory["intervals"] = first = np.r_[seen, intervals[: _RATE_INTERVALS - len(seen)]]
     for gap in np.flatnonzero(intervals > GAP)[:2]:
         note(memory, "gap" if gap + len(seen) else "stale", True, t=times[gap], seconds=intervals[gap])
@@ -87,7 +88,8 @@ def watch_ends(ends: Mapping[str, float], memory: dict[str, Any]) -> None:
 def watch_walk(window: Window, memory: dict[str, Any]) -> None:
     """Take note of the sensors that the new steps had to do without."""
     steps = window.steps.since(window.start)
-    gyroscope, compass = np.isfinite(steps.steering), np.isfinite(steps.field[:, 0])
+    gyroscope = np.isfinite(steps.steering)
+    compass = np.isfinite(steps.field[:, 0])
     if len(steps.t) and not compass.all():  # a rotation vector tells north too
         compass |= window.motion.revision[np.searchsorted(window.motion.t, steps.t)] != 0
     lacks = {"no gyroscope": compass & ~gyroscope, "no compass": gyroscope & ~compass}
@@ -100,7 +102,8 @@ def watch_walk(window: Window, memory: dict[str, Any]) -> None:
 
 def report(memories: Mapping[str, dict[str, Any]], have_steps: Collection[str], *, last: bool) -> list[Fault]:
     """The faults noted since the last report. Each kind is also a warning."""
-    faults, alike = [], defaultdict(list)
+    faults = []
+    alike = defaultdict(list)
     for user, memory in memories.items():
         if last:
             note(memory, "no accelerometer", "latest" not in memory and memory.get("has sensors", False))
@@ -109,7 +112,8 @@ def report(memories: Mapping[str, dict[str, Any]], have_steps: Collection[str], 
             kind, _, sensor = key.partition(": ")
             if said or (user in have_steps and kind not in _BEYOND_STEPS):
                 continue
-            memory["faults"][key], details = True, memory.get("details", {}).get(key, {})
+            memory["faults"][key] = True
+            details = memory.get("details", {}).get(key, {})
             message = _MESSAGES[kind].format(sensor=sensor, **details)
             faults.append(Fault(user, kind, sensor or None, details.get("t"), message))
             alike[key].append(faults[-1])

@@ -13,7 +13,7 @@ from dslam.sensing.constants import GAP
 from dslam.sensing.stream import SensorStream
 
 _RADIOS = ("wifi", "beacons", "bluetooth", "ranges")
-_LEAST_UNIX_TIME = 1e8  # seconds: a smaller time is since the log or the phone started
+_UNIX_FROM = 1e8  # seconds: a smaller time is since the log or the phone started
 _SLOW_RATE = 25.0  # Hz
 _WISHES = {  # what a phone's log should have: any one of these tables
     ("accelerometer",): "switch on the accelerometer, with gravity: steps are found in it",
@@ -43,13 +43,7 @@ def inspect(recording: Recording) -> dict[str, Any]:
         begin, end = min(s["begin"] for s in own.values()), max(s["end"] for s in own.values())
         start = "given" if "starts" in own else "GPS" if user in by_gps else "fixes" if "fixes" in own else None
         obstacle = "no steps" if user not in walks else "no headings" if user in aimless else None
-        about = {
-            "begin": begin,
-            "end": end,
-            "unix_clock": begin > _LEAST_UNIX_TIME,
-            "start": start,
-            "obstacle": obstacle,
-        }
+        about = {"begin": begin, "end": end, "unix_clock": begin > _UNIX_FROM, "start": start, "obstacle": obstacle}
         users[user] = about | walks.get(user, {"steps": 0, "metres": 0.0}) | {"sensors": own}
     return {
         "trackable": any(user["obstacle"] is None for user in users.values()),

@@ -60,7 +60,7 @@ class LevelMotion(NamedTuple):
 
     def leading_to(self, t: float) -> "LevelMotion":
         """All from `t` on, and the history before it. That is counted in ticks, which a long gap does not use up."""
-        first = max(np.searchsorted(self.t, t) - ticks(HISTORY), 0)
+        first = max(int(np.searchsorted(self.t, t)) - ticks(HISTORY), 0)
         return take(self, np.arange(first, len(self.t)))  # a copy, which lets the rest be freed
 
 

@@ -17,7 +17,7 @@ OFFSETS = 2 * np.arange(96) - 95
 """The ticks of a window, from its centre."""
 _LAYERS = ((6, 3, 16, 32), (5, 2, 24, 48), (4, 2, 32, 64), (6, 1, 32, 96), (1, 1, 16, 64))
 """Kernel, stride, and the numbers of vector and scalar channels."""
-_INPUTS = (5, 7)
+_INPUT_CHANNELS = (5, 7)
 Tensor = Any  # a NumPy or a JAX array
 
 
@@ -34,15 +34,16 @@ class Layer(eqx.Module):
     gates: Float[Tensor, "s 2*v"]
 
     def __call__(self, vectors: Float[Tensor, "2 n _"], scalars: Float[Tensor, "n _"]) -> tuple[Tensor, Tensor]:
-        xp, size = scalars.__array_namespace__(), self.vectors.shape[1]
+        xp = scalars.__array_namespace__()
         x, y = vectors[0] @ self.vectors, vectors[1] @ self.vectors
         (x1, x2), (y1, y2) = xp.split(x, 2, 1), xp.split(y, 2, 1)
         length = xp.sqrt(x * x + y * y + 1e-2)
         both = 2 / sum(xp.split(length, 2, 1))
         invariants = [scalars, length - 1, (x1 * x2 + y1 * y2) * both, (x1 * y2 - y1 * x2) * both]
-        scalars = _ramp(xp.concatenate(invariants, 1) @ self.scalars + self.bias)
-        gates = xp.tanh(scalars @ self.gates)
-        cos, sin = 0.5 + gates[:, :size], gates[:, size:]
+        scalars = xp.concatenate(invariants, 1) @ self.scalars + self.bias
+        scalars = xp.maximum(scalars, 0.1 * scalars)
+        cos, sin = xp.split(xp.tanh(scalars @ self.gates), 2, 1)
+        cos = 0.5 + cos
         return xp.stack([cos * x - sin * y, sin * x + cos * y]), scalars
 
 
@@ -58,21 +59,23 @@ class Network(eqx.Module):
         def weights(*shape: int, scale: float = 1.0) -> np.ndarray:
             return (rng.normal(size=shape) * scale / np.sqrt(shape[0])).astype(np.float32)
 
-        layers, (v0, s0) = [], _INPUTS
+        layers = []
+        v0, s0 = _INPUT_CHANNELS
         for kernel, _, v, s in _LAYERS:
-            vectors, scalars = weights(kernel * v0, v, scale=1.4), weights(kernel * s0 + 2 * v, s)
+            vectors = weights(kernel * v0, v, scale=1.4)
+            scalars = weights(kernel * s0 + 2 * v, s)
             layers.append(Layer(vectors, scalars, weights(s, scale=0), weights(s, 2 * v, scale=0.5)))
             v0, s0 = v, s
         return cls(tuple(layers), weights(v0, scale=0.3), weights(s0, 3, scale=0.1))
 
     def __call__(self, windows: Float[Tensor, "m 96 3 5"]) -> Velocity:
-        xp, count = windows.__array_namespace__(), len(windows)
         vectors, scalars = _normalised(windows)
         for layer, (kernel, stride, v, s) in zip(self.layers, _LAYERS, strict=True):
-            vectors, scalars = _patches(vectors, kernel, stride), _patches(scalars, kernel, stride)
+            vectors, scalars = (_patches(rows, kernel, stride) for rows in (vectors, scalars))
             vectors, scalars = layer(vectors.reshape(2, -1, vectors.shape[-1]), scalars.reshape(-1, scalars.shape[-1]))
-            vectors, scalars = vectors.reshape(2, count, -1, v), scalars.reshape(count, -1, s)
-        sizes = xp.logaddexp(scalars[:, 0] @ self.head, 0)
+            vectors = vectors.reshape(2, len(windows), -1, v)
+            scalars = scalars.reshape(len(windows), -1, s)
+        sizes = windows.__array_namespace__().logaddexp(scalars[:, 0] @ self.head, 0)
         return Velocity((vectors[:, :, 0] @ self.mean).T, 0.03 + 0.5 * sizes[:, :2], sizes[:, 2])
 
 
@@ -105,7 +108,3 @@ def _patches(rows: Float[Tensor, "... n c"], kernel: int, stride: int) -> Float[
     """With these as rows, a strided convolution is one matrix product."""
     last = rows.shape[-2] - kernel + 1
     return rows.__array_namespace__().concatenate([rows[..., i : last + i : stride, :] for i in range(kernel)], -1)
-
-
-def _ramp(x: Tensor) -> Tensor:
-    return x.__array_namespace__().maximum(x, 0.1 * x)

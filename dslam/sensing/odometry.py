@@ -35,8 +35,8 @@ def velocities(
     network: Network | None, motion: LevelMotion, centres: Int[np.ndarray, " m"], asked: Bool[np.ndarray, " m"]
 ) -> Velocity:
     """The network's answers at these ticks, from the signals up to 1.92 s after each. NaN where it is not `asked`."""
-    answers, index = np.full((len(centres), 5), np.nan), np.flatnonzero(asked)
-    if network is not None and len(index):
+    answers = np.full((len(centres), 5), np.nan)
+    if network is not None and len(index := np.flatnonzero(asked)):
         rows = signals(motion)
         for chunk in np.split(index, range(_CHUNK, len(index), _CHUNK)):
             answers[chunk] = np.column_stack(network(windows(rows, centres[chunk])))
@@ -63,9 +63,8 @@ def stride_sigma(
     amplitude: Float[np.ndarray, " m"], period: Float[np.ndarray, " m"], in_hand: Bool[np.ndarray, " m"]
 ) -> Float[np.ndarray, " m"]:
     """The error of the stride model's length, which grows as a gait leaves those that the model was fitted on."""
-    beyond = sum(
-        np.abs(np.log(x / x.clip(*known))) for x, known in zip((amplitude, period), _FITTED_GAITS, strict=True)
-    )
+    gait = np.array([amplitude, period]).T
+    beyond = np.abs(np.log(gait / gait.clip(*np.transpose(_FITTED_GAITS)))).sum(1)
     return np.where(in_hand, *_LENGTH_SIGMA) * (1 + 12 * beyond)
 
 
@@ -83,12 +82,13 @@ def fuse(
     The errors are those beyond what the motion parameters, which describe a phone held in front, stand for.
     """
     alone = np.isnan(learned.speed)
-    mean, walked = np.nan_to_num(learned.mean) @ [1, 1j] * seconds, np.nan_to_num(learned.speed) * seconds
+    mean = np.nan_to_num(learned.mean) @ [1, 1j] * seconds
     along, across = np.where(alone, np.where(in_hand, *_DIRECTION_SIGMA) * length, learned.sigma.T * seconds)
     share = length_sigma**2 / (length_sigma**2 + along**2)
-    length = length + share * ~alone * (walked - length)
+    length = length + share * ~alone * (np.nan_to_num(learned.speed) * seconds - length)
 
-    own, other = mean * np.abs(mean) / across**2, direction / np.where(in_hand, *_DIRECTION_SIGMA) ** 2
+    own = mean * np.abs(mean) / across**2
+    other = direction / np.where(in_hand, *_DIRECTION_SIGMA) ** 2
     agreement = _log_normaliser(own + other) - _log_normaliser(own) - _log_normaliser(other)
     odds = np.where(in_hand, *_DIRECTION_LOG_ODDS)
     against = np.where(in_hand, _OVERRULING_LOG_ODDS * (screen_up - _POCKET_COSINE), -np.inf)

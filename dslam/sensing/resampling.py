@@ -27,9 +27,7 @@ def tick_times(samples: Float[np.ndarray, " n"], start: float, end: float) -> Fl
     return np.concatenate(runs)
 
 
-def mean_height(
-    barometer: Float[np.ndarray, "n 2"], start: np.ndarray, end: np.ndarray, gap: float = 8.0
-) -> np.ndarray:
+def mean_height(barometer: np.ndarray, start: np.ndarray, end: np.ndarray, gap: float = 8.0) -> np.ndarray:
     """The mean pressure height in metres over each span. In an empty span the last reading holds for `gap` seconds."""
     if not len(barometer):
         return np.full(len(start), np.nan)
@@ -48,9 +46,8 @@ def resample(
     times, values = rows[:, 0], rows[:, 1:]
     before, after = np.clip(np.searchsorted(times, t, side="right") - [[1], [0]], 0, len(times) - 1)
     since, until = t - times[before], times[after] - t
-    share = np.divide(
-        since, since + until, out=np.zeros(len(t)), where=(until > 0) & (until <= LONGEST_WAIT) & (since > 0)
-    )
+    between = (since > 0) & (until > 0) & (until <= LONGEST_WAIT)
+    share = np.divide(since, since + until, out=np.zeros(len(t)), where=between)
     left, right = values[before], values[after]
     if quaternion:  # q and -q are one rotation
         right = np.where((left * right).sum(axis=1, keepdims=True) < 0, -right, right)

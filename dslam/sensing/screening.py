@@ -32,18 +32,19 @@ def screen(
     samples: Samples, held: Samples, now: float, memory: dict[str, Any], faults: dict[str, Any], skipped: Counter[str]
 ) -> None:
     """Add to `held` those of the next samples that are of use. Those before `now` come too late."""
-    recent, old = memory.setdefault("recent", {}), {}
+    recent = memory.setdefault("recent", {})
+    old = {}
     for name, rows in samples.items():
         kept = recent.get(name, rows[:0])
         fresh = rows[rows[:, 0] >= now]
         if name != "wifi":
             skipped["sensor samples that came late"] += len(rows) - len(fresh)
             fresh = _once_each(kept, fresh, name in INERTIAL, skipped)
-        recent[name], old[name] = np.concatenate([kept, fresh]), len(kept)
+        recent[name] = np.concatenate([kept, fresh])
+        old[name] = len(kept)
     for name, first in old.items():
-        rows, own = recent[name], memory.setdefault(name, {})
-        if name in INERTIAL:
-            rows = _spread(rows, first, own, faults, name)
+        own = memory.setdefault(name, {})
+        rows = _spread(recent[name], first, own, faults, name) if name in INERTIAL else recent[name]
         use = np.isfinite(rows[first:, 0])
         skipped["sensor samples that repeat a time"] += int((~use).sum())
         if name in _FROZEN and len(use):
@@ -82,7 +83,8 @@ def _spread(rows: Rows, first: int, memory: dict[str, Any], faults: dict[str, An
     """
     stamps = rows[:, 0]
     heads = np.append(True, stamps[1:] - stamps[:-1] > BURST_SECONDS)
-    latest, period = memory.get("latest", -np.inf), memory.get("period", 0.0)
+    latest = memory.get("latest", -np.inf)
+    period = memory.get("period", 0.0)
     if first == len(rows):
         return rows
     if heads[first:].all() and stamps[first] > latest:
@@ -113,9 +115,10 @@ def _frozen(
     name: str, recent: Samples, first: int, memory: dict[str, Any], faults: dict[str, Any]
 ) -> Bool[np.ndarray, " m"]:
     """Which samples from `first` on repeat one value, though the phone has turned since it came."""
-    rows, (doubted, named, least) = recent[name], _FROZEN[name]
+    rows = recent[name]
+    doubted, named, least = _FROZEN[name]
     changes = np.append(True, (rows[1:, 1:] != rows[:-1, 1:]).any(axis=1))[first:]
-    t, values = rows[first:, 0], rows[first:, 1:]
+    t = rows[first:, 0]
     opening = memory.setdefault("first", float(t[0]))
     if changes.all():
         memory.update(since=float(t[-1]), frozen=False)
@@ -126,13 +129,13 @@ def _frozen(
     untried = (began == opening) & (name == "magnetometer")
     frozen = ~changes & ((t - began >= doubted) | untried)
     if frozen.any():
-        missed = (_turning(name, recent, t, began) > least) | (values.any(axis=1) & (name == "gyroscope"))
+        missed = (_turning(name, recent, t, began) > least) | (rows[first:, 1:].any(axis=1) & (name == "gyroscope"))
         last_missed = np.maximum.accumulate(np.where(frozen & missed, run, 0 if memory.get("frozen") else -1))
         frozen &= last_missed == run
     memory["never woke"] = not memory.get("frozen") and bool((frozen & untried & (t - began < LONGEST_WAIT)).any())
     memory.update(since=float(began[-1]), frozen=bool(frozen[-1]))
-    lasting = began[frozen & (t - began >= named)]
-    health.note(faults, "frozen", len(lasting) > 0, sensor=name, t=lasting[:1].sum())
+    stuck_since = began[frozen & (t - began >= named)]
+    health.note(faults, "frozen", len(stuck_since) > 0, sensor=name, t=stuck_since[:1].sum())
     return frozen
 
 
@@ -145,7 +148,8 @@ def _turning(
         if witness == name or (rows := recent.get(witness)) is None or not len(rows):
             continue
         at = np.searchsorted(rows[:, 0], t) - 1
-        felt, latest = np.linalg.norm(rows[at, 1:], axis=1), rows[at, 0]
+        felt = np.linalg.norm(rows[at, 1:], axis=1)
+        latest = rows[at, 0]
         if witness != "gyroscope":  # from the mean of one second to that of the next, in which the gait cancels
             first, middle = (np.searchsorted(rows[:, 0], latest - seconds, "right") for seconds in (2, 1))
             earlier, later = span_mean(rows[:, 1:], first, middle), span_mean(rows[:, 1:], middle, at + 1)

@@ -37,7 +37,8 @@ class Frame:
     def note(self, piece: Recording, *, whole: bool) -> None:
         # A log with geographic labels has an origin from its first piece on, but its start may come a minute later.
         if self.origin is None and piece.origin and not self.local:
-            self.origin, self.expects_starts = piece.origin, not (whole or piece.anchors.height)
+            self.origin = piece.origin
+            self.expects_starts = not (whole or piece.anchors.height)
         self.local = self.origin is None and (self.local or bool(piece.starts.height + piece.anchors.height))
         self.started.update(piece.starts["user"].unique())
 
@@ -49,7 +50,8 @@ class Frame:
         starts = []
         for seed, user in sorted((seed, user) for user, seed in seeds.items()):
             if self.origin is None:
-                self.origin, self.since = (seed.lat, seed.lon), seed.t + _LEAD
+                self.origin = seed.lat, seed.lon
+                self.since = seed.t + _LEAD
             starts.append(self._rows(user, [seed]))
             log.info("%s starts at a GPS fix that is good to %.0f m", user, seed.accuracy)
         placed = {user: [fix for fix in own if self.origin and fix.t > self.since] for user, own in fixes.items()}

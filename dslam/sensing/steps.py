@@ -79,8 +79,6 @@ def find_steps(
     footfalls = find_footfalls(motion, signal)
     judged = motion.has_gyroscope[footfalls.tick] & (network is not None)
     wanted = (footfalls.plain | judged) & (motion.t[footfalls.tick] >= start) & (motion.t[footfalls.tick] < end)
-    if not wanted.any():
-        return DetectedSteps.empty()
     footfalls = take(footfalls, wanted)
     span = np.rint(footfalls.period * RATE).astype(int)
     learned = velocities(network, motion, footfalls.tick - span // 2, judged[wanted])
@@ -89,7 +87,8 @@ def find_steps(
     at, period, amplitude, sets_off, plain = take(footfalls, taken)
     span = span[taken]
     seconds = np.diff(motion.t[at], prepend=memory.get("last", -np.inf))
-    seconds, memory["last"] = np.where(seconds <= SLOWEST_PERIOD, seconds, period), float(motion.t[at[-1]])
+    seconds = np.where(seconds <= SLOWEST_PERIOD, seconds, period)
+    memory["last"] = float(motion.t[at[-1]])
     later = _ahead(motion, at)
     drifted = motion.drift[later] * (later - at) / RATE
     north = np.exp(1j * (motion.bearing[later] + drifted))

@@ -27,7 +27,7 @@ from dslam.sensing.starts import Frame, find_start
 from dslam.sensing.state import pack, unpack
 from dslam.sensing.steps import DetectedSteps
 from dslam.sensing.unseen import Hole, step_rows
-from dslam.sensing.walker import SETTLING, UserStream
+from dslam.sensing.walker import SETTLING, Event, UserStream
 from dslam.sensing.weights import network_from
 from dslam.sensing.window import Detector, FloorChange, Sighting, UnsureFloor
 
@@ -71,7 +71,8 @@ class SensorStream:
     ) -> None:
         if not 2 <= floor_height <= 100:
             raise InputError(f"floor_height is {floor_height}, but must be from 2 to 100 metres")
-        self._detectors, self._floor_height = dict(detectors), floor_height
+        self._detectors = dict(detectors)
+        self._floor_height = floor_height
         self._odometry = {} if params is None else dict(resolve_params(params, Recording()).odometry)
         self.network: Network | None = network_from(self._odometry)
         self._walkers: dict[str, UserStream] = defaultdict(UserStream)
@@ -135,12 +136,11 @@ class SensorStream:
             stream.network = network_from(stream._odometry)
             for user, w in saved["walkers"].items():
                 w["steps"].setdefault("sigma", np.zeros((len(w["steps"]["t"]), 3)))  # version 1 had none
-                stream._walkers[user] = UserStream(
-                    **w | {"motion": LevelMotion(**w["motion"]), "steps": DetectedSteps(**w["steps"])}
-                )
-            stream._given_steps, frame = set(saved["given_steps"]), saved["frame"]
-            origin = frame["origin"] and tuple(frame["origin"])
-            stream._frame = Frame(**frame | {"started": set(frame["started"]), "origin": origin})
+                tables = {"motion": LevelMotion(**w["motion"]), "steps": DetectedSteps(**w["steps"])}
+                stream._walkers[user] = UserStream(**w | tables)
+            stream._given_steps = set(saved["given_steps"])
+            stream._frame = frame = Frame(**saved["frame"] | {"started": set(saved["frame"]["started"])})
+            frame.origin = frame.origin and (frame.origin[0], frame.origin[1])  # JSON made it a list
             stream._from_phones = saved["from_phones"]
         except InputError:
             raise
@@ -193,9 +193,7 @@ class SensorStream:
             self._walkers.clear()
         return result
 
-    def _collect(
-        self, user: str, steps: DetectedSteps, events: list[Sighting | FloorChange | Hole], found: _Found
-    ) -> None:
+    def _collect(self, user: str, steps: DetectedSteps, events: list[Event], found: _Found) -> None:
         def add(table: str, **columns: Any) -> None:
             if len(columns["t"]):
                 found[table].append({"user": [user] * len(columns["t"]), **columns})

@@ -43,7 +43,8 @@ class Hole(NamedTuple):
 
 def find_holes(window: Window, memory: dict[str, Any]) -> list[Hole]:
     """The holes that end in this window."""
-    motion, holes = window.motion, []
+    motion = window.motion
+    holes = []
     if not len(live := np.flatnonzero(motion.live)):
         return []
     first = memory.setdefault("first", float(motion.t[0]))
@@ -54,15 +55,15 @@ def find_holes(window: Window, memory: dict[str, Any]) -> list[Hole]:
         seconds = end - start
         reach = FASTEST_WALK * np.sqrt(seconds * min(seconds, STRAIGHT_SECONDS))
         north = np.isfinite(motion.field[live[i], 0]) or motion.revision[live[i]] != 0
-        holes.append(
-            Hole(end, min(reach / _RADIUS_95, WIDEST_SIGMA), 0.0 if north else min(UNSEEN_TURNING * seconds, np.pi))
-        )
+        turn = 0.0 if north else min(UNSEEN_TURNING * seconds, np.pi)
+        holes.append(Hole(end, min(reach / _RADIUS_95, WIDEST_SIGMA), turn))
     return holes
 
 
 def find_unknown_motion(window: Window, memory: dict[str, Any], faults: dict[str, Any]) -> list[Hole]:
     """Rows for the restless seconds with no step near. Those, and steps that the odometry doubts, are reported."""
-    motion, steps, holes = window.motion, window.steps, []
+    motion, steps = window.motion, window.steps
+    holes = []
     at = np.flatnonzero((np.rint(motion.t * RATE) % RATE == 0) & window.due(motion.t))
     means = mean_around(np.column_stack([motion.acceleration, motion.acceleration**2, motion.tilting]), at, -2, -1)
     restless = (means[:, 3:6] - means[:, :3] ** 2).sum(1) > RESTLESS_SHAKING**2
@@ -75,7 +76,8 @@ def find_unknown_motion(window: Window, memory: dict[str, Any], faults: dict[str
         if window.steps_between(t - 3, t):
             seconds, reach, told = 0, 0.0, 0.0
         elif speed:
-            seconds, reach = seconds + 1, reach + speed
+            seconds += 1
+            reach += speed
             variance = min(reach**2 * min(STRAIGHT_SECONDS / seconds, 1), WIDEST_SIGMA**2)
             if variance - told > LEAST_SIGMA[int(count[np.searchsorted(steps.t, t)] < UNDER_WAY_STEPS)] ** 2:
                 holes.append(Hole(t, np.sqrt(variance - told), 0.0))

@@ -23,6 +23,7 @@ from dslam.sensing.window import Detector, FloorChange, Sighting, WifiReadings, 
 
 LONGEST_WINDOW = 600.0  # seconds worked on at once, which bounds the memory that a long log takes
 SETTLING = 30.0  # seconds after a user's last sample by which every detector has had its say
+Event = Sighting | FloorChange | Hole
 
 
 @dataclass
@@ -43,17 +44,14 @@ class UserStream:
 
     def advance(
         self, user: str, now: float, detectors: Mapping[str, Detector], floor_height: float, network: Network | None
-    ) -> tuple[DetectedSteps, list[Sighting | FloorChange | Hole]]:
+    ) -> tuple[DetectedSteps, list[Event]]:
         """Move the clock on to `now`, and give what has become final: all up to `now - LOOKAHEAD`."""
-        steps, sightings = DetectedSteps.empty(), list[Sighting | FloorChange | Hole]()
+        steps = DetectedSteps.empty()
+        sightings: list[Event] = []
         while self.now < now:
             # Long silences are passed over: a window is counted from the first sample that may still matter.
-            first = min(
-                rows[rows[:, 0] >= self.now - SETTLING, 0].min(initial=np.inf) for rows in self.samples.values()
-            )
-            if first == np.inf:
-                self.now = now
-                break
+            since = self.now - SETTLING
+            first = min(rows[rows[:, 0] >= since, 0].min(initial=np.inf) for rows in self.samples.values())
             window = self._window(user, min(now, max(self.now, first) + LONGEST_WINDOW), floor_height, network)
             steps = stack(steps, window.steps.since(window.start))
             health.watch_walk(window, self.recall("health"))
@@ -65,10 +63,8 @@ class UserStream:
 
     def _window(self, user: str, now: float, floor_height: float, network: Network | None) -> Window:
         start, end = self.now - LOOKAHEAD, now - LOOKAHEAD
-        near = {
-            name: rows[slice(*np.searchsorted(rows[:, 0], [start - HISTORY, now]))]
-            for name, rows in self.samples.items()
-        }
+        span = start - HISTORY, now
+        near = {name: rows[slice(*np.searchsorted(rows[:, 0], span))] for name, rows in self.samples.items()}
         t = tick_times(near["accelerometer"][:, 0], self.now - LONGEST_WAIT, now - LONGEST_WAIT)
         self._trim()
         if len(t):

@@ -12,13 +12,13 @@ from dslam.model.params import AnchorParams
 from dslam.simulation.scenario import Scenario
 
 _BLOCK_SIDE = 14.0  # metres between corridors
-_LANE = 0.3  # metres by which people miss the middle of a junction
+_LANE_OFFSET = 0.3  # metres by which people miss the middle of a junction
 HALF_CORRIDOR = 1.5  # metres from a corridor's middle to its walls
-_VISIT = (10.0, 40.0)  # metres that are walked in a room
-_DETECTED = np.array([0.04, 0.35, 0.12, 0.08, 0.08, 0.08, 0.17, 0.08])  # how common each of `KINDS` is
+_VISIT_LENGTH = (10.0, 40.0)  # metres that are walked in a room
+_KIND_SHARES = np.array([0.04, 0.35, 0.12, 0.08, 0.08, 0.08, 0.17, 0.08])  # how common each of `KINDS` is
 
 
-class Room(NamedTuple):
+class SideRoom(NamedTuple):
     """A rectangle from `low` to `high`, which is entered from `front`, a point in the middle of a corridor."""
 
     low: complex
@@ -39,7 +39,7 @@ class Building(NamedTuple):
     anchors_between: dict[tuple[int, int], list[int]]  # from one junction to the next, in the order of passing
     detected_as: Floats  # [true kind, detected kind], cumulative chances
     sighting_noise: Floats  # by detected kind
-    rooms: dict[tuple[int, int], list[Room]]  # by the junctions at the ends of their corridor, the lower number first
+    rooms: dict[tuple[int, int], list[SideRoom]]  # by the junctions at their corridor's ends, the lower number first
 
 
 class Route(NamedTuple):
@@ -49,9 +49,6 @@ class Route(NamedTuple):
     distance: Floats  # along the line, by point
     sighted_at: Floats  # along the line, by sighting
     sighted_kind: Ints
-
-    def at(self, distance: Floats) -> Points:
-        return np.interp(distance, self.distance, self.points)
 
 
 def complex_normal(rng: Generator, *shape: int) -> Points:
@@ -67,7 +64,8 @@ def _corridor_lines(side: float, rng: Generator) -> Floats:
 def build(scenario: Scenario, params: AnchorParams, rng: Generator) -> Building:
     depth = np.sqrt(scenario.area / 2)
     grid = _corridor_lines(2 * depth, rng)[:, None] + 1j * _corridor_lines(depth, rng)
-    index, junctions = np.arange(grid.size).reshape(grid.shape), grid.ravel()
+    index = np.arange(grid.size).reshape(grid.shape)
+    junctions = grid.ravel()
     a, b = np.append(index[:-1], index[:, :-1]), np.append(index[1:], index[:, 1:])
     neighbours = defaultdict(list)
     for here, there in zip(np.append(a, b).tolist(), np.append(b, a).tolist(), strict=True):
@@ -76,15 +74,15 @@ def build(scenario: Scenario, params: AnchorParams, rng: Generator) -> Building:
     # The corridors are laid end to end in a random order, and each anchor gets an equal stretch of them.
     order = rng.permutation(len(a))
     place = (np.arange(scenario.anchors) + rng.uniform(0.15, 0.85, scenario.anchors)) * len(a) / (scenario.anchors or 1)
-    a, b = a[order[place.astype(int)]], b[order[place.astype(int)]]
+    a, b = np.array([a, b])[:, order[place.astype(int)]]
     anchors = junctions[a] + (0.1 + 0.8 * (place % 1)) * (junctions[b] - junctions[a])
-    between: dict[tuple[int, int], list[int]] = {}
+    between = defaultdict(list)
     for anchor, (here, there) in enumerate(zip(a.tolist(), b.tolist(), strict=True)):
-        between.setdefault((here, there), []).append(anchor)
-        between.setdefault((there, here), []).insert(0, anchor)
+        between[here, there].append(anchor)
+        between[there, here].insert(0, anchor)
 
     # The model holds p(true | detected), and Bayes' rule turns it round.
-    joint = _DETECTED * np.asarray(params.confusion, float).T
+    joint = _KIND_SHARES * np.asarray(params.confusion, float).T
     kinds = rng.choice(len(joint), scenario.anchors, p=joint.sum(1) / joint.sum())
     detected_as = joint.cumsum(1) / np.maximum(joint.sum(1, keepdims=True), 1e-30)
     noise = np.asarray(params.noise, float)
@@ -95,24 +93,25 @@ def build(scenario: Scenario, params: AnchorParams, rng: Generator) -> Building:
     return Building(size, junctions, neighbours, anchors, kinds, between, detected_as, noise, rooms)
 
 
-def _rooms(junctions: Points, index: Ints) -> dict[tuple[int, int], list[Room]]:
+def _rooms(junctions: Points, index: Ints) -> dict[tuple[int, int], list[SideRoom]]:
     """Two in each block: the western one opens to the south, and the eastern one to the north."""
-    rooms, rows = defaultdict(list), index.shape[1]
+    rooms = defaultdict(list)
+    rows = index.shape[1]
     for corner in index[:-1, :-1].ravel().tolist():
         south, north = junctions[corner], junctions[corner + rows + 1]
         low, high = south + HALF_CORRIDOR * (1 + 1j), north - HALF_CORRIDOR * (1 + 1j)
         if (high - low).imag >= 2 * HALF_CORRIDOR:
             half = (high - low).real / 2
-            rooms[corner, corner + rows].append(Room(low, high - half, complex(low.real + half / 2, south.imag)))
-            rooms[corner + 1, corner + rows + 1].append(
-                Room(low + half, high, complex(high.real - half / 2, north.imag))
-            )
+            rooms[corner, corner + rows].append(SideRoom(low, high - half, complex(low.real + half / 2, south.imag)))
+            eastern = SideRoom(low + half, high, complex(high.real - half / 2, north.imag))
+            rooms[corner + 1, corner + rows + 1].append(eastern)
     return dict(rooms)
 
 
-def _visit(room: Room, length: float, rng: Generator) -> list[complex]:
+def _visit(room: SideRoom, length: float, rng: Generator) -> list[complex]:
     """In at the door, to and fro for about `length` metres, and out again."""
-    stops, size = [room.door + (room.door - room.front) / HALF_CORRIDOR], room.high - room.low
+    stops = [room.door + (room.door - room.front) / HALF_CORRIDOR]
+    size = room.high - room.low
     while np.abs(np.diff([*stops, stops[0]])).sum() < length:
         stops.append(room.low + complex(*rng.uniform(0.2, 0.8, 2) * (size.real, size.imag)))
     return [room.front, *stops, stops[0], room.front]
@@ -123,30 +122,39 @@ def draw_route(building: Building, length: float, scenario: Scenario, rng: Gener
 
     The route goes out of its way to pass each sighted anchor at an offset drawn from the model's sighting noise.
     """
-    here, before = int(rng.integers(len(building.junctions))), -1
-    lane = min(_LANE, building.size.imag / 20)
-    stops, passed, covered = [building.junctions[here] + lane * complex(*rng.standard_normal(2))], [-1], 0.0
+    here = int(rng.integers(len(building.junctions)))
+    before = -1
+    lane = min(_LANE_OFFSET, building.size.imag / 20)
+    stops = [building.junctions[here] + lane * complex(*rng.standard_normal(2))]
+    passed = [-1]
+    covered = 0.0
     owed = 0.0  # metres by which the walk in rooms is behind its share
     while covered <= length:
         onward = [junction for junction in building.neighbours[here] if junction != before]
-        before, here = here, onward[int(rng.random() * len(onward))]
+        before = here
+        here = onward[int(rng.random() * len(onward))]
         end = building.junctions[here] + lane * complex(*rng.standard_normal(2))
         covered += abs(end - stops[-1])
         owed += scenario.room_share * abs(end - stops[-1])
         on_the_way = building.anchors_between.get((before, here), [])
-        places, beside = list(building.anchors[on_the_way]), building.rooms.get((min(before, here), max(before, here)))
-        if beside and owed > 0 and (due := owed / (1 - scenario.room_share)) > (stay := rng.uniform(*_VISIT)) / 2:
+        places = list(building.anchors[on_the_way])
+        beside = building.rooms.get((min(before, here), max(before, here)))
+        due = owed / (1 - scenario.room_share)
+        if beside and due > 0 and due > (stay := rng.uniform(*_VISIT_LENGTH)) / 2:
             visit = _visit(beside[rng.integers(len(beside))], max(stay, due), rng)
             at = sum(abs(place - stops[-1]) < abs(visit[0] - stops[-1]) for place in places)
-            places[at:at], on_the_way = visit, [*on_the_way[:at], *[-1] * len(visit), *on_the_way[at:]]
+            places[at:at] = visit
+            on_the_way = [*on_the_way[:at], *[-1] * len(visit), *on_the_way[at:]]
             walked = np.abs(np.diff(visit)).sum()
-            covered, owed = covered + walked, owed + scenario.room_share * walked - (walked - 2 * HALF_CORRIDOR)
+            covered += walked
+            owed = owed + scenario.room_share * walked - (walked - 2 * HALF_CORRIDOR)
         stops += [*places, end]
         passed += [*on_the_way, -1]
 
     anchor = np.array(passed)
     keep = (anchor < 0) | (rng.random(len(anchor)) < scenario.detection)
-    points, anchor = np.array(stops)[keep], anchor[keep]
+    points = np.array(stops)[keep]
+    anchor = anchor[keep]
     rows = np.flatnonzero(anchor >= 0)
     kind = (rng.random((len(rows), 1)) > building.detected_as[building.kinds[anchor[rows]], :-1]).sum(1)
     points[rows] += building.sighting_noise[kind] * complex_normal(rng, len(rows))

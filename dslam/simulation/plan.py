@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import shapely
 
+from dslam.events.arrays import xy
 from dslam.plans import Plan
 from dslam.plans.floor import DOOR_WIDTH, Floor
-from dslam.simulation.building import HALF_CORRIDOR, Room, build
+from dslam.simulation.building import HALF_CORRIDOR, SideRoom, build
 from dslam.simulation.scenes import checked_scenario, default_truth
 
 
@@ -32,9 +33,8 @@ def _box(low: complex, high: complex) -> shapely.Polygon:
     return shapely.box(low.real, low.imag, high.real, high.imag)
 
 
-def _walls(office: Room) -> np.ndarray:
+def _walls(office: SideRoom) -> np.ndarray:
     """From one side of the door round to the other."""
-    low, high, door = office.low, office.high, office.door
+    low, high, _ = office
     corners = [low, complex(low.real, high.imag), high, complex(high.real, low.imag)]
-    line = np.array([door - DOOR_WIDTH / 2, *corners, door + DOOR_WIDTH / 2])
-    return np.column_stack([line.real, line.imag])
+    return xy(np.array([office.door - DOOR_WIDTH / 2, *corners, office.door + DOOR_WIDTH / 2]))

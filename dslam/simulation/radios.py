@@ -18,11 +18,14 @@ from dslam.simulation.walking import Crowd
 
 _BLUETOOTH_REACH = 40.0  # metres
 _BLUETOOTH_FLOOR = -95.0  # dBm; weaker packets are lost
-_RECEIVED = 0.8  # share of the packets that a scan catches
-_WIFI_FLOOR = -88.0
-_WIFI_LEVEL, _WIFI_SLOPE = -35.0, 33.0  # dBm at the AP, and dB lost by each decade of (distance + 1 m)
+_RECEIVED_SHARE = 0.8  # share of the packets that a scan catches
+_WIFI_FLOOR = -88.0  # dBm
+_WIFI_LEVEL = -35.0  # dBm at the AP
+_WIFI_SLOPE = 33.0  # dB lost by each decade of (distance + 1 m)
 _WIFI_OFFSET = 2.0  # dB between phones
-_SHADOWING, _SHADOW_SIZE, _WAVES = 3.0, 5.0, 6  # dB; metres; waves that make up each AP's field
+_SHADOWING = 3.0  # dB
+_SHADOW_SIZE = 5.0  # metres
+_WAVES = 6  # that make up each AP's shadowing
 
 
 class DrawnReadings(NamedTuple):
@@ -55,7 +58,7 @@ def _pairs(crowd: Crowd, period: float, reach: float, rng: Generator) -> tuple[D
         present = crowd.present(t)
         present[user] = False
         peer, scan = np.nonzero(present)
-        offset = crowd.at(peer, t[scan]) - crowd.at(np.full(len(t), user), t)[scan]
+        offset = crowd.at(peer, t[scan]) - crowd.at(user, t)[scan]
         near = np.flatnonzero(np.abs(offset) <= reach)
         parts.append((np.full(len(near), user), t[scan[near]], peer[near], offset[near]))
     users, t, peer, offset = map(np.concatenate, zip(*parts, strict=True))
@@ -73,7 +76,9 @@ def _measure(
     rng: Generator,
 ) -> tuple[DrawnReadings, Floats]:
     """Readings by the model's curve with Student-t noise, and beside them what each would be with the outliers."""
-    rows, curve, (more,) = len(moved), radio.curves(params, jnp.asarray(source)), rng.spawn(1)
+    rows = len(moved)
+    curve = radio.curves(params, jnp.asarray(source))
+    (more,) = rng.spawn(1)
     site = more.normal(0, np.sqrt(radio.site_variance(params)[source]))
     # A pair's bias is either kept or drawn anew: so it is correlated as the model says, and stays Student-t.
     renewed = rng.random(rows) < 1 - _persistence(curve, moved, np.abs(np.diff(pairs.t, prepend=0)))[0]
@@ -99,7 +104,7 @@ def bluetooth(scenario: Scenario, params: Params, crowd: Crowd, rng: Generator) 
     phones = rng.normal(0, float(params.bluetooth.offset_noise), scenario.users)
     offset = phones[pairs.user] + phones[pairs.sender]
     genuine, spoilt = _measure(params, radio.BLUETOOTH, pairs, moved, offset, _BLUETOOTH_FLOOR, rng)
-    heard = (genuine.value.round() >= _BLUETOOTH_FLOOR) & (rng.random(len(moved)) < _RECEIVED)
+    heard = (genuine.value.round() >= _BLUETOOTH_FLOOR) & (rng.random(len(moved)) < _RECEIVED_SHARE)
     readings = take(genuine._replace(value=np.minimum(spoilt.round(), -1)), heard)
     return _mistake_peers(readings, scenario.false_encounters, crowd, rng)
 
@@ -118,7 +123,7 @@ def wifi(scenario: Scenario, building: Building, crowd: Crowd, rng: Generator) -
     phases = rng.uniform(0, 2 * np.pi, waves.shape)
     parts = []
     for user, t in enumerate(scan_times(crowd, scenario.wifi_period, rng)):
-        offset = crowd.at(np.full(len(t), user), t)[:, None] - aps
+        offset = crowd.at(user, t)[:, None] - aps
         level = _WIFI_LEVEL - _WIFI_SLOPE * np.log10(np.abs(offset) + 1) + rng.normal(0, _WIFI_OFFSET)
         scan, ap = np.nonzero(level > _WIFI_FLOOR - 3 * np.hypot(_SHADOWING, scenario.wifi_noise))
         shadow = np.cos((offset[scan, ap, None] * waves[ap]).real + phases[ap]).sum(1) * np.sqrt(2 / _WAVES)

@@ -45,18 +45,12 @@ class Scenario:
 
     def __post_init__(self) -> None:
         for option in fields(self):
-            (low, high), kind = option.metadata["range"], Integral if option.type is int else Real
+            low, high = option.metadata["range"]
+            kind = Integral if option.type is int else Real
             object.__setattr__(self, option.name, checked(option.name, getattr(self, option.name), low, high, kind))
         for part, total in ("known_anchors", "anchors"), ("unknown_starts", "users"):
             if getattr(self, part) > getattr(self, total):
                 raise InputError(f"{part} is {getattr(self, part)}, but there are only {getattr(self, total)} {total}")
-        self._check_size()
-
-    @property
-    def steps_each(self) -> int:
-        return max(round(self.walk_length / self.step_length), 1)
-
-    def _check_size(self) -> None:
         steps = self.users * self.steps_each
         if steps > MOST_STEPS:
             raise InputError(f"the scene would have {steps:,} steps, and the limit is {MOST_STEPS:,}")
@@ -66,3 +60,7 @@ class Scenario:
         if readings > MOST_READINGS:
             cause = f"the scene would have up to {readings:,.0f} radio readings, and the limit is {MOST_READINGS:,}"
             raise InputError(f"{cause}: take fewer users, shorter walks or longer periods")
+
+    @property
+    def steps_each(self) -> int:
+        return max(round(self.walk_length / self.step_length), 1)

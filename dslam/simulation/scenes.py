@@ -43,7 +43,10 @@ def simulate(
     `params` are the true parameters, and so set every noise: a `Params`, a file, the name of a shipped set, or
     changes to `default_truth()` such as `{"bluetooth.noise": 8}`. `options` are fields of `Scenario`, as in `users=5`.
     """
-    scenario, true = checked_scenario(seed, options), _true_parameters(params)
+    scenario = checked_scenario(seed, options)
+    if isinstance(params, Mapping):  # resolved first, so that it may name a factor that was registered since
+        params = resolve_params(default_truth(), Recording()).replace(params)
+    true = default_truth() if params is None else resolve_params(params, Recording())
 
     # Each part has its own stream, so that a change to a radio leaves the walks as they were.
     for_building, for_walks, for_starts, for_sightings, *for_radios = np.random.default_rng(seed).spawn(8)
@@ -84,14 +87,6 @@ def checked_scenario(seed: int, options: Mapping[str, Any]) -> Scenario:
     return Scenario(**options)
 
 
-def _true_parameters(params: Params | Mapping[str, Any] | str | PathLike[str] | None) -> Params:
-    if params is None:
-        return default_truth()
-    if isinstance(params, Mapping):  # resolved first, so that it may name a factor that was registered since
-        params = resolve_params(default_truth(), Recording()).replace(params)
-    return resolve_params(params, Recording())
-
-
 def _names(prefix: str, index: Ints) -> pl.Series:
     return pl.Series([f"{prefix}{i:03}" for i in range(index.max(initial=0) + 1)]).gather(index)
 
@@ -102,6 +97,10 @@ def _kinds(index: Ints) -> pl.Series:
 
 def _rows(user: Ints, t: Floats) -> dict[str, Any]:
     return {"user": _names("u", user), "t": t}
+
+
+def _by_user(times: list[Floats]) -> tuple[Ints, Floats]:
+    return np.repeat(np.arange(len(times)), list(map(len, times))), np.concatenate(times)
 
 
 def _xy(points: Points) -> dict[str, Any]:
@@ -116,24 +115,26 @@ def _table(readings: radios.DrawnReadings, sender: str, prefix: str, value: str)
 def _measured(factor: Factor, crowd: Crowd, period: float, size: complex, rng: Generator) -> dict[str, Any]:
     """Rows of a registered factor. Its given points lie anywhere in the building, and its peers are anybody there."""
     times = radios.scan_times(crowd, period, rng)
-    user, t = np.repeat(np.arange(len(times)), list(map(len, times))), np.concatenate(times)
-    rows, place = _rows(user, t), crowd.at(user, t)
+    user, t = _by_user(times)
+    place = crowd.at(user, t)
+    peers = {}
     if factor.between_users:
         others = crowd.present(t) & (np.arange(len(times))[:, None] != user)
-        peer, met = (others * rng.random(others.shape)).argmax(0), others.any(0)
-        user, t, peer = user[met], t[met], peer[met]
-        rows, place = _rows(user, t) | {"peer": _names("u", peer)}, place[met] - crowd.at(peer, t)
+        peer = (others * rng.random(others.shape)).argmax(0)
+        user, t, peer, place = (column[others.any(0)] for column in (user, t, peer, place))
+        place -= crowd.at(peer, t)
+        peers["peer"] = _names("u", peer)
     columns: dict[str, Any] = {name: np.full(len(t), value) for name, value in factor.given.items()}
     for x, y in factor.points:
         columns |= {x: rng.uniform(0, size.real, len(t)), y: rng.uniform(0, size.imag, len(t))}
-    measured = factor.sample(columns, xy(place), jax.random.key(rng.integers(2**31)))  # type: ignore[arg-type]
-    return rows | columns | dict(zip(factor.measured, np.asarray(measured, float).T, strict=True))
+    measured = factor.sample(columns, jax.numpy.asarray(xy(place)), jax.random.key(rng.integers(2**31)))
+    return _rows(user, t) | peers | columns | dict(zip(factor.measured, np.asarray(measured, float).T, strict=True))
 
 
 def _sightings(crowd: Crowd, false_share: float, rng: Generator) -> dict[str, Any]:
     times = [crowd.sighting_times(user) for user in range(len(crowd.t))]
     kind = np.concatenate([route.sighted_kind[: len(t)] for route, t in zip(crowd.routes, times, strict=True)])
-    user, t = np.repeat(np.arange(len(times)), list(map(len, times))), np.concatenate(times)
+    user, t = _by_user(times)
     false = rng.random(len(t)) < false_share
     t = np.where(false, rng.uniform(crowd.t[user, 0], crowd.t[user, -1]), t).round(3)
     kind = np.where(false, rng.permutation(kind), kind)

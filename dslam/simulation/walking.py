@@ -39,14 +39,15 @@ class Crowd:
         """[users, times]: whether each user is in the building."""
         return (self.t[:, :1] <= t) & (t <= self.t[:, -1:])
 
-    def at(self, user: Ints, t: Floats) -> Points:
+    def at(self, user: Ints | int, t: Floats) -> Points:
         """True positions, for times at which the users are present."""
         span, times, places = self._timeline
         return np.interp(user * span + t, times, places)
 
     def sighting_times(self, user: int) -> Floats:
         """When the user reaches the sightings of their route, as far as they get."""
-        travelled, where = self.travelled[user], self.routes[user].sighted_at
+        travelled = self.travelled[user]
+        where = self.routes[user].sighted_at
         where = where[where < travelled[-1]]
         step = np.searchsorted(travelled, where, side="right") - 1
         share = (where - travelled[step]) / (travelled[step + 1] - travelled[step])
@@ -56,11 +57,10 @@ class Crowd:
     def _timeline(self) -> tuple[float, Floats, Points]:
         """Everybody's walks one after the other on one axis of time, with both ends of each step."""
         span = self.t.max() + 1
-        times = np.stack([self.set_off, self.t[:, 1:]], -1) + span * np.arange(len(self.t))[:, None, None]
-        places = np.stack([self.position[:, :-1], self.position[:, 1:]], -1)
-        first = self.t[:, :1] + span * np.arange(len(self.t))[:, None]
-        times = np.hstack([first, times.reshape(len(self.t), -1)])
-        return span, times.ravel(), np.hstack([self.position[:, :1], places.reshape(len(self.t), -1)]).ravel()
+        times = self.t.repeat(2, 1)[:, :-1]
+        times[:, 1::2] = self.set_off
+        times += span * np.arange(len(times))[:, None]
+        return span, times.ravel(), self.position.repeat(2, 1)[:, :-1].ravel()
 
 
 @in_blocks(8192, jax.jit)
@@ -116,7 +116,7 @@ def walk(scenario: Scenario, params: MotionParams, building: Building, rng: Gene
 
     streams = rng.spawn(scenario.users)
     routes = [draw_route(building, s[-1], scenario, own) for s, own in zip(travelled, streams, strict=True)]
-    position = np.array([route.at(s) for route, s in zip(routes, travelled, strict=True)])
+    position = np.array([np.interp(s, way.distance, way.points) for way, s in zip(routes, travelled, strict=True)])
     step = np.diff(position)
     # A step round a corner is shorter than the route, and is measured as such.
     exponent = float(params.stride_exponent)

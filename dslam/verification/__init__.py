@@ -8,7 +8,7 @@ from dslam.compilation import use_disk_cache
 from dslam.errors import checked
 from dslam.tracking import seed_key
 from dslam.verification import joint, lemmas, theorem
-from dslam.verification.report import Check, Report
+from dslam.verification.report import Check, Comparison, Report
 
 __all__ = ["Check", "Report", "verify"]
 
@@ -18,8 +18,7 @@ def verify(seed: int = 0, trials: int = 2000) -> Report:
     trials = checked("trials", trials, 1000, 50_000, Integral)
     seed_key(seed)
     use_disk_cache()
+    curves: dict[str, Comparison] = {}
     with jax.enable_x64():  # so that rounding plays no part in the checks that are exact
-        single, crowd = lemmas.checks(seed, trials), theorem.checks(seed, trials)
-        own = joint.checks(seed)
-    checks = sorted(single.checks + crowd.checks + own, key=lambda check: check.is_limit)
-    return Report(tuple(checks), single.curves | crowd.curves, int(seed), trials)
+        checks = [*lemmas.checks(seed, trials, curves), *theorem.checks(seed, trials, curves), *joint.checks(seed)]
+    return Report(tuple(sorted(checks, key=lambda check: check.is_limit)), curves, int(seed), trials)

@@ -14,7 +14,7 @@ from dslam.files.atomic import atomic_folder, json_text
 
 FALSE_ALARM = 1e-5
 """The chance that Monte Carlo noise alone fails a check."""
-ROUNDING = 1e-5
+ROUNDING = 1e-5  # added to every margin
 
 
 class Check(NamedTuple):
@@ -29,18 +29,13 @@ class Check(NamedTuple):
     is_limit: bool = False  # it shows where a claim stops holding
 
 
-class Curve(NamedTuple):
+class Comparison(NamedTuple):
     """For the picture: lines of measurements with their margins, and the closed forms. Each is [points, lines]."""
 
     x: Floats
     expected: Floats
     measured: Floats
     margin: Floats
-
-
-class Findings(NamedTuple):
-    checks: list[Check]
-    curves: dict[str, Curve]
 
 
 def average(samples: ArrayLike) -> tuple[Floats, Floats]:
@@ -52,13 +47,13 @@ def average(samples: ArrayLike) -> tuple[Floats, Floats]:
 
 
 def compare(
-    name: str, claim: str, expected: ArrayLike, measured: ArrayLike, margin: ArrayLike = 0.0, *, holds: object = True
+    name: str, claim: str, expected: ArrayLike, measured: ArrayLike, margin: ArrayLike = 0.0, *, holds: ArrayLike = True
 ) -> Check:
     """It passes if every measurement is within its margin, and the claim's inequality `holds`. NaN fails."""
     want, got, within = (np.ravel(a) for a in np.broadcast_arrays(expected, measured, np.add(margin, ROUNDING)))
     excess = np.nan_to_num(np.abs(got - want) / within, nan=np.inf)
     worst = excess.argmax()
-    passed = bool(excess[worst] <= 1 and np.all(holds))  # type: ignore[call-overload]
+    passed = bool(excess[worst] <= 1 and np.asarray(holds).all())
     return Check(name, claim, float(want[worst]), float(got[worst]), float(within[worst]), passed)
 
 
@@ -72,7 +67,7 @@ class Report:
     """What `verify` found."""
 
     checks: tuple[Check, ...]
-    curves: dict[str, Curve] = field(repr=False)
+    curves: dict[str, Comparison] = field(repr=False)
     seed: int
     trials: int
 
@@ -85,9 +80,8 @@ class Report:
         """Write `checks.json` and `convergence.png`, whole or not at all."""
         from dslam.plots.convergence import draw  # matplotlib is slow to import
 
-        checks = [
-            {k: None if v != v or v in (np.inf, -np.inf) else v for k, v in c._asdict().items()} for c in self.checks
-        ]
+        not_json = np.inf, -np.inf
+        checks = [{k: None if v != v or v in not_json else v for k, v in c._asdict().items()} for c in self.checks]
         content = {"format": "dslam-verification", "format_version": 1, "package_version": __version__}
         content |= {"seed": self.seed, "trials": self.trials, "passed": self.passed, "checks": checks}
         with atomic_folder(folder, overwrite=overwrite) as staged:

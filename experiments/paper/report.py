@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from dslam.evaluation.intervals import mean_intervals
-from dslam.plots.canvas import METHOD_COLOURS, new_figure, save_figure
+from dslam.plots.canvas import SERIES_COLOURS, new_figure, save_figure
 from experiments.paper.studies import Study
 
 LABELS = {
@@ -25,6 +25,8 @@ LABELS = {
 _CURVES = {"cdf": ("error (m)", "share of the labels"), "over_time": ("seconds since the start", "median error (m)")}
 _DRAWN = ("distance_rmse", "median", "time", *_CURVES)
 _KEYS = ("study", "x", "method", "metric", "at")
+_METHODS = ("dead-reckoning", "semanticslam", "dynamicslam", "joint", "smooth", "locate")
+METHOD_COLOURS = dict(zip(_METHODS, SERIES_COLOURS, strict=True))
 _COLUMNS = 5
 
 

@@ -13,6 +13,7 @@ import dslam
 from dslam.plots.animation import _frame_times, draw_animation
 from dslam.plots.errors import draw_errors
 from dslam.plots.floors import coloured_tracks, draw_ellipses, floor_panels
+from dslam.plots.page import write_page
 from dslam.plots.tracks import draw_tracks, tracks_figure
 from dslam.recording import FloorPlan
 from dslam.schema import ENCOUNTERS, MAP, TRACKS
@@ -98,7 +99,34 @@ def test_next_to_nothing_is_drawn_too(result, rows, tmp_path):
     assert [Image.open(tmp_path / name).format for name in ("tracks.png", "tracks.gif")] == ["PNG", "GIF"]
 
 
-def test_the_error_charts_show_each_method_in_its_colour(result, tmp_path):
+@pytest.mark.filterwarnings("error")
+def test_tracks_without_covariances_are_drawn_without_ellipses(result, tmp_path):
+    unknown = dict.fromkeys(("var_x", "var_y", "cov_xy"), pl.lit(None, pl.Float64))
+    bare = replace(result, tracks=result.tracks.with_columns(**unknown))
+    figure = tracks_figure(bare)
+    assert set(legend(tracks_figure(result))) - set(legend(figure)) == {"95% ellipse"}
+    assert not any(len(c.get_offsets()) for c in figure.axes[0].collections if isinstance(c, EllipseCollection))
+    draw_tracks(bare, tmp_path / "tracks.png")
+    draw_animation(bare, tmp_path / "tracks.gif", frames=3)
+    draw_errors({"own": dslam.score(bare, bare.recording)}, tmp_path)
+    write_page(bare, tmp_path)
+    assert len(list(tmp_path.iterdir())) == 5
+    assert ",null,null,null," in (tmp_path / "tracks.html").read_text("utf-8")
+
+
+def test_many_kinds_of_ones_own_share_an_entry(result):
+    own = pl.concat([result.anchors.head(1).with_columns(kind=pl.lit(kind)) for kind in [*"abcdefghi", "door"]])
+    assert legend(tracks_figure(replace(result, anchors=own)))[-2:] == ["door", "other anchors"]
+    assert legend(tracks_figure(replace(result, anchors=own.tail(2))))[-2:] == ["door", "i"]
+
+
+def test_the_error_charts_colour_their_curves_by_order(result, tmp_path):
+    score = dslam.score(result, result.recording)
+    draw_errors({"baseline": score, "own": score}, tmp_path)
+    assert (np.asarray(Image.open(tmp_path / "error_cdf.png").convert("RGB")) == (0xE6, 0x9F, 0x00)).all(-1).sum() > 300
+
+
+def test_the_error_charts_show_a_lone_curve_in_blue(result, tmp_path):
     draw_errors({"joint": dslam.score(result, result.recording)}, tmp_path)
     for name in "error_cdf.png", "error_over_time.png":
         pixels = np.asarray(Image.open(tmp_path / name).convert("RGB"))

@@ -32,9 +32,8 @@ def match_all(sources: dict[int, Fingerprints], guess: Callable[[Fingerprints], 
     parts = []
     for index, fingerprints in sources.items():
         source = SOURCES[index]
-        found = pairing.find_candidates(
-            source, fingerprints, guess(fingerprints), np.flatnonzero(fingerprints.asks), None
-        )
+        asking = np.flatnonzero(fingerprints.asks)
+        found = pairing.find_candidates(source, fingerprints, guess(fingerprints), asking, None)
         vouched = pairing.support(pairing.links_of(fingerprints, found), look_ahead=True) * _BOTH_SIDES
         at_once = fingerprints._replace(ready=fingerprints.t, ready_path=fingerprints.path)
         parts.append(pairing.to_matches(index, at_once, found, vouched, source))

@@ -10,15 +10,15 @@ from dslam.events.arrays import Floats, Ints, Points, codes, stack, take
 from dslam.events.trails.fingerprints import Fingerprints, has_moved
 from dslam.events.walks import Walks
 
-SAMPLES = 11
+SAMPLES = 11  # along a fingerprint
 LENGTH = 6.0
 """Metres that a fingerprint spans online."""
-ASK_EVERY = 2.0
+ASK_EVERY = 2.0  # metres
 SIZE = 5 * SAMPLES
 _ROW_SPACING = 0.4  # metres; a user who shuffles or stands adds nothing
 _LONGEST_GAP = 2.5  # metres without a reading
 _LONGEST_TIME = 300.0  # seconds
-_EVEN = 2.7  # what the terms of a score add up to where a match is as likely false as true
+_EVEN_SCORE = 2.7  # what the terms of a score add up to where a match is as likely false as true
 _MOST_TURN = 0.6  # rad between two passages that may be one
 
 
@@ -36,14 +36,13 @@ class FieldReadings(NamedTuple):
 
 def read(table: pl.DataFrame, walks: Walks) -> FieldReadings:
     """From a `magnetic_field` table, each reading at its user's last step."""
-    user, (t, east, north, up) = codes(table["user"], walks.names), table["t", "east", "north", "up"].to_numpy().T
+    user = codes(table["user"], walks.names)
+    t, east, north, up = table["t", "east", "north", "up"].to_numpy().T
     rows = np.flatnonzero(walks.present(user, t))
     rows = rows[np.lexsort((up[rows], t[rows], user[rows]))]
-    user, t = user[rows], t[rows]
-    step = walks.row(user, t)
-    return FieldReadings(
-        user, t, walks.floor(user, t), walks.path[step], walks.walked[step], (east + 1j * north)[rows], up[rows]
-    )
+    step = walks.row(user[rows], t[rows])
+    place = walks.floor(user[rows], t[rows]), walks.path[step], walks.walked[step]
+    return FieldReadings(user[rows], t[rows], *place, (east + 1j * north)[rows], up[rows])
 
 
 def make_fingerprints(
@@ -52,14 +51,17 @@ def make_fingerprints(
     """The fingerprints that end at new readings, each both ways, and the readings that later fingerprints will need."""
     asks = has_moved(new.user, new.walked, before, ASK_EVERY)
     kept = has_moved(new.user, new.walked, before, _ROW_SPACING)
-    rows, asks = stack(recent, take(new, kept)), np.append(np.zeros(len(recent.t), bool), asks[kept])
+    rows = stack(recent, take(new, kept))
+    asks = np.append(np.zeros(len(recent.t), bool), asks[kept])
     order = np.argsort(rows.user, kind="stable")
-    rows, asks, key = take(rows, order), asks[order], (rows.user + 1j * rows.walked)[order]
+    rows = take(rows, order)
+    key = rows.user + 1j * rows.walked
 
     end = np.flatnonzero(order >= len(recent.t))
     wanted = rows.walked[end, None] - np.linspace(length, 0, SAMPLES)
     after = np.minimum(np.searchsorted(key, rows.user[end, None] + 1j * wanted), end[:, None])
-    gap, first = rows.walked[after] - rows.walked[after - 1], after[:, 0] - 1
+    gap = rows.walked[after] - rows.walked[after - 1]
+    first = after[:, 0] - 1
     whole = (first >= 0) & (rows.user[first] == rows.user[end]) & (rows.floor[first] == rows.floor[end])
     whole &= (gap < _LONGEST_GAP).all(1) & (rows.t[end] - rows.t[first] < _LONGEST_TIME)
     end, after, back = end[whole], after[whole], (rows.walked[after] - wanted)[whole] / gap[whole]
@@ -67,9 +69,11 @@ def make_fingerprints(
     shape = path - path.mean(1, keepdims=True)
     values = np.stack([up, level.real, level.imag, shape.real, shape.imag], 1).astype(np.float32)
 
-    user, floor, ready = rows.user[end], rows.floor[end], (rows.t[end], rows.path[end], rows.walked[end])
-    way, nameless = np.ones(len(end), np.int64), np.zeros((len(end), 0), np.uint32)
-    forwards = Fingerprints(user, floor, *ready, *ready, way, asks[end], values.reshape(-1, SIZE), nameless)
+    user, ready_t, floor, ready_path, walked, _, _ = take(rows, end)
+    ready = ready_t, ready_path, walked
+    way = np.ones(len(end), np.int64)
+    nameless = np.zeros((len(end), 0), np.uint32)
+    forwards = Fingerprints(user, floor, *ready, *ready, way, asks[order[end]], values.reshape(-1, SIZE), nameless)
     backwards = forwards._replace(t=t[:, 0], path=path[:, 0], walked=forwards.walked - length, way=-way, asks=way < 0)
     backwards = backwards._replace(values=values[..., ::-1].reshape(-1, SIZE))
     last = np.searchsorted(rows.user, rows.user, "right") - 1
@@ -93,7 +97,8 @@ def _centred(values: NDArray) -> NDArray:
 def _steady(level: Points, shape: Points) -> tuple[Points, Floats]:
     """The level field's changes, less what a bias that turns with the phone could explain; and how the path bends."""
     spacing = np.abs(np.diff(shape)).mean(1, keepdims=True) + 1e-6
-    turning, level = _centred(np.gradient(shape, axis=1) / spacing), _centred(level)
+    turning = _centred(np.gradient(shape, axis=1) / spacing)
+    level = _centred(level)
     bias = (level * turning.conj()).mean(1) / (_power(turning) + 0.05)
     return level - bias[:, None] * turning, _power(turning)
 
@@ -104,7 +109,8 @@ def compare(a: Fingerprints, b: Fingerprints, allowed: NDArray[np.bool_]) -> tup
     Their sum is roughly the log odds of a true match. Each term compares a squared difference with what unrelated
     fingerprints would give, so a featureless stretch matches nothing. The small constants are the noise, squared.
     """
-    (up_a, level_a, shape_a), (up_b, level_b, shape_b) = _parts(a), _parts(b)
+    up_a, level_a, shape_a = _parts(a)
+    up_b, level_b, shape_b = _parts(b)
     overlap = shape_a @ shape_b.conj().T / SAMPLES
     unlike = _power(shape_a)[:, None] + _power(shape_b) - 2 * np.abs(overlap)  # m², once turned to fit
     i, j = np.nonzero(allowed & (unlike < 0.5) & (overlap.real > np.cos(_MOST_TURN) * np.abs(overlap)))
@@ -116,8 +122,9 @@ def compare(a: Fingerprints, b: Fingerprints, allowed: NDArray[np.bool_]) -> tup
     def offset(x: NDArray, y: NDArray, bias: float) -> Floats:
         return np.log1p(np.abs(x.mean(1)[i] - y.mean(1)[j]) ** 2 / bias**2)
 
-    (flat_a, bend_a), (flat_b, bend_b) = _steady(level_a, shape_a), _steady(level_b, shape_b)
+    flat_a, bend_a = _steady(level_a, shape_a)
+    flat_b, bend_b = _steady(level_b, shape_b)
     changes = likeness(_centred(up_a), _centred(up_b), 0.2), likeness(flat_a, flat_b, 0.5)
     means = -0.4 * offset(up_a, up_b, 2.0), -0.3 * offset(level_a, level_b, 3.0)  # phones' biases make these weak
     shapes = 0.7 * np.log((bend_a[i] + bend_b[j] + 0.1) / (unlike[i, j] + 0.03)), -2 * np.angle(overlap[i, j]) ** 2
-    return i, j, np.stack([*changes, *means, *shapes, np.full(len(i), -_EVEN)]).T
+    return i, j, np.stack([*changes, *means, *shapes, np.full(len(i), -_EVEN_SCORE)]).T

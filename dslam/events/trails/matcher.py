@@ -24,7 +24,7 @@ class Memory(NamedTuple):
     readings: magnetic.FieldReadings | scans.ScanReadings
     walked: Floats  # by user, at their last reading
     fingerprints: Fingerprints
-    links: pairing.Links
+    links: pairing.PassageLinks
 
 
 def trail_choice(recording: Recording, settings: Settings) -> str:
@@ -37,14 +37,14 @@ def trail_choice(recording: Recording, settings: Settings) -> str:
 def wanted_sources(recording: Recording, settings: Settings) -> list[int]:
     """Indices into `TRAIL_SOURCES`."""
     choice = trail_choice(recording, settings)
-    return [
-        i for i, name in enumerate(TRAIL_SOURCES) if choice in ("all", name) and getattr(recording, _TABLES[i]).height
-    ]
+    chosen = (i for i, name in enumerate(TRAIL_SOURCES) if choice in ("all", name))
+    return [i for i in chosen if getattr(recording, _TABLES[i]).height]
 
 
 def absorb(memory: Memory, source: int, recording: Recording, walks: Walks, length: float = magnetic.LENGTH) -> Memory:
     """Add the fingerprints of the next piece. `length` is that of magnetic ones."""
-    table, before = getattr(recording, _TABLES[source]), pad(memory.walked, len(walks.names), -np.inf)
+    table = getattr(recording, _TABLES[source])
+    before = pad(memory.walked, len(walks.names), -np.inf)
     readings: magnetic.FieldReadings | scans.ScanReadings
     if isinstance(memory.readings, magnetic.FieldReadings):
         if not len((field := magnetic.read(table, walks)).t):
@@ -72,23 +72,24 @@ class TrailMatcher(NamedTuple):
 
     @staticmethod
     def empty() -> "TrailMatcher":
-        field = Memory(
-            empty(magnetic.FieldReadings), np.zeros(0), no_fingerprints(magnetic.SIZE, 0), empty(pairing.Links)
-        )
+        nothing = no_fingerprints(magnetic.SIZE, 0)
+        field = Memory(empty(magnetic.FieldReadings), np.zeros(0), nothing, empty(pairing.PassageLinks))
         heard = empty(scans.ScanReadings, name=np.zeros(0, np.uint32))
         radio = field._replace(readings=heard, fingerprints=no_fingerprints(scans.SIZE, scans.SIZE))
         return TrailMatcher((field, radio, radio))
 
     def feed(self, piece: Recording, walks: Walks, settings: Settings) -> tuple["TrailMatcher", Matches]:
         """The matcher after the next piece, and the piece's matches. Pieces end where ticks do."""
-        memories, parts = list(self.memories), []
+        memories = list(self.memories)
+        parts = []
         for index in wanted_sources(piece, settings):
-            source, old = pairing.SOURCES[index], len(memories[index].fingerprints.t)
+            source = pairing.SOURCES[index]
+            old = len(memories[index].fingerprints.t)
             memory = absorb(memories[index], index, piece, walks)
-            fingerprints, asking = memory.fingerprints, old + np.flatnonzero(memory.fingerprints.asks[old:])
-            found = pairing.find_candidates(
-                source, fingerprints, pairing.dead_reckoned(fingerprints, walks), asking, REMEMBERED[index]
-            )
+            fingerprints = memory.fingerprints
+            asking = old + np.flatnonzero(memory.fingerprints.asks[old:])
+            guess = pairing.dead_reckoned(fingerprints, walks)
+            found = pairing.find_candidates(source, fingerprints, guess, asking, REMEMBERED[index])
             links = stack(memory.links, pairing.links_of(fingerprints, found))
             vouched = pairing.support(links, look_ahead=False)[len(memory.links.user) :]
             parts.append(pairing.to_matches(index, fingerprints, found, vouched, source))

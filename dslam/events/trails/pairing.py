@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from dslam.events.arrays import Floats, Ints, Points, empty, pad, ranks, run_starts, stack, take
+from dslam.events.arrays import Floats, Ints, Points, empty, pad, ranks, stack, take
 from dslam.events.matches import NO_MATCHES, Matches
 from dslam.events.trails import magnetic, scans
 from dslam.events.trails.fingerprints import Fingerprints
@@ -18,8 +18,8 @@ DRIFT = 0.12
 """Metres that dead reckoning is taken to stray for each metre walked, when deciding what to compare."""
 RUN = 14.0
 """Metres over which matches along one passage vouch for each other."""
-_REACH = 12.0  # squared standard deviations
-_BATCH = 32
+_GATE = 12.0  # squared standard deviations
+_BATCH = 32  # fingerprints that are compared at once
 
 
 class Source(NamedTuple):
@@ -53,7 +53,7 @@ def dead_reckoned(table: Fingerprints, walks: Walks) -> Guess:
     return Guess(walks.start[table.user] + table.path, walks.sigma[table.user] ** 2 + (DRIFT * table.walked) ** 2)
 
 
-class Candidates(NamedTuple):
+class CandidatePairs(NamedTuple):
     own: Ints  # rows of the fingerprints
     other: Ints
     score: Floats
@@ -61,7 +61,7 @@ class Candidates(NamedTuple):
     plausibility: Floats  # log density of the guessed offset
 
 
-class Links(NamedTuple):
+class PassageLinks(NamedTuple):
     """What later candidates need to know of earlier ones."""
 
     user: Ints
@@ -74,25 +74,25 @@ class Links(NamedTuple):
 
 def find_candidates(
     source: Source, table: Fingerprints, guess: Guess, asking: Ints, look_back: int | None
-) -> Candidates:
+) -> CandidatePairs:
     """The best-fitting places for each asking fingerprint, among the `look_back` before it, or else among all."""
-    found = [empty(Candidates, terms=NO_MATCHES.terms)]
+    found = [empty(CandidatePairs, terms=NO_MATCHES.terms)]
     asking = asking[np.argsort(table.user[asking], kind="stable")]
     for first in range(0, len(asking), _BATCH):
         own = asking[first : first + _BATCH]
         other = np.arange(len(table.t)) if look_back is None else np.arange(max(own.min() - look_back, 0), own.max())
         middle = guess.position[own].mean()
-        reach = np.sqrt(_REACH * (source.blur**2 + guess.variance[own].max() + guess.variance[other]))
+        reach = np.sqrt(_GATE * (source.blur**2 + guess.variance[own].max() + guess.variance[other]))
         other = other[np.abs(guess.position[other] - middle) < np.abs(guess.position[own] - middle).max() + reach]
 
-        a, same = own[:, None], table.user[own, None] == table.user[other]
+        a = own[:, None]
+        same = table.user[own, None] == table.user[other]
         variance = guess.variance[a] + guess.variance[other]
-        variance = np.where(
-            same, np.minimum(variance, (DRIFT * (table.walked[a] - table.walked[other])) ** 2), variance
-        )
+        strayed = (DRIFT * (table.walked[a] - table.walked[other])) ** 2
+        variance = np.where(same, np.minimum(variance, strayed), variance)
         variance += source.blur**2
         surprise = np.abs(guess.position[a] - guess.position[other]) ** 2 / variance
-        allowed = (surprise < _REACH) & (table.floor[a] == table.floor[other])
+        allowed = (surprise < _GATE) & (table.floor[a] == table.floor[other])
         allowed &= ~same | (np.abs(table.ready_walked[a] - table.ready_walked[other]) >= source.apart)
         if look_back is not None:
             allowed &= (table.ready[other] < table.ready[a]) & (other >= a - look_back)
@@ -100,17 +100,21 @@ def find_candidates(
             continue
         i, j, terms = source.compare(take(table, own), take(table, other[near]), allowed[:, near])
         fair = terms.sum(1) > source.least
-        i, j, terms = i[fair], near[j[fair]], pad(terms[fair].T, len(SCORE_TERMS)).T
+        i = i[fair]
+        j = near[j[fair]]
+        terms = pad(terms[fair].T, len(SCORE_TERMS)).T
         plausibility = -3 * np.log1p(surprise[i, j] / 4) - np.log(variance[i, j]) / 2
-        found.append(_peaks(source, table, Candidates(own[i], other[j], terms.sum(1), terms, plausibility)))
+        found.append(_peaks(source, table, CandidatePairs(own[i], other[j], terms.sum(1), terms, plausibility)))
     return stack(*found)
 
 
-def _peaks(source: Source, table: Fingerprints, found: Candidates) -> Candidates:
+def _peaks(source: Source, table: Fingerprints, found: CandidatePairs) -> CandidatePairs:
     """The best few for each fingerprint, of those that beat their neighbours on the same passage."""
     passage = (found.own * (table.user.max() + 1) + table.user[found.other]) * 2 + (table.way[found.other] > 0)
     order = np.lexsort((table.walked[found.other], passage))
-    found, passage, walked = take(found, order), passage[order], table.walked[found.other[order]]
+    found = take(found, order)
+    passage = passage[order]
+    walked = table.walked[found.other]
     beaten = np.zeros(len(order), bool)
     for lag in range(1, len(order)):
         close = (passage[lag:] == passage[:-lag]) & (walked[lag:] - walked[:-lag] < 1.5 * source.blur)
@@ -122,38 +126,35 @@ def _peaks(source: Source, table: Fingerprints, found: Candidates) -> Candidates
     return _best(take(found, ~beaten), source.candidates)
 
 
-def _best(found: Candidates, count: int) -> Candidates:
+def _best(found: CandidatePairs, count: int) -> CandidatePairs:
     order = np.lexsort((found.other, -np.round(found.score + found.plausibility, 6), found.own))
     return take(found, order[ranks(found.own[order]) < count])
 
 
-def links_of(table: Fingerprints, found: Candidates) -> Links:
+def links_of(table: Fingerprints, found: CandidatePairs) -> PassageLinks:
     """The candidates, in terms that outlast their fingerprints."""
     a, b = found.own, found.other
-    return Links(table.user[a], table.walked[a], table.user[b], table.walked[b], table.way[b], found.score)
+    return PassageLinks(table.user[a], table.walked[a], table.user[b], table.walked[b], table.way[b], found.score)
 
 
-def support(links: Links, *, look_ahead: bool) -> Floats:
+def support(links: PassageLinks, *, look_ahead: bool) -> Floats:
     """For each link, the summed scores of the others that keep step with it along the same two passages."""
-    order = np.lexsort((links.way, links.peer, links.user))
-    passage = np.empty(len(order))
-    passage[order] = np.cumsum(run_starts(links.user[order], links.peer[order], links.way[order]))
+    passage = (links.user * (links.peer.max(initial=0) + 1) + links.peer) * 2 + (links.way > 0)
     lag = links.walked - links.way * links.peer_walked
     points = np.stack([2 * passage, links.walked / RUN, lag / (1 + DRIFT * RUN)], 1)
-    a, b = KDTree(points).query_pairs(1.0, np.inf, output_type="ndarray").T
-    a, b = np.append(a, b), np.append(b, a)
+    pairs = KDTree(points).query_pairs(1.0, np.inf, output_type="ndarray")
+    a, b = np.vstack([pairs, pairs[:, ::-1]]).T
     since = links.walked[a] - links.walked[b]
     counts = (np.abs(lag[a] - lag[b]) < 1 + DRIFT * np.abs(since)) & ((since != 0) if look_ahead else (since > 0))
-    return np.bincount(a, counts * np.logaddexp(0, links.score[b]), len(order)).astype(float)
+    return np.bincount(a, counts * np.logaddexp(0, links.score[b]), len(lag)).astype(float)
 
 
-def to_matches(index: int, table: Fingerprints, found: Candidates, vouched: Floats, source: Source) -> Matches:
+def to_matches(index: int, table: Fingerprints, found: CandidatePairs, vouched: Floats, source: Source) -> Matches:
     """The best few of each fingerprint. They all rest on that one, so the likely ones share its evidence."""
     terms = np.column_stack([found.terms[:, :-1], source.support * vouched])
     found = _best(found._replace(score=terms.sum(1), terms=terms), source.keep)
     a, b = found.own, found.other
-    _, group = np.unique(a, return_inverse=True)
-    likely = np.bincount(group, 1 / (1 + np.exp(-found.score)))[group]
+    likely = np.bincount(a, 1 / (1 + np.exp(-found.score)))[a]
     since = table.ready_path[a] - table.path[a]
     return Matches(
         *(table.user[a], table.ready[a], table.user[b], table.t[b], table.path[b] + since, table.walked[b]),

@@ -9,19 +9,19 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dslam.events import wifi
-from dslam.events.arrays import Floats, Ints, Points, codes, ranks, run_starts, stack, take
-from dslam.events.encounters import TICK, tick_of
+from dslam.events.arrays import Floats, Ints, Points, codes, ranks, run_starts, scatter, stack, take
+from dslam.events.ticks import TICK, tick_of
 from dslam.events.trails.fingerprints import Fingerprints, has_moved
 from dslam.events.walks import Walks
 
 SIZE = 64
 """The strongest transmitters that a fingerprint keeps."""
-ASK_EVERY = 4.0
+ASK_EVERY = 4.0  # metres
 POOLED_TICKS = 3
 _FINGERPRINT_SPACING = 1.0  # metres
 _SAME_READING = 0.1  # seconds between two reports of when a transmitter was last heard
-_FAINT = float(wifi.fingerprint_weight(np.array(-80.0)))  # fingerprints with no more are not alike, but silent
-_FAIR = 8.0  # dB of closeness that score zero
+_FAINT_WEIGHT = float(wifi.fingerprint_weight(np.array(-80.0)))  # fingerprints with no more are not alike, but silent
+_EVEN_CLOSENESS = 8.0  # dB of closeness that score zero
 
 
 class ScanReadings(NamedTuple):
@@ -38,11 +38,12 @@ class ScanReadings(NamedTuple):
 
 def read(table: pl.DataFrame, walks: Walks) -> ScanReadings:
     """From a `wifi` or a `beacons` table. Names are hashed, so that a stream needs no list of them."""
-    user, t, transmitter = codes(table["user"], walks.names), table["t"].to_numpy(), table.to_series(2)
+    user = codes(table["user"], walks.names)
+    t = table["t"].to_numpy()
     age = table["age"].fill_null(0).clip(0).to_numpy() if "age" in table.columns else np.zeros(len(t))
     rows = np.flatnonzero(walks.present(user, t) & (age <= wifi.STALE))
-    names = transmitter.unique().to_list()
-    name = np.array([zlib.crc32(text.encode()) for text in names], np.uint32)[codes(transmitter, names)[rows]]
+    names = table[:, 2].unique().to_list()
+    name = np.array([zlib.crc32(text.encode()) for text in names], np.uint32)[codes(table[:, 2], names)[rows]]
     user, t, age = user[rows], t[rows], age[rows]
     # A piece of a stream lacks the steps before it, so the way back is taken to be like the last step.
     step = walks.row(user, t)
@@ -63,23 +64,29 @@ def unrepeated(rows: ScanReadings) -> Ints:
 def make_fingerprints(
     recent: ScanReadings, new: ScanReadings, before: Floats, walks: Walks
 ) -> tuple[ScanReadings, Fingerprints, Floats]:
-    """A fingerprint for each user and tick with news; the readings that later ones will need; and `before`, updated."""
+    """A fingerprint for each user and tick with new readings; those that later ones need; and `before`, updated."""
     rows = stack(recent, new)
     kept = unrepeated(rows)
-    rows, origin = take(rows, kept), tick_of(rows.t).min()
-    key = rows.user << 32 | (tick_of(rows.t) - origin)
+    rows = take(rows, kept)
+    key = rows.user << 32 | (tick_of(rows.t) - tick_of(rows.t).min())
     keys, index = np.unique(key[kept >= len(recent.t)], return_inverse=True)
-    user, ready = keys >> 32, np.full(len(keys), -np.inf)
+    user = keys >> 32
+    ready = np.full(len(keys), -np.inf)
     np.maximum.at(ready, index, rows.t[kept >= len(recent.t)])
     walked = walks.walked[walks.row(user, ready)]
     asks, moved = (has_moved(user, walked, before, spacing) for spacing in (ASK_EVERY, _FINGERPRINT_SPACING))
     before = before.copy()
     np.maximum.at(before, user, walked)
-    keys, user, ready, walked, asks = keys[moved], user[moved], ready[moved], walked[moved], asks[moved]
+    keys = keys[moved]
+    user = user[moved]
+    ready = ready[moved]
+    walked = walked[moved]
+    asks = asks[moved]
 
     later = (key[:, None] + np.arange(POOLED_TICKS)).ravel()
     member = np.flatnonzero(np.isin(later, keys))
-    pool, member = np.searchsorted(keys, later[member]), member // POOLED_TICKS
+    pool = np.searchsorted(keys, later[member])
+    member = member // POOLED_TICKS
     count = np.bincount(pool, minlength=len(keys))
 
     def mean(values: Floats) -> Floats:
@@ -89,9 +96,8 @@ def make_fingerprints(
     place = t, mean(rows.path.real[member]) + 1j * mean(rows.path.imag[member]), mean(rows.walked[member])
     contents = _strongest(pool, rows.name[member], wifi.fingerprint_weight(rows.rssi[member]), len(keys))
     done = ready, walks.at(user, ready), walked
-    fingerprints = Fingerprints(
-        user, walks.floor(user, ready), *place, *done, np.ones(len(keys), np.int64), asks, *contents
-    )
+    way = np.ones(len(keys), np.int64)
+    fingerprints = Fingerprints(user, walks.floor(user, ready), *place, *done, way, asks, *contents)
     return take(rows, rows.t > new.t.max() - max(POOLED_TICKS * TICK, wifi.STALE) - 1), fingerprints, before
 
 
@@ -102,9 +108,8 @@ def _strongest(pool: Ints, name: NDArray[np.uint32], weight: Floats, pools: int)
     order = np.lexsort((-mean, keys >> 32))
     rank = ranks(keys[order] >> 32)
     order, rank = order[rank < SIZE], rank[rank < SIZE]
-    values, names = np.zeros((pools, SIZE), np.float32), np.zeros((pools, SIZE), np.uint32)
-    values[keys[order] >> 32, rank], names[keys[order] >> 32, rank] = mean[order], keys[order] & 0xFFFFFFFF
-    return values, names
+    cells = keys[order] >> 32, rank
+    return scatter((pools, SIZE), cells, mean[order]), scatter((pools, SIZE), cells, keys[order].astype(np.uint32))
 
 
 def compare(a: Fingerprints, b: Fingerprints, allowed: NDArray[np.bool_]) -> tuple[Ints, Ints, Floats]:
@@ -117,5 +122,5 @@ def compare(a: Fingerprints, b: Fingerprints, allowed: NDArray[np.bool_]) -> tup
     shared = np.where(names[column] == b.names, y, 0).ravel(), column.ravel(), np.arange(len(y) + 1) * SIZE
     product = (sparse.csr_array(shared, (len(y), len(names))) @ mine).T
     i, j = np.nonzero(allowed & (product > 0))
-    dice = 2 * product[i, j] / ((x**2).sum(1)[i] + (y**2).sum(1)[j] + _FAINT**2)
-    return i, j, (wifi.closeness(dice)[:, None] - _FAIR) / 2
+    dice = 2 * product[i, j] / ((x**2).sum(1)[i] + (y**2).sum(1)[j] + _FAINT_WEIGHT**2)
+    return i, j, (wifi.closeness(dice)[:, None] - _EVEN_CLOSENESS) / 2

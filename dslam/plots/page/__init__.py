@@ -35,6 +35,6 @@ def write_page(result: Result, folder: Path) -> None:
         "anchors": result.anchors.select("kind", "x", "y", "floor").rows(),
         "encounters": result.encounters.select("user", "peer", pl.col("t").round()).unique(maintain_order=True).rows(),
         "plan": site and site.plan and site.plan.drawing(),
-        "picture": picture and picture._replace(png=base64.b64encode(picture.png).decode())._asdict(),  # type: ignore[arg-type]
+        "picture": picture and picture._asdict() | {"png": base64.b64encode(picture.png).decode()},
     }
     (folder / "tracks.html").write_bytes(page(scene).encode())

@@ -28,7 +28,8 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting]:
         return np.array([mean_height(window.barometer, beats + s, beats + s + 1, gap=0.5) for s in starts])
 
     before, after = means(*range(-12, -3)), means(0.0, 0.95, 1.9)
-    step, scatter = np.abs(after.mean(0) - before[-3:].mean(0)), before.std(0)
+    step = np.abs(after.mean(0) - before[-3:].mean(0))
+    scatter = before.std(0)
     found = (step > np.maximum(LEAST_STEP, SCATTER_RATIO * scatter)) & (step < MOST_STEP) & (scatter < LEVEL_BEFORE)
     found &= (np.ptp(after, axis=0) < FLAT_AFTER * step) & (np.abs(after[2] - after[0]) < 0.2)
     found &= (step < GENTLE_STEP) | (np.abs(after[0] - means(-2.5)[0]) > 0.7 * step)

@@ -58,7 +58,10 @@ class Altimeter:
             self.levels = [*self.levels[-_MOST_LEVELS:], [self.level, self.floor]]
 
     def rest(self, base: float) -> None:
-        self.base, self.gradual, self.speeds, self.on_foot = base, False, [], 0
+        self.base = base
+        self.gradual = False
+        self.speeds = []
+        self.on_foot = 0
 
     def kind(self, has_accelerometer: bool) -> str:
         fast = np.percentile(self.speeds or [0.0], 75) > (LIFT_SPEED if self.walked_on else SLOW_LIFT_SPEED)
@@ -77,7 +80,8 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting | FloorC
     for t, earlier, height, later in np.column_stack([beats, before, now, after]).tolist():
         if state.base is None:
             state.base = height
-        rise, speed = height - state.base, (later - earlier) / 4.4
+        rise = height - state.base
+        speed = (later - earlier) / 4.4
         flat = np.ptp([earlier, height, later]) < FLAT_CHANGE
         along = ground_speed(window.gps, t, HILL_ACCURACY) if abs(rise) > FLAT_CHANGE and not state.gradual else 0.0
         if along > max(HILL_SPEED, abs(speed) / STEEPEST_HILL):

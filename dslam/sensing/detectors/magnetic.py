@@ -20,16 +20,16 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting]:
         return
     raw = np.linalg.norm(motion.field, axis=1)
     strength = low_pass(np.nan_to_num(raw), 0.25)
+    # A phone that recalibrates its magnetometer jumps; a place does not.
+    jumps = np.abs(np.diff(raw, prepend=raw[0]))
     for sign in 1, -1:
         at = peaks(sign * strength, SIDE)
-        at = at[window.due(motion.t[at]) & (at >= ticks(2.7))]
-        # A phone that recalibrates its magnetometer jumps; a place does not.
-        jumps = np.abs(np.diff(raw, prepend=raw[0]))
-        for i in at.tolist():
+        for i in at[window.due(motion.t[at]) & (at >= ticks(2.7))].tolist():
+            t = float(motion.t[i])
             around = slice(i - ticks(SIDE), i + ticks(SIDE) + 1)
             rise = sign * (strength[i] - strength[around])
             height = min(rise[: ticks(SIDE)].max(), rise[ticks(SIDE) :].max())
-            t, whole = float(motion.t[i]), np.isfinite(raw[i - ticks(2.7) : i + ticks(2.7)]).all()
+            whole = np.isfinite(raw[i - ticks(2.7) : i + ticks(2.7)]).all()
             if height > LEAST_HEIGHT and whole and jumps[around].max() < height and window.steps_between(t - 3, t) >= 3:
                 ((x, y, z),) = mean_around(motion.field, np.array([i]), -0.3, 0.3)
                 signature = np.array([strength[i], np.hypot(x, y), z, sign * height]) / SCATTER

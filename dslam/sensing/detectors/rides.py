@@ -37,8 +37,8 @@ def detect(window: Window, memory: dict[str, Any]) -> Iterator[Sighting | FloorC
         felt[~stepping] = _felt(motion, beats[~stepping])
     for t, steps, (pushed, is_calm, is_restless) in zip(beats.tolist(), stepping, felt.tolist(), strict=True):
         if steps:
-            still, moving = memory.get("still", 0.0), memory.get("moving", 0.0)
-            if memory.get("walked") and moving >= max(LEAST_RIDE, 0.5 * still) and not memory.get("lifted"):
+            carried = memory.get("moving", 0.0) >= max(LEAST_RIDE, 0.5 * memory.get("still", 0.0))
+            if memory.get("walked") and carried and not memory.get("lifted"):
                 yield Sighting(t, "escalator")
             memory.clear()
             memory["walked"] = True
@@ -60,9 +60,8 @@ def _felt(motion: LevelMotion, beats: Float[np.ndarray, " m"]) -> Float[np.ndarr
     at = np.minimum(np.searchsorted(motion.t, beats), len(motion.t) - 1)
     length, spin, field = (np.linalg.norm(vector, axis=1) for vector in (motion.force, motion.spin, motion.field))
     slow = low_pass(np.column_stack([length, motion.force[:, 2]]), 0.4)
-    shaking, turning, silent = mean_around(
-        np.column_stack([(length - slow[:, 0]) ** 2, spin, ~motion.live]), at, -1, 1
-    ).T
+    unrest = np.column_stack([(length - slow[:, 0]) ** 2, spin, ~motion.live])
+    shaking, turning, silent = mean_around(unrest, at, -1, 1).T
     calm = (shaking < CALM_SHAKING**2) & (turning < CALM_TURNING) & (silent == 0)
     # The accelerometer's own gravity is what it feels most of the time.
     seconds = (at[:, None] + RATE * np.arange(-11, 1)).ravel()
@@ -87,7 +86,8 @@ def _lift(t: float, push: float, memory: dict[str, Any]) -> float | None:
         return 0.0
     middle = t - moment / speed
     began, first = memory.pop("ride", (-np.inf, 0.0))
-    first, hidden = first * (middle - began < LONGEST_RIDE), memory.pop("hidden", 0.0)
+    first = first * (middle - began < LONGEST_RIDE)
+    hidden = memory.pop("hidden", 0.0)
     if _cancels(first, hidden):  # the last ride stopped unseen, and this push begins the next
         memory["ride"] = middle, speed
         return None

@@ -44,7 +44,8 @@ def gait(motion: LevelMotion, t: Float[np.ndarray, " m"]) -> dict[str, Float[np.
     level = force - up * ((force * up).sum(axis=1) / ((up**2).sum(axis=1) + 1e-9))[:, None]
     surge = low_pass(level, 0.09)
     height, rate, impact = map(size, (bounce, rising, jolt))
-    leading, in_phase = mean(surge * rising[:, None]) / rate[:, None], mean(surge * bounce[:, None]) / height[:, None]
+    leading = mean(surge * rising[:, None]) / rate[:, None]
+    in_phase = mean(surge * bounce[:, None]) / height[:, None]
     lead = np.linalg.norm(leading, axis=1) + 1e-6
     return {
         "log bounce": np.log(height),
@@ -71,11 +72,10 @@ def detect(
     window: Window, memory: dict[str, Any], model: Mapping[str, Any] | None = None
 ) -> Iterator[Sighting | FloorChange]:
     steps = window.steps.since(window.start)
-    if not len(steps.t):
-        return
-    slopes, familiar = np.zeros(len(steps.t)), np.zeros(len(steps.t), bool)
+    slopes, familiar = np.zeros((2, len(steps.t)))
     if (pocketed := on_thigh(window.motion, steps)).any():
-        model, shape = model or fitted("stairs"), gait(window.motion, steps.t)
+        model = model or fitted("stairs")
+        shape = gait(window.motion, steps.t)
         features = np.column_stack([shape[name] for name in model["features"]])
         chance = softmax(features @ model["weights"] + model["intercepts"], axis=1)
         slopes = pocketed * ((chance[:, 1] > LEAST_PROBABILITY) * 1.0 - (chance[:, 2] > LEAST_PROBABILITY))

@@ -7,8 +7,8 @@ import pytest
 
 from dslam import Settings
 from dslam.events.arrays import take
-from dslam.events.encounters import tick_of
 from dslam.events.scene import Uses, build_scene
+from dslam.events.ticks import tick_of
 from dslam.events.trails import matcher, scans
 from dslam.events.trails.matcher import TrailMatcher
 from dslam.events.walks import build_walks
