@@ -6,25 +6,34 @@ from fnmatch import fnmatchcase
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
 
 from dslam.errors import InputError
 from dslam.model.params import Domain, Params
 
 STRIDE_MODEL = ("motion.stride_scale", "motion.stride_exponent", "motion.cadence_exponent", "motion.heading_offset")
 """The parameters that move a dead-reckoned track. The others only change its uncertainty."""
-_MARGIN = 1e-6  # keeps a probability off 0 and 1 in float32
+_PROBABILITY_MARGIN = 1e-6  # keeps a probability off 0 and 1 in float32
+_CONSTRAINTS = {
+    "real": constraints.real,
+    "positive": constraints.positive,
+    "probability": constraints.unit_interval,
+    "rows sum to 1": constraints.simplex,
+}
 
 
-def _shift(value: Array, by: Array, domain: Domain) -> Array:
-    if domain == "real":
-        return value + by
-    scaled = value * jnp.exp(by)
+def _shift(value: Float[Array, "*shape"], by: Float[Array, "*shape"], domain: Domain) -> Float[Array, "*shape"]:
+    transform = biject_to(_CONSTRAINTS[domain])
+    free = transform.inv(value)
+    by = jnp.asarray(by)[tuple(map(slice, jnp.shape(free)))]  # a simplex has one free number fewer
+    moved = jnp.asarray(transform(free + by))
     if domain == "probability":
-        return jnp.clip(scaled / (1 + value * jnp.expm1(by)), jnp.minimum(value, _MARGIN), 1 - _MARGIN)
-    if domain == "rows sum to 1":
-        return scaled * (value.sum(-1, keepdims=True) / scaled.sum(-1, keepdims=True))
-    return scaled
+        moved = jnp.clip(moved, jnp.minimum(value, _PROBABILITY_MARGIN), 1 - _PROBABILITY_MARGIN)
+    # The way there and back rounds, so what is not shifted keeps its value and takes only the gradient.
+    is_still = jnp.all(by == 0, range(-transform.domain.event_dim, 0), keepdims=True)
+    return jnp.where(is_still, value + (moved - jax.lax.stop_gradient(moved)), moved)
 
 
 def shifted(base: Params, shifts: Mapping[str, Array]) -> Params:
@@ -43,7 +52,8 @@ def in_precision(params: Params) -> Params:
 
 def matching(patterns: str | Iterable[str]) -> frozenset[str]:
     """The parameters meant by names (`anchors.p0`), groups (`motion`) or patterns (`*.noise`)."""
-    names, found = [*values_of(Params()), "odometry"], set()
+    names = [*values_of(Params()), "odometry"]
+    found = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         matches = {name for name in names if fnmatchcase(name, str(pattern)) or name.startswith(f"{pattern}.")}
         if not matches:

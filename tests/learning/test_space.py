@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -32,3 +33,12 @@ def test_names_groups_and_patterns():
     assert matching(["*.level"]) == {"bluetooth.level", "wifi.level"}
     with pytest.raises(dslam.InputError, match="'p00' names no parameter"):
         matching(["p00"])
+
+
+def test_rows_with_zeros_keep_their_digits_and_a_shift_of_zero_has_a_gradient():
+    params = dslam.Params().replace({"anchors.confusion": np.eye(8)})
+    zeros = {"anchors.confusion": np.zeros((8, 8)), "anchors.p0": np.zeros(())}
+    np.testing.assert_array_equal(shifted(params, zeros).anchors.confusion, np.eye(8))
+    slopes = jax.grad(lambda by: (moved := shifted(params, by).anchors).p0 + moved.confusion.trace())(zeros)
+    assert slopes["anchors.p0"] == pytest.approx(params.anchors.p0)
+    assert np.isfinite(slopes["anchors.confusion"]).all()
