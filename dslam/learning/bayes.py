@@ -5,10 +5,10 @@ share no parameter, so each is sampled alone.
 """
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from dslam.events.arrays import Floats
 from dslam.learning import anchors, radio
 from dslam.learning.examples import Example
 from dslam.learning.gains import gains_problem
-from dslam.learning.problem import Loss, Problem, by_shift, find_mode, loss_and_gradient, loss_at, unpack
+from dslam.learning.problem import Loss, Problem, find_mode, loss_and_gradient, loss_at, prior_widths, unpack
 from dslam.learning.space import STRIDE_MODEL, in_precision, values_of
 from dslam.model.params import KINDS, Params
 from dslam.model.radio import SOURCES, curves, novelty
@@ -31,10 +31,10 @@ from dslam.progress import progress
 
 log = logging.getLogger(__name__)
 
-CHAINS, WARM_UP, DRAWS = 2, 100, 400
-MOST_READINGS = 6000
-"""More are thinned, which saves time and leaves the intervals valid, if wider."""
-_FLAT = 100.0  # prior width of the nuisance variables, whose own prior is in the likelihood
+CHAINS = 2
+WARM_UP = 100  # transitions of a chain, before its draws
+DRAWS = 400  # of a chain
+_MOST_READINGS = 6000  # more are thinned, which saves time and leaves the intervals valid, if wider
 Row = dict[str, float]
 
 
@@ -46,8 +46,7 @@ def _chain(
 
     numpyro's bare kernel, given the first gradient, compiles the likelihood once; its `MCMC` would do so four times.
     """
-    base, data, width = inputs
-    begin, advance = hmc(lambda point: loss_at(loss, names, point, base, data) + ((point / width) ** 2).sum() / 2)
+    begin, advance = hmc(lambda point: loss_at(loss, names, point, *inputs))
     options = {"dense_mass": True, "adapt_mass_matrix": False, "max_tree_depth": 5, "target_accept_prob": 0.85}
     state = begin(first, WARM_UP, step_size=0.3, inverse_mass_matrix=cov, rng_key=key, **options)
 
@@ -62,22 +61,19 @@ def _chain(
 def sample(problem: Problem, base: Params, mode: Floats, key: PRNGKeyArray, draws: int = DRAWS) -> tuple[Floats, int]:
     """Points [chains, draws, size], and how many transitions diverged."""
     names = tuple(problem.widths)
-    width = np.append(by_shift(problem, base, problem.widths), np.full(len(problem.extra), _FLAT))
+    width = prior_widths(problem, base)
     with jax.enable_x64():
-        base, data = in_precision(base), jax.device_put(problem.data)
+        inputs = in_precision(base), jax.device_put(problem.data), width
         nudged = mode + 1e-5 * np.eye(len(mode) + 1, len(mode))
-        gradients = np.stack([loss_and_gradient(problem.loss, names, point, base, data)[1] for point in nudged])
+        gradients = np.stack([loss_and_gradient(problem.loss, names, point, *inputs)[1] for point in nudged])
         curvature = (gradients[:-1] - gradients[-1]) / 1e-5
         size, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        cov = np.linalg.inv(axes * np.abs(size) @ axes.T + np.diag(width**-2.0))
+        cov = axes / np.maximum(np.abs(size), width.max() ** -2) @ axes.T
         chains = []
         for own in jax.random.split(key, CHAINS):
-            first = mode + np.linalg.cholesky(cov) @ np.asarray(
-                jax.random.normal(jax.random.fold_in(own, 1), mode.shape)
-            )
-            value, gradient = loss_and_gradient(problem.loss, names, first, base, data)
-            first = ParamInfo(first, value + ((first / width) ** 2).sum() / 2, gradient + first / width**2)
-            chains.append(jax.device_get(_chain(problem.loss, names, draws, own, first, cov, base, data, width)))
+            first = np.random.default_rng(np.asarray(jax.random.key_data(own))).multivariate_normal(mode, cov)
+            start = ParamInfo(first, *loss_and_gradient(problem.loss, names, first, *inputs))
+            chains.append(jax.device_get(_chain(problem.loss, names, draws, own, start, cov, *inputs)))
     return np.stack([points for points, _ in chains]), int(sum(diverged for _, diverged in chains))
 
 
@@ -97,32 +93,33 @@ def troubles(component: str, rows: dict[str, Row], diverged: int, draws: int) ->
     return [f"sampling of {component} failed, so do not trust its intervals: {'; '.join(found[:3])}"] * bool(found)
 
 
-def _free(problem: Problem, frozen: Collection[str]) -> Problem:
-    return replace(problem, widths={name: width for name, width in problem.widths.items() if name not in frozen})
+class _Component(NamedTuple):
+    name: str
+    base: Params
+    problem: Problem
+    marginal: Problem  # whose mode is the place to begin
+    devices: Sequence[str] = ()  # whose RSS offsets are the nuisance variables
 
 
-def _components(start: Params, fitted: Params, examples: list[Example], frozen: Collection[str]) -> list[tuple]:
-    """(name, base, problem, the problem whose mode is the place to begin, names of the nuisance variables)"""
-    labelled, found = [example.labels for example in examples], list[tuple]()
-    if walking := gains_problem(fitted, labelled):
-        now, then = values_of(fitted), values_of(start)
+def _components(start: Params, fitted: Params, examples: list[Example]) -> Iterator[_Component]:
+    if walking := gains_problem(fitted, [example.labels for example in examples]):
+        now, then = map(values_of, (fitted, start))
         guess = {name: np.log(now[name] / then[name]) for name in walking.widths if name not in STRIDE_MODEL}
         base = start.replace({name: now[name] for name in STRIDE_MODEL})
-        found.append(("motion", base, walking, replace(walking, guess=guess), []))
+        yield _Component("motion", base, walking, replace(walking, guess=guess))
     if len((visits := anchors.find_visits(fitted, examples)).anchor):
-        found.append(("p0", start, p0 := anchors.p0_problem(visits), p0, []))
+        yield _Component("p0", start, p0 := anchors.p0_problem(visits), p0)
     phones = [f"{e.recording.name}/{name}" for e in examples for name in e.scene.walks.names]
     for source, name in enumerate(SOURCES):
         readings = radio.labelled_readings(fitted, examples, [e.scene.encounters for e in examples], source)
         if radio.enough(readings):
             # Readings of a pair that has hardly moved are not independent, and must not narrow the intervals.
             curve = curves(fitted, jnp.asarray(source))
-            news = np.asarray(novelty(curve, jnp.asarray(readings.moved), jnp.asarray(readings.elapsed)), float)
-            readings = readings._replace(weight=news).thinned(MOST_READINGS)
+            exponent = np.asarray(novelty(curve, jnp.asarray(readings.moved), jnp.asarray(readings.elapsed)), float)
+            readings = readings._replace(weight=exponent).thinned(_MOST_READINGS)
             joint, devices = radio.radio_problem(start, readings, source, marginal=False)
             marginal = radio.radio_problem(start, readings, source)[0]
-            found.append((name, start, joint, marginal, [phones[device] for device in devices]))
-    return [(name, base, _free(a, frozen), _free(b, frozen), extra) for name, base, a, b, extra in found]
+            yield _Component(name, start, joint, marginal, [phones[device] for device in devices])
 
 
 def _reported(values: dict[str, Floats], names: Collection[str], kinds: np.ndarray) -> dict[str, Floats]:
@@ -149,11 +146,13 @@ def posterior(
     examples = [replace(example, held=np.zeros_like(example.held)) for example in examples]
     result: dict[str, Any] = {"chains": CHAINS, "draws": draws, "parameters": {}, "device_rss_offsets": {}}
     result |= {"divergences": {}, "warnings": []}
-    components = [component for component in _components(start, fitted, examples, frozen) if component[2].widths]
-    for name, base, problem, marginal, extra in progress(components, "Sampling"):
-        names, mode = tuple(problem.widths), find_mode(marginal, base)
+    for name, base, problem, marginal, extra in progress(list(_components(start, fitted, examples)), "Sampling"):
+        if not (widths := {each: width for each, width in problem.widths.items() if each not in frozen}):
+            continue
+        names = tuple(widths)
+        mode = find_mode(replace(marginal, widths=widths), base)
         size = len(mode.informed)
-        points, diverged = sample(problem, base, mode.peak[: size + len(problem.extra)], key, draws)
+        points, diverged = sample(replace(problem, widths=widths), base, mode.peak[: size + len(extra)], key, draws)
         values = values_of(jax.vmap(jax.vmap(lambda p: unpack(base, names, p)[0]))(jnp.asarray(points)))  # noqa: B023
         kinds = np.unique(problem.data[2][problem.data[0]]) if name == "p0" else np.zeros(0, int)
         rows = {key: summary(each) for key, each in _reported(values, names, kinds).items()}

@@ -34,7 +34,7 @@ from dslam.tracking import with_options
 log = logging.getLogger(__name__)
 
 BASELINE = "guess the mean"
-_GRID = 128
+_GRID_POINTS = 128  # readings and distances at which the likelihood is tabulated
 _MOST_READINGS = 6000  # for the likelihood; packets of one pair are too alike for more to help
 Predictor = Callable[[Floats], Floats]
 
@@ -65,7 +65,8 @@ class Calibration:
 
 
 def _likelihood(start: Params, samples: Samples) -> dict[str, np.ndarray]:
-    zeros, device = np.zeros(len(samples.reading)), samples.device
+    zeros = np.zeros(len(samples.reading))
+    device = samples.device
     measured = samples.reading, samples.distance, zeros, zeros + samples.limit
     readings = LabelledReadings(*measured, device, device, zeros + np.inf, elapsed=zeros, site=zeros, weight=zeros + 1)
     spread = "bluetooth.offset_noise"
@@ -89,22 +90,20 @@ def _posterior_mean(params: Params, source: Any, limit: Any, reading: Any, dista
 def _predictors(start: Params, samples: Samples) -> tuple[dict[str, Predictor], dict[str, np.ndarray]]:
     """Each model fitted to the samples, and the parameters of the likelihood where tracking has one."""
 
-    def feature(reading: Floats) -> Floats:
-        return np.asarray(radio.paper_feature(samples.source, reading))  # type: ignore[arg-type]
-
     def curve(model: str) -> Predictor:
-        return lambda reading: curves.predict(fitted, model, feature(reading))
+        return lambda reading: curves.predict(fitted, model, curves.feature_of(samples.source, reading))
 
     reading, distance = samples.reading, samples.distance
-    fitted = curves.fit_curves(feature(reading), distance)
+    fitted = curves.fit_curves(curves.feature_of(samples.source, reading), distance)
     models: dict[str, Predictor] = {BASELINE: lambda x: np.full(len(x), distance.mean())}
     models |= {model: curve(model) for model in curves.MODELS}
     if samples.limit == radio.NO_LIMIT:
         return models, {}
     level, slope = np.linalg.lstsq(np.log10(distance + 0.1)[:, None] ** [0, 1], reading)[0]
     models["inverted path loss"] = lambda x: np.maximum(10 ** np.minimum((x - level) / min(slope, -1e-3), 3) - 0.1, 0)
-    values, grid = _likelihood(start, samples), np.linspace(reading.min(), reading.max(), _GRID)
-    prior = np.quantile(distance, (np.arange(_GRID) + 0.5) / _GRID)
+    values = _likelihood(start, samples)
+    grid = np.linspace(reading.min(), reading.max(), _GRID_POINTS)
+    prior = np.quantile(distance, (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS)
     means = np.asarray(_posterior_mean(start.replace(values), samples.source, samples.limit, grid, prior))
     return models | {"likelihood": lambda x: np.interp(x, grid, means)}, values
 
@@ -121,12 +120,12 @@ def _cross_validate(start: Params, samples: Samples) -> list[dict[str, Any]]:
             errors.setdefault(name, []).append(np.abs(model(test.reading) - test.distance))
     rows = []
     for name, folds in errors.items():
-        error, guessed = np.concatenate(folds), np.concatenate(errors[BASELINE])
-        rmse, wins = np.sqrt((error**2).mean()), zip(folds, errors[BASELINE], strict=True)
+        error = np.concatenate(folds)
+        ours, guessed = (np.array([(fold**2).sum() for fold in each]) for each in (folds, errors[BASELINE]))
         row = {"measure": samples.name, "model": name, "readings": len(error), "held_out_by": samples.held_out_by}
-        row |= {"folds": len(folds), "rmse": round(rmse, 4), "median_error": round(np.median(error), 4)}
-        row["gain"] = round(1 - rmse / np.sqrt((guessed**2).mean()), 4)
-        rows.append(row | {"folds_won": int(sum((ours**2).sum() < (theirs**2).sum() for ours, theirs in wins))})
+        row |= {"folds": len(folds), "rmse": round(np.sqrt((error**2).mean()), 4)}
+        row |= {"median_error": round(np.median(error), 4), "gain": round(1 - np.sqrt(ours.sum() / guessed.sum()), 4)}
+        rows.append(row | {"folds_won": int((ours < guessed).sum())})
     return rows
 
 
@@ -150,9 +149,13 @@ def calibrate(
         raise InputError(f"unit must be one of {', '.join(UNITS)}, not {unit!r}")
     if not (isinstance(pool, Integral) and pool >= 1):
         raise InputError(f"pool must be a whole number of 1 or more, not {pool!r}")
-    start, settings, skipped = resolve_params(params, Recording()), with_options(settings, options), Counter[str]()
+    start = resolve_params(params, Recording())
+    settings = with_options(settings, options)
+    skipped = Counter[str]()
     use_disk_cache()
-    rows, fits, values = [], [], {}
+    rows = []
+    fits = []
+    values = {}
     for samples in read_samples(list(map(Path, paths)), by and by.strip().lower(), unit, int(pool), settings, skipped):
         if not (_enough(samples) and (scores := _cross_validate(start, samples))):
             log.warning("%s is left out: its %d readings are too few, or too alike", samples.name, len(samples.reading))
@@ -161,12 +164,14 @@ def calibrate(
         if samples.source == radio.BLUETOOTH or not found:
             model = getattr(settings, f"{radio.SOURCES[samples.source]}_model")
             found |= curves.curve_values(samples.source, samples.reading, samples.distance, model)
-        rows, fits, values = rows + scores, [*fits, (samples, models)], values | found
+        rows += scores
+        fits.append((samples, models))
+        values |= found
     if not rows:
         cause = f"it takes {FEWEST_READINGS} readings at two or more distances, besides those that are held out"
         raise InputError(f"too little to calibrate: {cause}", paths[0] if len(paths) == 1 else None)
-    story = {"dslam_version": __version__, "data": [Path(path).resolve().name for path in paths]}
-    story |= {"method": "radio calibration", "calibrated": sorted(values), "held_out": rows}  # type: ignore[dict-item]
+    story: dict[str, Any] = {"dslam_version": __version__, "data": [Path(path).resolve().name for path in paths]}
+    story |= {"method": "radio calibration", "calibrated": sorted(values), "held_out": rows}
     return Calibration(
         pl.DataFrame(rows), replace(start.replace(values), provenance=Provenance(story)), dict(+skipped), fits
     )

@@ -1,13 +1,21 @@
 """The paper's three curves from a reading to a distance, by least squares in metres."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import least_squares
 
-from dslam.events.arrays import Floats, bucket, pad
+from dslam.events.arrays import Floats
+from dslam.learning.problem import padded
 from dslam.model import radio
 from dslam.model.params import RadioParams
 
 MODELS = ("linear", "quadratic", "logarithmic")
+
+
+def feature_of(source: int, reading: Any) -> Floats:
+    """`radio.paper_feature`, in NumPy."""
+    return np.asarray(radio.paper_feature(source, reading))
 
 
 def fit_curves(feature: Floats, distance: Floats) -> dict[str, Floats]:
@@ -24,14 +32,14 @@ def fit_curves(feature: Floats, distance: Floats) -> dict[str, Floats]:
     return dict(zip(MODELS, (linear, quadratic, logarithmic), strict=True))
 
 
-def predict(curves: dict[str, Floats], model: str, feature: Floats) -> Floats:
-    padded = pad(feature, bucket(len(feature), 4096))  # each new length would compile
-    return np.asarray(radio.paper_distance(RadioParams(**curves), model, padded)[0], np.float64)[: len(feature)]  # type: ignore[arg-type]
+def predict(curves: dict[str, Any], model: str, feature: Floats) -> Floats:
+    (column,) = padded(feature, least=4096)  # each new length would compile
+    return np.asarray(radio.paper_distance(RadioParams(**curves), model, column)[0], np.float64)[: len(feature)]
 
 
 def curve_values(source: int, reading: Floats, distance: Floats, model: str) -> dict[str, np.ndarray]:
     """The curves as parameters, with the noise that `model` leaves."""
-    feature = np.asarray(radio.paper_feature(source, reading))  # type: ignore[arg-type]
+    feature = feature_of(source, reading)
     curves = fit_curves(feature, distance)
     guess = predict(curves, model, feature)
     noise = np.sqrt(np.mean(((distance - guess) / (guess + 1)) ** 2) + 1e-6)

@@ -14,14 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import eigh
 
-from dslam.estimators.smooth import kernels
-from dslam.events.arrays import Floats, Ints, bucket, pad, run_starts, xy
-from dslam.learning.labels import Labels, at_places
-from dslam.learning.problem import Problem
+from dslam.events.arrays import Floats, Ints, bucket
+from dslam.learning.labels import Labels
+from dslam.learning.problem import Problem, padded
 from dslam.model.params import Params
 
-_SHORTEST = 2.5  # metres in a stretch
-_MOST_STRETCHES = 200  # of one user
 _SCALES = ("length_noise", "heading_noise", "stride_bias", "heading_bias", "stride_drift", "heading_drift")
 
 
@@ -38,7 +35,8 @@ class Modes(NamedTuple):
 
 def _loss(params: Params, extra: Array, data: tuple[Modes, Array]) -> Float[Array, ""]:
     """The user's bias is integrated out by the Sherman-Morrison formula."""
-    (modes, users), p = data, params.motion
+    modes, users = data
+    p = params.motion
     noise, bias, drift = jnp.stack([getattr(p, name) for name in _SCALES]).reshape(3, 2) ** 2
     residual = modes.value - modes.mean * jnp.stack([jnp.log(p.stride_scale), p.heading_offset])
     variance = noise + drift * modes.drift
@@ -49,52 +47,37 @@ def _loss(params: Params, extra: Array, data: tuple[Modes, Array]) -> Float[Arra
     return (each.sum() + (jnp.log1p(bias * weight) - bias * pull**2 / (1 + bias * weight)).sum()) / 2
 
 
-def _drift_cov(clock: Floats, step: Floats, faded: Floats) -> Floats:
-    """Between the means over stretches of a walk that has gained `clock` of variance by their middles.
+def _modes(value: Floats, noise: Floats, drift: Floats, reversion: Floats, kept: np.ndarray) -> list[Floats]:
+    """One part of a user's log gains. `drift` and `reversion` also cover the stretches that are not `kept`."""
+    gained, faded = ((np.cumsum(each) - each / 2)[kept] for each in (drift, reversion))  # by a stretch's middle
+    rate = np.maximum(2 * faded, 1e-9)
+    held = gained * -np.expm1(-rate) / rate
+    index = np.arange(len(value))
+    cov = held[np.minimum.outer(index, index)] * np.exp(-np.abs(faded[:, None] - faded)) - np.diag(drift[kept] / 6)
+    variance, axes = eigh(cov, np.diag(noise))
+    return [value @ axes, axes.sum(0), np.exp(-faded) @ axes, np.maximum(variance, 0), np.ones(len(value))]
 
-    `faded` is minus the log of the share of a first error that is kept until there.
-    """
-    rate, index = np.maximum(2 * faded, 1e-9), np.arange(len(clock))
-    held = clock * -np.expm1(-rate) / rate
-    return held[np.minimum.outer(index, index)] * np.exp(-np.abs(faded[:, None] - faded)) - np.diag(step / 6)
 
-
-def _users(fitted: Params, labels: Labels) -> Iterator[tuple[Floats, ...]]:
-    walks, knots, p = labels.walks, labels.with_starts(), fitted.motion
-    *moves, decay = kernels.moves(fitted.replace({"motion.stride_drift": 1.0}).motion, *walks.steps())
-    shift, noise, distance, _, stride_drift, drift, fading = (np.cumsum(a, 0) for a in (*moves, -np.log(decay + 1e-30)))
-    place = knots.place(knots.user, knots.t)
-    sums = shift @ [1, 1j], noise[:, 0, 0] + noise[:, 1, 1], noise[:, 0, 0] - noise[:, 1, 1] + 2j * noise[:, 0, 1]
-    clock = drift * distance[-1] / drift[-1]  # all causes of drift, as metres
-    totals = np.stack([at_places(total, place) for total in (*sums, distance, stride_drift, clock, fading)])
-    for rows in np.split(np.arange(len(place)), np.flatnonzero(run_starts(knots.user))[1:]):
-        far = totals[3, rows].real - totals[3, rows[0]].real
-        rows = rows[run_starts(np.floor(far / max(_SHORTEST, far[-1] / _MOST_STRETCHES)))]
-        chord, trace, skew, length, stretched, ticked, fade = np.diff(totals[:, rows])
-        true = np.diff(knots.position[rows])
-        kept = (np.abs(chord) > np.maximum(length.real, 1) / 2) & (true != 0)
-        gain = np.log(true[kept] / chord[kept])
-        kept[kept] = sound = np.abs(gain.real) < 1  # or else a label is a blunder
+def _users(fitted: Params, labels: Labels) -> Iterator[Floats]:
+    """For each user, the fields of their `Modes`: [5, modes, 2]."""
+    p = fitted.motion
+    users = list(labels.stretches(p))
+    # All causes of the heading's drift count as metres walked.
+    metres = sum(m.distance.sum() for _, m in users) / (sum(m.heading_variance.sum() for _, m in users) + 1e-30)
+    for true, moved in users:
+        kept = np.abs(moved.shift) > np.maximum(moved.distance, 1) / 2
+        kept &= (np.abs(moved.shift) < np.e * np.abs(true)) & (np.abs(true) < np.e * np.abs(moved.shift))  # no blunder
         if kept.sum() < 2:
             continue
-        gain = (
-            gain.real[sound]
-            + np.log(float(p.stride_scale))
-            + 1j * (np.unwrap(gain.imag[sound]) + float(p.heading_offset))
-        )
-        walked, aged, faded = ((np.cumsum(a.real) - a.real / 2)[kept] for a in (stretched, ticked, fade))
-        along = (skew * np.exp(-2j * np.angle(chord))).real[kept]
-        parts = (
-            (along, p.length_noise, walked, stretched.real[kept], 0 * faded),
-            (-along, p.heading_noise, aged, ticked.real[kept], faded),
-        )
-        columns = []
-        for value, (uneven, scale, time, step, lost) in zip(xy(gain).T, parts, strict=True):
-            white = (trace.real[kept] + uneven) / 2 / np.abs(chord[kept] * float(scale)) ** 2
-            variance, axes = eigh(_drift_cov(time, step, lost), np.diag(white))
-            ones = np.ones(len(value))
-            columns.append([value @ axes, ones @ axes, np.exp(-lost) @ axes, np.maximum(variance, 0), ones])
-        yield tuple(np.stack(columns, -1))
+        shift = moved.shift[kept]
+        gain = np.log(true[kept] / shift)
+        uneven = (moved.skew[kept] * np.exp(-2j * np.angle(shift))).real
+        along, across = ((moved.noise[kept] + side * uneven) / 2 / np.abs(shift) ** 2 for side in (1, -1))
+        stride = gain.real + np.log(float(p.stride_scale)), along / float(p.length_noise) ** 2
+        heading = np.unwrap(gain.imag) + float(p.heading_offset), across / float(p.heading_noise) ** 2
+        stride_modes = _modes(*stride, moved.stride_variance / float(p.stride_drift) ** 2, 0 * moved.reversion, kept)
+        heading_modes = _modes(*heading, metres * moved.heading_variance, moved.reversion, kept)
+        yield np.stack([stride_modes, heading_modes], -1)
 
 
 def gains_problem(fitted: Params, labelled: list[Labels]) -> Problem | None:
@@ -102,8 +85,7 @@ def gains_problem(fitted: Params, labelled: list[Labels]) -> Problem | None:
     users = [user for labels in labelled for user in _users(fitted, labels)]
     if not users:
         return None
-    columns = [np.concatenate(column) for column in zip(*users, strict=True)]
-    columns.append(np.repeat(np.arange(len(users)), [len(user[0]) for user in users]))
-    modes = Modes(*(pad(column, bucket(len(column), 1024)) for column in columns))
+    user = np.repeat(np.arange(len(users)), [each.shape[1] for each in users])
+    modes = Modes(*padded(*np.concatenate(users, 1), user))
     widths = {"motion.stride_scale": 1.0, "motion.heading_offset": 1.0} | {f"motion.{name}": 2.0 for name in _SCALES}
     return Problem(_loss, (modes, np.zeros(bucket(len(users), 32))), widths)

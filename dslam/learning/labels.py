@@ -1,17 +1,25 @@
 """Labels set against the walks: where users truly were at any time, and how well that is known."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import polars as pl
+from jaxtyping import Array, Float
 
-from dslam.events.arrays import Floats, Ints, Points, codes, run_starts
+from dslam.events.arrays import Floats, Ints, Points, codes, run_starts, take
+from dslam.events.blocks import in_blocks
 from dslam.events.walks import Walks
+from dslam.model import motion, plane
 from dslam.model.params import MotionParams
 
-_KNOWN_START = 1.0  # metres of uncertainty up to which a start is as good as a label
-_LATEST = 600.0  # seconds after a user's last step, past which a label must be on another clock
-_VAGUE = 3.0  # metres of uncertainty past which a position between labels is of no use
+KNOWN_START_SIGMA = 1.0  # metres, up to which a start is as good as a label
+_LONGEST_WAIT = 600.0  # seconds after a user's last step, past which a label must be on another clock
+_LARGEST_SIGMA = 3.0  # metres, past which a position between labels is of no use
+_SHORTEST_STRETCH = 2.5  # metres
+_MOST_STRETCHES = 200  # of one user
 
 
 def places(walks: Walks, user: Ints, t: Floats, longest: float = np.inf) -> Floats:
@@ -24,6 +32,33 @@ def places(walks: Walks, user: Ints, t: Floats, longest: float = np.inf) -> Floa
 
 def at_places(values: np.ndarray, place: Floats) -> np.ndarray:
     return np.interp(place, np.arange(len(values)), values)
+
+
+class Stretches(NamedTuple):
+    """The motion model's moves and drifts, summed over stretches of walking."""
+
+    shift: Points
+    noise: Floats  # trace of the fresh noise's covariance
+    skew: Points  # and its xx - yy + 2i xy, which turns with twice the heading
+    distance: Floats
+    stride_variance: Floats
+    heading_variance: Floats
+    reversion: Floats  # minus the log of the share of the heading bias that is kept
+
+
+@in_blocks(4096)
+def _moves(params: MotionParams, *steps: Float[Array, "rows"]) -> tuple:
+    move = motion.move(params, motion.Steps(*steps))
+    drift = motion.drift(params, move.distance, move.drift)
+    skew = jnp.stack([move.noise[:, 0, 0] - move.noise[:, 1, 1], 2 * move.noise[:, 0, 1]], -1)
+    wander = drift.stride_variance, drift.heading_variance, -jnp.log(drift.kept + 1e-30)
+    return move.shift, plane.trace(move.noise), skew, move.distance, *wander
+
+
+def _totals(params: MotionParams, walks: Walks, place: Floats) -> Stretches:
+    """From the first row to each place. Only differences within a walk mean anything."""
+    columns = (column @ [1, 1j] if column.ndim > 1 else column for column in _moves(params, *walks.steps()))
+    return Stretches(*(at_places(np.cumsum(column), place) for column in columns))
 
 
 @dataclass(frozen=True)
@@ -41,7 +76,7 @@ class Labels:
     def with_starts(self) -> "Labels":
         """Also the labelled users' starts, where those are well known."""
         walks, users = self.walks, np.unique(self.user)
-        users = users[walks.sigma[users] <= _KNOWN_START]
+        users = users[walks.sigma[users] <= KNOWN_START_SIGMA]
         user, t = np.append(users, self.user), np.append(walks.t[walks.is_head][users], self.t)
         return Labels(walks, user, t, np.append(walks.start[users], self.position)).take(np.lexsort((t, user)))
 
@@ -49,34 +84,41 @@ class Labels:
         """`places` for users who stand through a pause, and then take a step of the usual duration."""
         return places(self.walks, user, t, 1.5 * float(np.median(self.walks.period[~self.walks.is_head])))
 
-    def locate(self, motion: MotionParams, user: Ints, t: Floats) -> tuple[Points, Floats]:
+    def stretches(self, params: MotionParams) -> Iterator[tuple[Points, Stretches]]:
+        """For each user, the true and the dead-reckoned way between labels that are a few metres apart."""
+        knots = self.with_starts()
+        totals = _totals(params, self.walks, self.place(knots.user, knots.t))
+        for user in np.unique(knots.user):
+            rows = np.flatnonzero(knots.user == user)
+            walked = totals.distance[rows] - totals.distance[rows[0]]
+            rows = rows[run_starts(np.floor(walked / max(_SHORTEST_STRETCH, walked[-1] / _MOST_STRETCHES)))]
+            yield np.diff(knots.position[rows]), Stretches._make(map(np.diff, take(totals, rows)))
+
+    def locate(self, params: MotionParams, user: Ints, t: Floats) -> tuple[Points, Floats]:
         """True positions and their variance per axis, which is infinite where the labels do not tell.
 
         Between two labels the measured path is turned and stretched to join them.
         """
-        knots, walks = self.with_starts(), self.walks
+        knots = self.with_starts()
         if not len(knots.t) or not len(t):
             return np.zeros(len(t), complex), np.full(len(t), np.inf)
-        keys, wanted = knots.user + 1j * knots.t, user + 1j * t
-        a, b = np.searchsorted(keys, wanted, "right") - 1, np.searchsorted(keys, wanted)
-        inside = (a >= 0) & (b < len(keys))
-        a, b = a * inside, b * inside
-        inside &= (knots.user[a] == user) & (knots.user[b] == user)
+        keys = knots.user + 1j * knots.t
+        ends = np.stack([np.searchsorted(keys, user + 1j * t, "right") - 1, np.searchsorted(keys, user + 1j * t)])
+        inside = (np.append(knots.user, -1)[ends] == user).all(0)
+        a, b = ends * inside
 
         at = np.stack([self.place(user, np.where(inside, when, t)) for when in (knots.t[a], t, knots.t[b])])
-        path, walked = at_places(walks.path, at), at_places(walks.walked, at)
-        chord, true_chord = path[2] - path[0], knots.position[b] - knots.position[a]
-        length = walked[2] - walked[0]
-        usual = float(motion.stride_scale) * np.exp(1j * float(motion.heading_offset))
-        prior = 0.05 * length**2 + 1e-6  # a loop's chord says little of the gain
-        gain = (np.conj(chord) * true_chord + prior * usual) / (np.abs(chord) ** 2 + prior)
-        share = (walked[1] - walked[0]) / (length + 1e-9)
-        position = knots.position[a] + gain * (path[1] - path[0]) + share * (true_chord - gain * chord)
+        totals = _totals(params, self.walks, at)
+        part, whole = (Stretches(*(total[end] - total[0] for total in totals)) for end in (1, 2))
+        true_shift = knots.position[b] - knots.position[a]
+        prior = 0.05 * whole.distance**2 + 1e-6  # a loop's chord says little of the gain
+        gain = (np.conj(whole.shift) * true_shift + prior) / (np.abs(whole.shift) ** 2 + prior)
+        share = part.distance / (whole.distance + 1e-9)
+        position = knots.position[a] + gain * part.shift + share * (true_shift - gain * whole.shift)
 
-        bridge = share * (1 - share) * length
-        drift = float(motion.heading_drift) ** 2 * length + float(motion.time_drift) ** 2 * (knots.t[b] - knots.t[a])
-        variance = bridge * float(motion.length_noise**2 + motion.heading_noise**2) / 2 + drift * bridge**2 / 6
-        return position, np.where(inside & (variance < _VAGUE**2), variance, np.inf)
+        bridge = share * (1 - share)  # of a random walk's variance, when both its ends are known
+        variance = bridge * whole.noise / 2 + whole.heading_variance * (bridge * whole.distance) ** 2 / 6
+        return position, np.where(inside & (variance < _LARGEST_SIGMA**2), variance, np.inf)
 
 
 def build_labels(truth: pl.DataFrame, walks: Walks) -> Labels:
@@ -84,7 +126,7 @@ def build_labels(truth: pl.DataFrame, walks: Walks) -> Labels:
     user, t = codes(truth["user"], walks.names), truth["t"].to_numpy()
     position = truth["x"].to_numpy() + 1j * truth["y"].to_numpy() - walks.centre
     began = np.where(np.bincount(walks.user) > 1, walks.t[walks.is_head], np.inf)
-    ended = walks.t[np.roll(walks.is_head, -1)] + _LATEST
+    ended = walks.t[np.roll(walks.is_head, -1)] + _LONGEST_WAIT
     rows = np.flatnonzero(
         (t > np.append(began, np.inf)[user]) & (t < np.append(ended, 0)[user]) & np.isfinite(position)
     )

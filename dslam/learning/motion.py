@@ -1,162 +1,150 @@
 """The direct fit of the motion model: the marginal likelihood of the labels, by a Kalman filter along each walk."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from dslam.estimators.smooth.whole import undo_compass
-from dslam.events.arrays import Floats, bucket, pad, run_starts, xy
+from dslam.events.arrays import Points, bucket, pad, run_starts, scatter, stack, take, xy
 from dslam.events.encounters import TICK
 from dslam.learning.examples import Example
 from dslam.learning.labels import Labels, at_places
-from dslam.learning.problem import Problem, find_mode
+from dslam.learning.problem import Problem, find_mode, padded
 from dslam.learning.scores import log_densities
 from dslam.learning.space import values_of
 from dslam.model import motion, plane
-from dslam.model.params import Params
+from dslam.model.params import MotionParams, Params
 
-MOST_LEGS = 12_000
-"""About seven hours of walking. More users than fit in this add nothing but time."""
-_LEGS_PER_WALK = 256
-_STRIDE = {"stride_scale": 1.0, "stride_exponent": 0.5, "cadence_exponent": 0.5, "heading_offset": 1.0}
-# The search comes down from these: in the log of a noise that is far too small, the likelihood is flat.
+_MOST_SEGMENTS = 12_000  # about seven hours of walking; more users than fit in this add nothing but time
+_SEGMENTS_PER_WALK = 256
+_STRIDE_WIDTHS = {"stride_scale": 1.0, "stride_exponent": 0.5, "cadence_exponent": 0.5, "heading_offset": 1.0}
+# The search comes down from these values: in the log of a noise that is far too small, the likelihood is flat.
 _GENEROUS = {"length_noise": 0.2, "heading_noise": 0.2, "start_noise": 0.3, "heading_bias": 0.2, "stride_bias": 0.1}
 _GENEROUS |= {"gyro_bias": 1e-3, "heading_drift": 0.02, "time_drift": 0.01, "turn_drift": 0.02, "stride_drift": 0.005}
 _GENEROUS |= {"heading_reversion": 0.005}
-_GENEROUS_LABELS = 0.1  # metres
-_EARLY = 40.0  # metres of a walk in which a drifting heading is still near its first error
+_GENEROUS_LABEL_NOISE = 0.1  # metres
+_EARLY_DISTANCE = 40.0  # metres of a walk in which a drifting heading is still near its first error
 
 
-class Legs(NamedTuple):
-    """Stretches of about a tick, some of which end at a label. Walks lie end to end in parallel lanes."""
+class Segments(NamedTuple):
+    """Stretches of about a tick, some of which end at a label. A walk's first is its start, and has no length."""
 
-    is_start: Bool[Array, "legs lanes"]
-    is_label: Bool[Array, "legs lanes"]
-    position: Float[Array, "legs lanes 2"]
-    sigma: Float[Array, "legs lanes"]
-
-
-class Parts(NamedTuple):
-    """The steps, cut in two where a leg ends within one."""
-
-    steps: motion.Steps
-    share: Float[Array, "parts"]
-    leg: Int[Array, "parts"]  # index into the flattened legs
+    begin: Float[Array, "*segments"]  # as `labels.places` gives them
+    end: Float[Array, "*segments"]
+    is_start: Bool[Array, "*segments"]
+    is_label: Bool[Array, "*segments"]
+    position: Float[Array, "*segments 2"]
+    sigma: Float[Array, "*segments"]
 
 
-def _loss(params: Params, extra: Float[Array, "1"], data: tuple[Parts, Legs]) -> Float[Array, ""]:
-    """The nuisance variable is the share of blunders."""
-    parts, legs = data
-    noise, blunders = plane.isotropic(params.labels.noise**2 + 1e-6), 0.05 * jax.nn.sigmoid(extra[0] - 2)
+def moves_between(moves: motion.Move, begin: Float[Array, "*spans"], end: Float[Array, "*spans"]) -> motion.Move:
+    """The sums of the steps' moves from place to place. A place is a row, plus a share of the next step."""
 
-    def by_leg(values: Array) -> Array:
-        sums = jax.ops.segment_sum((parts.share * values.T).T, parts.leg, legs.sigma.size)
-        return sums.reshape(legs.sigma.shape + values.shape[1:])
+    def between(values: Array) -> Array:
+        row, share = jnp.divmod(jnp.stack([begin, end]), 1)
+        row = row.astype(int)
+        total = jnp.cumsum(values, 0)[row] + (share.T * values[row + 1].T).T
+        return total[1] - total[0]
 
-    def walk(state: tuple[Array, Array], move: motion.Move, leg: Legs) -> tuple[tuple[Array, Array], Array]:
+    return jax.tree.map(between, moves)
+
+
+def _loss(params: Params, extra: Float[Array, "1"], data: tuple[motion.Steps, Segments]) -> Float[Array, ""]:
+    """The segments are [segments, lanes]. The nuisance variable is the share of blunders."""
+    steps, segments = data
+    noise = plane.isotropic(params.labels.noise**2 + 1e-6)
+    blunders = 0.05 * jax.nn.sigmoid(extra[0] - 2)
+
+    def walk(state: tuple[Array, Array], move: motion.Move, segment: Segments) -> tuple[tuple[Array, Array], Array]:
         mean, cov = motion.predict(params.motion, *state, move)
-        error = leg.position - mean[:2]
+        error = segment.position - mean[:2]
         ordinary, blunder = log_densities(error, cov[:2, :2] + noise, blunders)
         # A blunder is taken for a jump: the position follows the label, and the gain learns little from it.
-        cov += jnp.pad(leg.is_label * jax.nn.sigmoid(blunder - ordinary) * plane.outer(error, error), (0, 3))
-        kalman_gain = leg.is_label * plane.times(cov[:, :2], plane.inverse(cov[:2, :2] + noise))
+        cov += jnp.pad(segment.is_label * jax.nn.sigmoid(blunder - ordinary) * plane.outer(error, error), (0, 3))
+        kalman_gain = segment.is_label * plane.times(cov[:, :2], plane.inverse(cov[:2, :2] + noise))
         mean, cov = mean + plane.apply(kalman_gain, error), cov - plane.times(kalman_gain, cov[:2])
-        fresh = motion.start(params.motion, leg.position, leg.sigma)
-        state = jnp.where(leg.is_start, fresh[0], mean), jnp.where(leg.is_start, fresh[1], (cov + cov.T) / 2)
-        return state, leg.is_label * jnp.logaddexp(ordinary, blunder)
+        fresh = motion.start(params.motion, segment.position, segment.sigma)
+        state = jnp.where(segment.is_start, fresh[0], mean), jnp.where(segment.is_start, fresh[1], (cov + cov.T) / 2)
+        return state, segment.is_label * jnp.logaddexp(ordinary, blunder)
 
-    lanes = legs.sigma.shape[1]
+    lanes = segments.sigma.shape[1]
     first = jnp.zeros((lanes, motion.SIZE)), jnp.tile(jnp.eye(motion.SIZE), (lanes, 1, 1))
-    moves = jax.tree.map(by_leg, motion.move(params.motion, parts.steps))
+    moves = moves_between(motion.move(params.motion, steps), segments.begin, segments.end)
     body = jax.checkpoint(lambda state, inputs: jax.vmap(walk)(state, *inputs), prevent_cse=False)
-    log_density = jax.lax.scan(body, first, (moves, legs))[1]
+    log_density = jax.lax.scan(body, first, (moves, segments))[1]
     return ((extra / 2) ** 2).sum() / 2 - log_density.sum()
 
 
-class _Walk(NamedTuple):
-    steps: Floats  # [fields of Steps, rows], from the head on
-    place: Floats  # by leg, as are the rest; the first is the start
-    is_label: np.ndarray
-    position: np.ndarray
-    sigma: float
-
-
-def _walk(labels: Labels, user: int, rows: slice, place: Floats) -> _Walk:
-    """One user's legs, up to their last label. Of the labels within a tick, or at one spot, one is kept."""
+def _walks(labels: Labels) -> Iterator[tuple[motion.Steps, Segments]]:
+    """Each user's walk, up to their last label. Of the labels within a tick, or at one spot, one is kept."""
     walks = labels.walks
-    head, end = np.searchsorted(walks.user, [user, user + 1])
-    place, position, t = place[rows] - head, labels.position[rows], walks.t[head:end] - walks.t[head]
-    when = at_places(t, place)
-    tick = max(TICK, when[-1] / (_LEGS_PER_WALK - 2))
-    kept = np.flatnonzero(np.roll(run_starts(np.floor(when / tick)), -1) & (place > 0))
-    bare = np.flatnonzero(run_starts(np.floor(t / tick)) & ~np.isin(np.floor(t / tick), np.floor(when / tick)))
-    cuts = np.concatenate([[0], place[kept], bare[(bare > 0) & (bare < place[-1])]])
-    order, count = np.argsort(cuts, kind="stable"), len(cuts)
-    used = slice(head, min(head + int(place[-1]) + 2, end))
-    steps = np.stack(
-        [walks.length[used], walks.heading[used], walks.period[used], walks.turn[used], *walks.own_error[used].T]
+    steps = walks.steps()
+    places = labels.place(labels.user, labels.t)
+    for user in np.unique(labels.user):
+        head, end = np.searchsorted(walks.user, [user, user + 1])
+        place = places[labels.user == user] - head
+        t = walks.t[head:end] - walks.t[head]
+        when = at_places(t, place)
+        duration = max(TICK, when[-1] / (_SEGMENTS_PER_WALK - 2))
+        kept = np.flatnonzero(np.roll(run_starts(when // duration), -1) & (place > 0))
+        bare = np.flatnonzero(run_starts(t // duration) & ~np.isin(t // duration, when // duration))
+        cuts = np.concatenate([[0], place[kept], bare[(bare > 0) & (bare < place[-1])]])
+        order = np.argsort(cuts, kind="stable")
+        position = pad(np.append(walks.start[user], labels.position[labels.user == user][kept]), len(cuts))
+        spans = np.append(0, cuts[order[:-1]]), cuts[order]
+        columns: tuple = (
+            order == 0,
+            (order > 0) & (order <= len(kept)),
+            xy(position[order]),
+            0 * cuts + walks.sigma[user],
+        )
+        yield take(steps, slice(head, min(head + int(place[-1]) + 2, end))), Segments(*(spans + columns))
+
+
+def _in_lanes(labelled: list[Labels]) -> tuple[motion.Steps, Segments]:
+    """The walks end to end in parallel lanes, which keeps the filter's scan short and its padding small."""
+    walks = [walk for labels in labelled for walk in _walks(labels)]
+    count = np.ceil(len(walks) * min(_MOST_SEGMENTS / sum(len(each.end) for _, each in walks), 1))
+    walks = [walks[i] for i in np.linspace(0, len(walks) - 1, int(count)).astype(int)]
+    steps, segments = zip(*sorted(walks, key=lambda walk: -len(walk[1].end)), strict=True)
+    length = bucket(len(segments[0].end), 32)
+    filled = np.zeros(len(walks), int)
+    spots = []
+    for size in (len(each.end) for each in segments):
+        lane = np.argmax(filled + size <= length)
+        spots += [(filled[lane] + i, lane) for i in range(size)]
+        filled[lane] += size
+    heads = np.cumsum([0] + [len(each.length) for each in steps])
+    table = stack(
+        *(s._replace(begin=s.begin + head, end=s.end + head) for s, head in zip(segments, heads, strict=False))
     )
-    is_label, position = pad(np.arange(len(kept) + 1) > 0, count), np.append(walks.start[user], position[kept])
-    return _Walk(steps, cuts[order], is_label[order], pad(position, count)[order], walks.sigma[user])
-
-
-def _walks(labelled: list[Labels]) -> list[_Walk]:
-    found = []
-    for labels in labelled:
-        first, place = np.flatnonzero(run_starts(labels.user)), labels.place(labels.user, labels.t)
-        spans = zip(first, np.append(first[1:], len(place)), strict=False)
-        found += [_walk(labels, labels.user[a], slice(a, b), place) for a, b in spans]
-    kept = np.ceil(len(found) * min(MOST_LEGS / sum(len(walk.place) for walk in found), 1))
-    return [found[i] for i in np.linspace(0, len(found) - 1, int(kept)).astype(int)]
-
-
-def _in_lanes(walks: list[_Walk]) -> tuple[Parts, Legs]:
-    walks = sorted(walks, key=lambda walk: -len(walk.place))
-    length, filled, spots = bucket(len(walks[0].place), 32), np.zeros(len(walks), int), []
-    for walk in walks:
-        lane = int(np.argmax(filled + len(walk.place) <= length))
-        spots.append((slice(filled[lane], filled[lane] + len(walk.place)), lane))
-        filled[lane] += len(walk.place)
     shape = length, bucket(int(np.count_nonzero(filled)), 8)
-    position, sigma, number = np.zeros(shape, complex), np.zeros(shape), np.arange(np.prod(shape)).reshape(shape)
-    is_start, is_label, parts = np.ones(shape, bool), np.zeros(shape, bool), []
-    for walk, spot in zip(walks, spots, strict=True):
-        position[spot], sigma[spot] = walk.position, walk.sigma
-        is_start[spot], is_label[spot] = np.arange(len(walk.place)) == 0, walk.is_label
-        cuts = np.union1d(walk.place, np.arange(walk.place[-1]))
-        row, leg = np.ceil(cuts[1:]).astype(int), np.searchsorted(walk.place, cuts[1:])
-        parts.append((*walk.steps[:, row], np.diff(cuts), number[spot][leg]))
-    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-    *steps, share, leg = (pad(column, bucket(len(column), 1024)) for column in columns)
-    return Parts(motion.Steps(*steps), share, leg), Legs(is_start, is_label, xy(position), sigma)  # type: ignore[arg-type]
+    columns: list = [scatter(shape, tuple(np.transpose(spots)), column) for column in table]
+    return motion.Steps(*padded(*stack(*steps))), Segments(*columns)
 
 
-def _early_gains(labels: Labels) -> np.ndarray:
-    """Each user's gain over the first stretch of their labels, as a complex number."""
-    knots, walks = labels.with_starts(), labels.walks
-    place = knots.place(knots.user, knots.t)
-    walked = at_places(walks.walked, place)
-    kept = run_starts(knots.user, np.floor(walked / 4))
-    user, walked, first = knots.user[kept], walked[kept], run_starts(knots.user[kept])
-    measured, true = np.diff(at_places(walks.path, place[kept])), np.diff(knots.position[kept])
-    early = ~first[1:] & (walked - walked[first][np.cumsum(first) - 1] < _EARLY)[:-1]
-    sums = np.zeros((len(walks.names), 2), complex)
-    np.add.at(sums, user[1:][early], (np.conj(measured) * np.stack([true, measured])).T[early])
-    told = (sums[:, 1].real > 4) & (sums[:, 0] != 0)
-    return sums[told, 0] / sums[told, 1]
+def _early_gains(labels: Labels, params: MotionParams) -> Points:
+    """Each user's gain over the first part of their labels, by least squares."""
+    gains = []
+    for true, moved in labels.stretches(params):
+        shift = moved.shift * (np.cumsum(moved.distance) - moved.distance < _EARLY_DISTANCE)
+        if np.linalg.norm(shift) > 2 and np.vdot(shift, true):
+            gains.append(np.vdot(shift, true) / np.vdot(shift, shift))
+    return np.array(gains, complex)
 
 
-def aligned(params: Params, labelled: list[Labels], frozen: Collection[str]) -> Params:
+def _aligned(params: Params, labelled: list[Labels], frozen: Collection[str]) -> Params:
     """Set a stride scale or heading offset that is far off, as for a map that does not point north, roughly right."""
-    gains = np.concatenate([_early_gains(labels) for labels in labelled])
+    gains = np.concatenate([_early_gains(labels, MotionParams()) for labels in labelled])  # of the steps as measured
     if not len(gains):
         return params
-    mean, rough = (gains / np.abs(gains)).mean(), {}
+    mean = (gains / np.abs(gains)).mean()
+    rough = {}
     turn = np.angle(mean * np.exp(-1j * float(params.motion.heading_offset)))
     if abs(turn) > 0.3 and abs(mean) > 0.5:
         rough["motion.heading_offset"] = np.angle(mean)
@@ -167,22 +155,22 @@ def aligned(params: Params, labelled: list[Labels], frozen: Collection[str]) -> 
 
 def motion_problem(params: Params, labelled: list[Labels]) -> Problem:
     now = values_of(params)
-    widths = {f"motion.{name}": width for name, width in (_STRIDE | dict.fromkeys(_GENEROUS, 2.0)).items()}
+    widths = {f"motion.{name}": width for name, width in (_STRIDE_WIDTHS | dict.fromkeys(_GENEROUS, 2.0)).items()}
     guess = {f"motion.{name}": float(np.log(value / now[f"motion.{name}"])) for name, value in _GENEROUS.items()}
-    guess["labels.noise"] = float(np.log(_GENEROUS_LABELS / now["labels.noise"]))
-    return Problem(_loss, _in_lanes(_walks(labelled)), widths | {"labels.noise": 3.0}, np.zeros(1), guess)
+    guess["labels.noise"] = float(np.log(_GENEROUS_LABEL_NOISE / now["labels.noise"]))
+    return Problem(_loss, _in_lanes(labelled), widths | {"labels.noise": 3.0}, np.zeros(1), guess)
 
 
 def _shared_errors(values: dict[str, np.ndarray], params: Params, labelled: list[Labels]) -> dict[str, np.ndarray]:
     """Split the users' slow errors into their own and their recording's, by an analysis of variance."""
     fitted = params.replace(values).motion
-    usual = float(fitted.stride_scale) * np.exp(1j * float(fitted.heading_offset))
-    groups = [np.log(gains / usual) for gains in map(_early_gains, labelled) if len(gains) >= 3]
+    groups = [np.log(gains) for labels in labelled if len(gains := _early_gains(labels, fitted)) >= 3]
     split = {}
     for name, common, part in ("heading_bias", "heading_offset", np.imag), ("stride_bias", "stride_scale", np.real):
         if len(groups) > 1 and (total := values.get(f"motion.{name}")) is not None:
             # A common correction that is frozen stays an error of every recording; a fitted one may be wrong.
-            is_fitted, middle = f"motion.{common}" in values, np.array([np.median(part(group)) for group in groups])
+            is_fitted = f"motion.{common}" in values
+            middle = np.array([np.median(part(group)) for group in groups])
             between = np.var(middle, ddof=1) if is_fitted else np.mean(middle**2)
             shared = max(between - np.pi / 2 * np.mean([np.var(part(group)) / len(group) for group in groups]), 0)
             split[f"motion.shared_{name}"] = np.sqrt(shared + is_fitted * between / len(groups) + 1e-6)
@@ -191,7 +179,7 @@ def _shared_errors(values: dict[str, np.ndarray], params: Params, labelled: list
 
 
 def fit_motion(params: Params, labelled: list[Labels], frozen: Collection[str]) -> dict[str, np.ndarray]:
-    params = aligned(params, labelled, frozen)
+    params = _aligned(params, labelled, frozen)
     mode = find_mode(motion_problem(params, labelled), params, frozen)
     return mode.values | _shared_errors(mode.values, params, labelled)
 
@@ -207,6 +195,6 @@ def fit_gyroscope(params: Params, examples: list[Example], frozen: Collection[st
     if not labelled:
         return {}
     names = {f"motion.{name}": f"gyroscope.{name}" for name in vars(params.gyroscope)}
-    params = replace(params, motion=replace(params.gyroscope.within(params.motion), heading_reversion=1e-9))  # type: ignore[arg-type]
+    params = replace(params, motion=params.gyroscope.within(params.motion)).replace({"motion.heading_reversion": 1e-9})
     others = [name for name in values_of(params) if name not in names or names[name] in frozen]
     return {names[name]: v for name, v in find_mode(motion_problem(params, labelled), params, others).values.items()}

@@ -17,8 +17,8 @@ from dslam.sensing.motion import Motion, horizontal
 from dslam.sensing.network import MIRROR, Network, signals
 from dslam.sensing.steps import Steps
 
-DENSE = 0.5  # seconds between labels, up to which they show the walker's acceleration
-LONGEST_LEG = 30.0  # seconds between labels, beyond which they say too little of any moment
+_DENSE_PERIOD = 0.5  # seconds between labels, up to which they show the walker's acceleration
+_LONGEST_LEG = 30.0  # seconds between labels, beyond which they say too little of any moment
 
 Data = TypeVar("Data")
 Batch = tuple[Float[Array, "m 96 3 5"], Float[Array, "m 2"]]
@@ -32,14 +32,21 @@ class LabelledWalk(NamedTuple):
 
 def label_walk(motion: Motion, steps: Steps, labels: Float[np.ndarray, "k 3"]) -> LabelledWalk:
     """The velocity at each tick from labels (t, x, y): the steps' own path, bent to pass through every one."""
-    t, (at, place) = motion.t, (labels[:, 0], labels[:, 1] + 1j * labels[:, 2])
-    dense = np.median(np.diff(at)) <= DENSE
+    t = motion.t
+    at = labels[:, 0]
+    place = labels[:, 1:] @ [1, 1j]
+    dense = np.median(np.diff(at)) <= _DENSE_PERIOD
     path = steps.path(t) * (not dense)  # between close labels, steps would add only their jitter
     walked = np.cumsum(np.abs(np.gradient(path)) + 0.05 / RATE)
     path = path + np.interp(walked, np.interp(at, t, walked), place - np.interp(at, t, path))
     velocity = np.gradient(path) * RATE
     leg = np.r_[np.inf, np.diff(at), np.inf][np.searchsorted(at, t)]
-    known = (leg <= (DENSE if dense else LONGEST_LEG)) & motion.has_gyroscope & (t > t[0] + DENSE) & (t < t[-1] - DENSE)
+    known = (
+        (leg <= (_DENSE_PERIOD if dense else _LONGEST_LEG))
+        & motion.has_gyroscope
+        & (t > t[0] + _DENSE_PERIOD)
+        & (t < t[-1] - _DENSE_PERIOD)
+    )
     known = low_pass(known * 1.0, 0.2) > 0.99  # where labels or signals end, the path stops dead
     north = _north(motion, velocity, known) if dense else np.exp(1j * motion.bearing)
     velocity = low_pass(velocity / north, 0.2)
@@ -81,7 +88,8 @@ def train(
         return jax.tree.map(lambda weight, update: weight + rate * update, network, updates), state, key
 
     network, data = jax.tree.map(jnp.asarray, (network, data))
-    state, key = optimiser.init(network), jax.random.key(seed)
+    state = optimiser.init(network)
+    key = jax.random.key(seed)
     for share in progress(np.linspace(0, 1, steps + 2)[1:-1].tolist(), "Training the odometry", steps):
         now = rate * min(20 * share, 1 - share)
         network, state, key = jax.block_until_ready(step(network, state, data, key, now))

@@ -5,19 +5,21 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import minimize
 
 from dslam.compilation import jit
-from dslam.events.arrays import Floats, Ints
+from dslam.events.arrays import Floats, bucket, pad
 from dslam.learning.space import in_precision, shifted, values_of
 from dslam.model.params import Params
 
 Loss = Callable[[Params, Float[Array, "extra"], Any], Float[Array, ""]]
 """The negative log likelihood, from the parameters, the nuisance variables and the data. It holds their prior."""
-_EVIDENCE = 1.0  # nats by which the likelihood must vary for the data to say anything of a parameter
+_LEAST_NATS = 1.0  # by which the likelihood must vary for the data to say anything of a parameter
 _REACH = 8.0  # prior widths within which the mode is sought
+_NUISANCE_WIDTH = 100.0  # all but flat, as their own prior is in the loss
 
 
 @dataclass(frozen=True)
@@ -39,72 +41,69 @@ class Mode(NamedTuple):
     improvement: float  # nats by which the likelihood is higher there than at the first guess
 
 
+def padded(*columns: Any, least: int = 1024) -> tuple:
+    """The columns with rows of zeros added, so that data of like size share a compilation."""
+    return tuple(pad(column, bucket(len(column), least)) for column in columns)
+
+
 def unpack(base: Params, names: tuple[str, ...], point: Any) -> tuple[Params, Any]:
     """The parameters and nuisance variables at a point."""
-    shapes, shifts, used = {e.name: e.value for e in base.entries()}, {}, 0
-    for name in names:
-        shifts[name] = point[used : (used := used + shapes[name].size)].reshape(shapes[name].shape)
-    return shifted(base, shifts), point[used:]
+    values = {entry.name: entry.value for entry in base.entries()}
+    *parts, extra = jnp.split(point, np.cumsum([values[name].size for name in names], dtype=int))
+    shifts = {name: part.reshape(values[name].shape) for name, part in zip(names, parts, strict=True)}
+    return shifted(base, shifts), extra
 
 
-def loss_at(loss: Loss, names: tuple[str, ...], point: Array, base: Params, data: Any) -> Float[Array, ""]:
-    return loss(*unpack(base, names, point), data)
+def loss_at(loss: Loss, names: tuple[str, ...], point: Array, base: Params, data: Any, width: Any = np.inf) -> Array:
+    """The negative log posterior under a Gaussian prior of this width; by default the likelihood's alone."""
+    return loss(*unpack(base, names, point), data) + ((point / width) ** 2).sum() / 2
 
 
 loss_and_gradient = jit(jax.value_and_grad(loss_at, 2), static_argnums=(0, 1))
 
 
-def by_shift(problem: Problem, base: Params, values: Mapping[str, Any]) -> np.ndarray:
+def _by_shift(problem: Problem, base: Params, values: Mapping[str, Any]) -> np.ndarray:
     """A value for each parameter, or else zero, repeated for each of its shifts."""
     shapes = values_of(base)
     return np.concatenate([np.full(shapes[name].size, values.get(name, 0)) for name in problem.widths])
 
 
-def _with(point: Floats, index: int, value: float) -> Floats:
-    return np.where(np.arange(len(point)) == index, value, point)
-
-
-def _minimum(function: Callable[[Floats], tuple[float, Floats]], first: Floats, reach: Floats, scaled: Ints) -> Floats:
-    """L-BFGS within ±`reach`. The `scaled` variables are measured by their curvature, which differs a millionfold."""
-    unit, gradient = np.ones(len(first)), function(first)[1]
-    for i in scaled:
-        curvature = abs(function(_with(first, i, first[i] + 1e-4))[1][i] - gradient[i]) / 1e-4
-        unit[i] = min(10 / np.sqrt(curvature + 1e-9), reach[i] / _REACH)
-
-    def in_units(point: Floats) -> tuple[float, Floats]:
-        value, gradient = function(point * unit)
-        return value, gradient * unit
-
-    options = {"maxcor": 50, "maxiter": 300, "ftol": 1e-8, "gtol": 0.05}
-    bounds = np.stack([-reach, reach], 1) / unit[:, None]
-    return unit * minimize(in_units, first / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+def prior_widths(problem: Problem, base: Params) -> Floats:
+    """For the shifts, then the nuisance variables."""
+    return np.append(_by_shift(problem, base, problem.widths), np.full(len(problem.extra), _NUISANCE_WIDTH))
 
 
 def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> Mode:
     """Maximise the posterior. Shifts that the likelihood does not care about go back to zero."""
-    names, width = tuple(problem.widths), by_shift(problem, base, problem.widths)
-    free = by_shift(problem, base, {name: name not in frozen for name in names})
-    precision = np.append(width**-2.0, np.zeros(len(problem.extra)))
-    reach = np.append(free * _REACH * width, np.full(len(problem.extra), np.inf))
+    names = tuple(problem.widths)
+    width = prior_widths(problem, base)
+    is_free = _by_shift(problem, base, {name: name not in frozen for name in names})
+    reach = _REACH * width * np.append(is_free, np.ones(len(problem.extra)))
+    first = np.clip(np.append(_by_shift(problem, base, problem.guess), problem.extra), -0.9 * reach, 0.9 * reach)
     with jax.enable_x64():
-        base, data = in_precision(base), jax.device_put(problem.data)
+        base = in_precision(base)
+        data = jax.device_put(problem.data)
 
-        def likelihood(point: Floats) -> Any:
-            return jax.device_get(loss_and_gradient(problem.loss, names, point, base, data))
-
-        def posterior(point: Floats) -> tuple[float, Floats]:
-            value, gradient = likelihood(point)
+        def posterior(point: Floats, width: Floats = width) -> tuple[float, Floats]:
+            """Flat beyond the reach, which holds what is frozen, and the noise of data that have none."""
+            within = np.clip(point, -reach, reach)
+            value, gradient = jax.device_get(loss_and_gradient(problem.loss, names, within, base, data, width))
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
                 return 1e15, np.zeros_like(point)  # the line search backs off
-            return value + (precision * point**2).sum() / 2, gradient + precision * point
+            return float(value), gradient * (np.abs(point) < reach)
 
-        first = np.clip(np.append(by_shift(problem, base, problem.guess), problem.extra), -reach, reach)
-        point = _minimum(posterior, first, reach, np.flatnonzero(free))
-        least, informed = likelihood(point)[0], np.zeros(len(width), bool)
-        for i in np.flatnonzero(free).tolist():
-            trials = (_with(point, i, side * width[i]) for side in (1, -1))
-            informed[i] = any(abs(likelihood(trial)[0] - least) > _EVIDENCE for trial in trials)
-        improvement = float(likelihood(first)[0] - least)
-        found = values_of(unpack(base, names, point[: len(width)] * informed)[0])
+        def likelihood(point: Floats) -> float:
+            return posterior(point, np.inf * width)[0]
+
+        # Curvatures differ a millionfold, which full BFGS learns in fewer steps than L-BFGS.
+        point = minimize(posterior, first, jac=True, method="BFGS", options={"maxiter": 300, "gtol": 0.05}).x
+        point = np.clip(point, -reach, reach)
+        least = likelihood(point)
+        informed = np.zeros(len(is_free), bool)
+        for i in np.flatnonzero(is_free):
+            trials = (np.where(np.arange(len(point)) == i, end, point) for end in (width[i], -width[i]))
+            informed[i] = any(abs(likelihood(trial) - least) > _LEAST_NATS for trial in trials)
+        improvement = likelihood(first) - least
+        found = values_of(unpack(base, names, point[: len(informed)] * informed)[0])
     spoken = set(np.repeat(names, [found[name].size for name in names])[informed])
     return Mode({name: found[name] for name in names if name in spoken}, point, informed, improvement)

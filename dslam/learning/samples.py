@@ -22,9 +22,8 @@ from dslam.settings import Settings
 
 log = logging.getLogger(__name__)
 
-FOLDS = 5
-MOST_SCANS = 1500
-"""Of one floor. All their pairs are compared, so more are thinned."""
+_FOLDS = 5  # of the cross-validation; under twice as many groups are each a fold
+_MOST_SCANS = 1500  # of one floor: all their pairs are compared, so more are thinned
 
 
 class Samples(NamedTuple):
@@ -47,9 +46,11 @@ def _located(example: Example, table: pl.DataFrame, column: str) -> tuple[np.nda
 
     Two keys are equal only where both the measured and the labelled floors are.
     """
-    labels, floors = example.labels, example.recording.truth.select("user", "t", "floor").drop_nulls().sort("t")
+    labels = example.labels
+    floors = example.recording.truth.select("user", "t", "floor").drop_nulls().sort("t")
     user, t = codes(table[column], labels.walks.names), table["t"].to_numpy()
-    position, rows = np.full(table.height, np.nan + 0j), labels.walks.present(user, t)
+    position = np.full(table.height, np.nan + 0j)
+    rows = labels.walks.present(user, t)
     place, variance = labels.locate(resolve_params(None, example.recording).motion, user[rows], t[rows])
     position[rows] = np.where(np.isfinite(variance), place, np.nan)
     asked = table.select("t", user=column).with_row_index().sort("t")
@@ -100,17 +101,17 @@ def _number(table: pl.DataFrame, *columns: str) -> Ints:
     return table.select(pl.struct(columns).rank("dense")).to_series().to_numpy().astype(np.int64) - 1
 
 
-def _folds(table: pl.DataFrame, by: str | None) -> tuple[Ints | None, str]:
+def _folds(table: pl.DataFrame, by: str | None) -> tuple[Ints, str]:
     choices: dict = {by: ("file",) if by == "file" and not table["group"].max() else ("group",)} if by else {}
     for name, columns in (choices or {"recording": ("file", "group"), "device": ("device",)}).items():
         if (number := _number(table, *columns)).max() > 0:
-            return number % (FOLDS if number.max() >= 2 * FOLDS else 2 * FOLDS), name
+            return number % (_FOLDS if number.max() >= 2 * _FOLDS else 2 * _FOLDS), name
     if by and (by != "device" or _number(table, "device").max() == 0):
         raise InputError(f"holding out by {by} needs two or more of them, and there is one")
     if by:
-        return _number(table, "device") % FOLDS, by
+        return _number(table, "device") % _FOLDS, by
     log.warning("There is one recording and one device, so rows are held out, which flatters every model")
-    return None, "rows"
+    return np.arange(table.height) % _FOLDS, "rows"
 
 
 def _packets(table: pl.DataFrame, by: str | None, pool: int) -> Samples:
@@ -121,7 +122,6 @@ def _packets(table: pl.DataFrame, by: str | None, pool: int) -> Samples:
         table = pools.agg(pl.col("rssi", "distance").median(), pl.col("file", "group", "device").first())
     table = table.sort("file", "group", "device", "distance", "rssi")  # the order of the rows must not matter
     fold, held = _folds(table, by)
-    fold = np.arange(table.height) % FOLDS if fold is None else fold
     rssi, distance = table["rssi"].to_numpy(), table["distance"].to_numpy()
     device = _number(table, "file", "device")
     return Samples("Bluetooth RSS", BLUETOOTH, held, rssi.min() - 0.5, rssi, distance, device, np.stack([fold, fold]))
@@ -133,9 +133,10 @@ def _scan_pairs(table: pl.DataFrame, by: str | None, settings: Settings) -> list
     table = table.group_by(*key, "ap").agg(pl.col("rssi").mean()).sort(*key, "ap")
     scan = _number(table, *key)
     each = table[np.unique(scan, return_index=True)[1]]
-    floor, device, (fold, held) = _number(each, "floor"), _number(each, "device"), _folds(each, by)
-    fold = np.arange(each.height) % FOLDS if fold is None else fold
-    kept = (ranks(floor) % -(-np.bincount(floor) // MOST_SCANS)[floor] == 0)[scan]
+    floor = _number(each, "floor")
+    device = _number(each, "device")
+    fold, held = _folds(each, by)
+    kept = (ranks(floor) % -(-np.bincount(floor) // _MOST_SCANS)[floor] == 0)[scan]
     scans = wifi.Scans(
         device, np.zeros(len(device)), scan[kept], _number(table, "ap")[kept], table["rssi"].to_numpy()[kept]
     )

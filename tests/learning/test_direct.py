@@ -115,3 +115,13 @@ def test_the_bias_that_pairs_keep_comes_back_from_how_residuals_repeat(share, se
     assert found["ranges.pair_share"] == pytest.approx(share, rel=0.15)
     assert found["ranges.pair_time"] == pytest.approx(seconds, rel=0.2)
     assert "ranges.decorrelation" not in found  # nobody moved
+
+
+def test_data_without_noise_leave_a_noise_above_zero_and_do_not_stop_the_search():
+    def loss(params, extra, rows):
+        return rows * jax.numpy.log(params.ranges.noise) + 50 * (params.ranges.bias - 1) ** 2
+
+    exact = problem.Problem(loss, np.asarray(1000.0), {"ranges.noise": 1.0, "ranges.bias": 2.0})
+    found = problem.find_mode(exact, dslam.Params()).values
+    assert 1e-5 < found["ranges.noise"] < 1e-3
+    assert found["ranges.bias"] == pytest.approx(1, abs=0.01)

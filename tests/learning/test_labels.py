@@ -30,6 +30,18 @@ def test_positions_between_labels_follow_the_measured_path_round_a_corner():
     assert variance[4] == np.inf  # after the last label
 
 
+def test_a_turn_between_labels_widens_the_positions_between_them():
+    labels = build_examples(corner(every=3), SETTINGS)[0].labels
+    steady, drifting = (
+        labels.locate(
+            dslam.Params().replace({"motion.turn_drift": drift}).motion, np.zeros(2, int), np.array([16, 19.5])
+        )[1]
+        for drift in (1e-6, 0.5)
+    )
+    assert drifting[0] == pytest.approx(steady[0])
+    assert drifting[1] > 2 * steady[1]
+
+
 def test_a_user_with_no_start_begins_at_their_first_label():
     example = build_examples(corner(every=4, starts=False), SETTINGS)[0]
     assert example.recording.starts.select("t", "x", "y").rows() == [(0, 100, 0)]
