@@ -18,6 +18,7 @@ HEAD = """\
 `make docs` writes this page from the docstrings. All of these names [are stable](../architecture.md#what-stays-stable).
 Tables are polars data frames with the columns of the [formats](formats.md), and bad input raises `dslam.InputError`."""
 BEYOND_DSLAM = (
+    "dslam.estimators.filter.Tick",
     "dslam.evaluation.scoring.Score",
     "dslam.evaluation.scoring.MapScore",
     "dslam.evaluation.sweeping.Sweep",
@@ -33,6 +34,8 @@ BEYOND_DSLAM = (
     "dslam.compilation.jit",
 )
 ONLY = {"Site": ("anchors", "traffic", "plan", "origin", "floors", "save", "load")}
+ONLY["Log"] = ("tables", "site", "floor", "skipped", "unreadable", "unread", "spare", "part", "recording")
+ONLY["Filter"] = ("reads", "init", "step", "grow")
 """The members to show, where the others serve the estimators."""
 
 

@@ -74,11 +74,12 @@ class Filter(Method):
     """An online method: `init` and `step`, as pure JAX functions. All else is optional.
 
     dslam scans `step` over a recording, calls it tick by tick in a `Tracker`, maps it over a batch, and differentiates
-    it in a fit. A filter holds no state of its own, and `uses` names the factors whose rows it is given.
+    it in a fit. `uses` names the factors whose rows it is given, as in `("fixes", "bluetooth")`. With
+    `random = False`, a sweep runs it once for all seeds.
     """
 
     reads: tuple[str, ...] = ()
-    """The settings that reach `init`. Each new value compiles."""
+    """The fields of `Settings` that `init` reads. The others reach it with their defaults."""
 
     # The rest is for the built-in filters, and for others that need as much.
     closing_ticks = 0  # empty ticks at the end, in which it may settle what is open

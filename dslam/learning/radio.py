@@ -134,7 +134,9 @@ def pair_problem(params: Params, readings: LabelledReadings, source: int) -> Pro
     guess = {"decorrelation": np.log(3 / now.decorrelation), "pair_time": np.log(100 / now.pair_time)}
     guess = {f"{name}.{key}": float(v) for key, v in (guess | {"pair_share": -logit(now.pair_share)}).items()}
     padded = LabelledReadings(*(pad(column, bucket(len(column), 1024)) for column in readings))
-    return Problem(_pair_loss, (padded, np.asarray(source)), dict.fromkeys(guess, 10.0), guess=guess)
+    # Where walkers show no bias, it may be small or short-lived. The second is safer for people who stand.
+    widths = dict.fromkeys(guess, 10.0) | {f"{name}.pair_share": 3.0}
+    return Problem(_pair_loss, (padded, np.asarray(source)), widths, guess=guess)
 
 
 def _site_spread(residual: Floats, leverage: Floats, site: Ints, name: str) -> dict[str, np.ndarray]:

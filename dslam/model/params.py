@@ -115,6 +115,8 @@ class _Text(str):
     def __repr__(self) -> str:  # JAX shows it where two trees differ
         return "<a provenance or odometry: call .bare() on Params that are to be combined>"
 
+    __str__ = __repr__
+
 
 @jax.tree_util.register_pytree_node_class
 class Notes(dict[str, Any]):

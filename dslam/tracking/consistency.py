@@ -54,7 +54,11 @@ class Contradiction(NamedTuple):
 def _costs(
     params: Params, found: Any, used: Array, own: Array, distance: Float[Array, "cases readings"]
 ) -> Float[Array, "cases readings"]:
-    """Each reading's negative log likelihood, once the site's curves and the suspect's RSS offset suit the case."""
+    """Each reading's negative log likelihood, once the site's curves and the suspect's RSS offset suit the case.
+
+    A case must also explain that the pair heard each other at all, so the density is not conditioned on that.
+    """
+    found = found._replace(limit=radio.NO_LIMIT)
     curve = radio.curves(params, found.source)
     source = jnp.eye(len(radio.SOURCES))[found.source]
     level, slope = jnp.sqrt(radio.site_variance(params)).T

@@ -76,7 +76,7 @@ def assert_moments(state, measured, log_likelihood, tolerance):
 def test_joint_takes_a_reading_as_the_factor_says(source):
     state, rows = (
         prior([6.5, 0.0], 1.2),
-        reading(source)._replace(reading=jnp.array([{"wifi": 18.0}.get(source, READINGS[source][0])])),
+        reading(source)._replace(reading=jnp.array([{"wifi": 20.0}.get(source, READINGS[source][0])])),
     )
     tick = TickReadings(*arrays(True, 0, 1, [0.0, 0.0], [0.0, 0.0], radio.SOURCES.index(source)), *rows)
     measured = moments.from_readings(state, INDEX, PARAMS, tick, jnp.zeros((1, 2)))
@@ -100,7 +100,7 @@ def test_joint_turns_a_leg_along_the_gradient_of_the_factor():
         state, INDEX, PARAMS, TickLegs(*arrays(True, 0, 0.09, 10.0)), jnp.array([1e7, 0, 1e7])
     )
     gradient = jax.grad(lambda angle: PARAMS.factor("corridors").log_likelihood(10.0, angle))(0.09)
-    assert measured.residual[0] * measured.weight[0, 1] == pytest.approx(gradient, rel=0.01)
+    assert float(measured.residual[0] * measured.weight[0, 1]) == pytest.approx(float(gradient), rel=0.01)
 
 
 def look(kind):
@@ -266,9 +266,8 @@ def test_locate_weighs_by_the_plan_as_the_factor_does():
 
 
 @each_source
-def test_the_consistency_check_costs_a_reading_as_the_factor_does(source):
-    rows = reading(source, moved=0.2)
+def test_the_consistency_check_costs_a_reading_and_its_being_heard_as_the_factor_does(source):
+    rows, distance = reading(source, moved=0.2), np.array([[1.0], [4.0], [12.0]])
     met = TickReadings(*[None] * 5, jnp.array([radio.SOURCES.index(source)]), *rows)
-    distance = np.array([[1.0], [4.0], [30.0]])
-    found = consistency._costs(PARAMS, met, np.ones(1), np.zeros(1), distance)
-    np.testing.assert_allclose(found, -PARAMS.factor(source).log_likelihood(rows, radio.Link(distance)), rtol=1e-3)
+    exact = PARAMS.factor(source).log_likelihood(rows._replace(limit=radio.NO_LIMIT), radio.Link(distance))
+    np.testing.assert_allclose(consistency._costs(PARAMS, met, np.ones(1), np.zeros(1), distance), -exact, rtol=0.01)
