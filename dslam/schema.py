@@ -61,7 +61,7 @@ def _empty(table: Table) -> pl.DataFrame:
 
 _VECTOR = Table(("user", "t", "x", "y", "z"))
 _XY = (("x", "y"),)
-_COVARIANCE = ("var_x", "var_y", "cov_xy")
+COVARIANCE = ("var_x", "var_y", "cov_xy")
 STEP_ERRORS = ("sigma_along", "sigma_across", "sigma_turn")
 """What one step errs by, in metres and radians, beyond the motion parameters' noise. The turn's error persists."""
 
@@ -77,7 +77,7 @@ TABLES = {
     "beacons": Table(("user", "t", "beacon", "rssi")),
     "ranges": Table(("user", "t", "peer", "distance")),
     "fixes": Table(("user", "t", "x", "y", "sigma"), ("floor",), points=_XY),  # unlike labels, they are used
-    "anchors": Table(("kind", "x", "y"), ("sigma", "floor", *_COVARIANCE, "sightings", "signature"), points=_XY),
+    "anchors": Table(("kind", "x", "y"), ("sigma", "floor", *COVARIANCE, "sightings", "signature"), points=_XY),
     "accelerometer": _VECTOR,
     "gyroscope": _VECTOR,
     "magnetometer": _VECTOR,
@@ -92,7 +92,7 @@ BUILT_IN = frozenset(TABLES)
 RAW_SENSORS = ("accelerometer", "gyroscope", "magnetometer", "orientation", "barometer", "gps")
 LABELS = ("truth", "true_anchors")
 
-TRACKS = Table(("user", "t", "x", "y", *_COVARIANCE, "floor"))
+TRACKS = Table(("user", "t", "x", "y", *COVARIANCE, "floor"))
 MARKED_TRACKS = Table(TRACKS.required, ("placed",), on_demand=True)
-MAP = Table(("id", "kind", "x", "y", *_COVARIANCE, "floor", "sightings"), ("signature",))
+MAP = Table(("id", "kind", "x", "y", *COVARIANCE, "floor", "sightings"), ("signature",))
 ENCOUNTERS = Table(("user", "t", "peer", "source"))

@@ -64,7 +64,11 @@ def table(rows: Sequence[Sequence[str]]) -> None:
 
 def score_table(heading: str, scores: Mapping[str, "Score"]) -> None:
     rows = [
-        [name, *(f"{getattr(score, column):.2f}" for column in SCORE_COLUMNS), f"{score.coverage95:.1%}"]
+        [name, *(f"{getattr(score, column):.2f}" for column in SCORE_COLUMNS), _percent(score.coverage95)]
         for name, score in scores.items()
     ]
     table([[heading, *SCORE_COLUMNS, "in 95% ellipse"], *rows])
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"

@@ -9,7 +9,7 @@ import polars as pl
 from dslam.events import wifi
 from dslam.events.arrays import Floats, Ints, codes, empty, ranks, run_starts, stack, take
 from dslam.events.ticks import tick_of
-from dslam.events.walks import Walks
+from dslam.events.walks import UNKNOWN_START, Walks
 from dslam.model.radio import BLUETOOTH, NO_LIMIT, RANGES, SOURCES, WIFI
 from dslam.recording import Recording
 from dslam.settings import Settings
@@ -99,10 +99,12 @@ def find_encounters(
     sources: tuple[str, ...] = SOURCES,
     most: int | None = None,
     memory: LastReadings | None = None,
+    finds_floors: bool = False,
 ) -> Encounters:
     """The `most` nearest of each source and tick. It updates a stream's `memory`.
 
-    With `paper`, WiFi scans are compared by the paper's similarity and threshold.
+    With `paper`, WiFi scans are compared by the paper's similarity and threshold. For a method that `finds_floors`,
+    somebody with no start may be on any.
     """
     parts = [empty(Encounters)]
     wanted = [name for name in sources if settings.encounters in ("all", name) and getattr(recording, name).height]
@@ -114,6 +116,8 @@ def find_encounters(
         parts.append(_pooled(recording.ranges, "distance", RANGES, walks, skipped))
     found = stack(*parts)
     same_floor = walks.floor(found.user, found.t) == walks.floor(found.peer, found.peer_t)
+    if finds_floors:
+        same_floor |= np.maximum(walks.sigma[found.user], walks.sigma[found.peer]) >= UNKNOWN_START
     skipped["encounters across floors"] += int((~same_floor).sum())
     order = np.lexsort((found.source, found.peer, found.user, found.t))
     found = take(found, order[same_floor[order]])

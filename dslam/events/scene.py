@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from dslam.errors import InputError
-from dslam.events.arrays import Floats, Ints, bucket, empty
+from dslam.events.arrays import Floats, Ints, bucket, codes, empty
 from dslam.events.clones import Clones, Trail, follow
 from dslam.events.encounters import Encounters, LastReadings, find_encounters
 from dslam.events.factors import FactorRows, build_factors
@@ -61,6 +61,7 @@ class Scene:
     corridors: bool = False  # whether straight walking counts as following the building's axes
     site: Any = None
     candidates: dict[int, Any] = field(default_factory=dict)  # the site's matches, by source
+    floor_fixes: Any = None  # in a site, the user and time of each fix that names a floor
 
     @property
     def kind_slots(self) -> int:
@@ -118,7 +119,7 @@ class SceneStream:
         self.kinds = all_kinds(self.kinds, sightings)
         seen = build_sightings(sightings, walks, self.kinds, skipped)
         rules: dict[str, Any] = {"paper": uses.paper_wifi, "most": uses.readings_per_tick}
-        rules["sources"] = tuple(filter(uses.takes, SOURCES))
+        rules |= {"sources": tuple(filter(uses.takes, SOURCES)), "finds_floors": uses.takes("site") and bool(piece.site)}
         found = find_encounters(piece, walks, settings, skipped, memory=self.last_readings, **rules)
         factors = build_factors(piece, walks, skipped, wanted=uses.takes, framed=self.framed)
         matches, trail = NO_MATCHES, empty(Trail, new=empty(Clones))
@@ -131,7 +132,9 @@ class SceneStream:
         if site and uses.takes("site"):
             self.matcher, candidates = site.match(self.matcher, piece, walks)
         choices = piece.from_phones, uses.takes("corridors") and trails in ("all", "corridors"), site, candidates
-        return Scene(walks, self.kinds, seen, self.known, found, matches, trail, factors, skipped, *choices)
+        told = piece.fixes.drop_nulls("floor") if site and piece.fixes.height else piece.fixes.clear()
+        floors = codes(told["user"], walks.names), told["t"].to_numpy()
+        return Scene(walks, self.kinds, seen, self.known, found, matches, trail, factors, skipped, *choices, floors)
 
     def renumber(self, number: Ints) -> None:
         """Give the users these numbers, which keep their order, and forget those with -1."""

@@ -15,7 +15,7 @@ from dslam.files.tables import read_table, write_table
 from dslam.files.text import read_versioned
 from dslam.geo import Origin, to_geographic
 from dslam.result import Result
-from dslam.schema import ENCOUNTERS, MAP, MARKED_TRACKS, Table
+from dslam.schema import COVARIANCE, ENCOUNTERS, MAP, MARKED_TRACKS, Table
 
 FORMAT_VERSION = 1
 _TABLES = {"tracks": MARKED_TRACKS, "anchors": MAP, "encounters": ENCOUNTERS}
@@ -62,9 +62,12 @@ def _read(folder: Path) -> Result:
     tables: dict[str, Any] = {}
     for name, table in _TABLES.items():
         path = folder / f"{name}.csv"
-        needed = tuple(column for column in table.required if column != "floor")
+        needed = tuple(column for column in table.required if column not in ("floor", *COVARIANCE))
         loose = Table(needed, tuple(c for c in table.dtypes if c not in needed))
         tables[name] = table.conform(read_table(path, loose)) if path.exists() else table.empty()
+        gaps = tables[name].select(pl.col(COVARIANCE).is_null()).to_numpy() if "var_x" in table.required else None
+        if gaps is not None and gaps.any() and not gaps.all():  # a user's own method may give none at all
+            raise InputError(f"{COVARIANCE[gaps.any(0).argmax()]} is empty in some rows", path)
     if "placed" in tables["tracks"].columns and tables["tracks"]["placed"].is_null().all():
         tables["tracks"] = tables["tracks"].drop("placed")
     how = {key: value for key, value in run.items() if key not in _OF_THE_FOLDER}

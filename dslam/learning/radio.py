@@ -72,7 +72,7 @@ def labelled_readings(
 def _loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Array]) -> Float[Array, ""]:
     readings, source = data
     curve, distance = radio.curves(params, source), jnp.asarray(readings.distance)
-    curve = radio.blurred(curve, radio.steepness(curve, distance) ** 2 * readings.variance)
+    curve = radio.widened(curve, radio.steepness(curve, distance) ** 2 * readings.variance)
     level = curve.level + (offsets[readings.user] + offsets[readings.peer] if len(offsets) else 0.0)
     each = radio.log_likelihood(curve._replace(level=level), readings.reading, distance, readings.limit)
     return -(readings.weight * each).sum() + ((offsets / params.bluetooth.offset_noise) ** 2).sum() / 2

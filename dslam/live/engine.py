@@ -15,7 +15,6 @@ import polars as pl
 from dslam.events.arrays import Floats, Ints, pad, take
 from dslam.events.scene import Scene, SceneStream
 from dslam.events.slots import assign
-from dslam.events.walks import UNKNOWN_START
 from dslam.live.prediction import Beliefs
 from dslam.live.review import Review
 from dslam.live.stepper import Setup, Stepper
@@ -39,6 +38,7 @@ class Engine(SceneStream):
     beliefs: Beliefs = field(default_factory=Beliefs.none)
     slot: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     heard: Floats = field(default_factory=lambda: np.zeros(0))  # by user, the time of their last event
+    floor_shift: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # what the filter found, less the reckoned
     used: Counter[str] = field(default_factory=Counter)
 
     @staticmethod
@@ -78,20 +78,24 @@ class Engine(SceneStream):
                 self.last_readings = dict(islice(last.items(), len(last) - PAIRS_KEPT * 7 // 8, None))
             estimate = outcome()
             check_finite(estimate.position, estimate.cov)
-            tail = walks.tail()
-            if setup.method.takes("site"):  # it finds floors itself
-                tail = replace(tail, start_floor=np.asarray(estimate.floor)[np.roll(walks.is_head, -1)])
-            self.walks, self.beliefs, self.heard = tail, beliefs, heard
+            # The walks keep the floors that a whole run reckons with, until their user has lost the filter's memory.
+            tail, last = walks.tail(), np.flatnonzero(np.roll(walks.is_head, -1))
+            shift = pad(self.floor_shift, count)
+            if estimate.floor is not None:
+                shift = np.where(walks.is_fresh[last], estimate.floor[last] - tail.start_floor, shift)
+            self.walks = replace(tail, start_floor=tail.start_floor + shift * (self.slot < 0))
+            self.beliefs, self.heard, self.floor_shift = beliefs, heard, shift * (self.slot >= 0)
             self.review.note(setup, walks, chapter := chapter_of(scene, estimate))
             return chapter
 
         return land
 
     def _review(self, setup: Setup, time: float, whole: Chapter | None = None) -> None:
-        """A user whose start is given up loses their slot, and so comes back with no ties to anything."""
-        if (found := self.review.make(setup, self.walks, time, whole)) and not found.delay:
+        """A user who is contradicted loses their slot, and so comes back with no ties to anything."""
+        if found := self.review.make(setup, self.walks, time, whole):
             user = self.walks.names.index(found.user)
-            start: Any = self.beliefs.position[user] + [found.east, found.north], np.array(UNKNOWN_START)
+            sigma = np.sqrt(found.harm**2 + np.trace(self.beliefs.cov[user, :2, :2]) / 2)
+            start: Any = self.beliefs.position[user] + [found.east, found.north], sigma
             self.beliefs.put(user, jax.device_get(motion.set_off(setup.params.motion, *start)))
             self.slot = np.where(np.arange(len(self.slot)) == user, -1, self.slot)
 
@@ -112,6 +116,7 @@ class Engine(SceneStream):
         number = np.where(stays, np.cumsum(stays) - 1, -1)
         self.renumber(number)
         self.beliefs, self.slot, self.heard = take(self.beliefs, users), self.slot[users], self.heard[users]
+        self.floor_shift = pad(self.floor_shift, len(stays))[users]
         self.filter.state = setup.method.renumber(self.filter.state, number)
         found = [each for each in self.review.found if each[1] in self.walks.names]
         self.review = replace(self.review, recent=joined([]), found=found)

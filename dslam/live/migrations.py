@@ -40,7 +40,7 @@ def upgrade_engine(arrays: Arrays, name: str, new: Engine, setup: Setup, version
     prefix = f"{name}.filter."
     saved = {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
     saved, sizes = setup.method.upgrade(saved, version)
-    for part in "review", "filter", "clones":
+    for part in "review", "filter", "clones", "floor_shift":
         arrays = flatten(getattr(new, part), f"{name}.{part}") | arrays
     if sizes is None:  # it had no state beside the beliefs, from which everybody returns
         return arrays | {f"{name}.slot": np.full_like(arrays[f"{name}.slot"], -1)}

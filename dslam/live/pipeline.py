@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from dslam.events.arrays import distinct
+from dslam.events.arrays import distinct, pad
 from dslam.events.ticks import TICK
 from dslam.events.trails.matcher import trail_choice
 from dslam.events.walks import UNKNOWN_START, build_walks, frame_centre, placing_tables
@@ -197,4 +197,5 @@ class Pipeline:
         steps = np.flatnonzero(~walks.is_head & np.isin(walks.user, users))
         beliefs = (engine.beliefs if engine else Beliefs.none()).padded(len(everyone))
         position, cov = carry(self.settled().params.motion, beliefs, walks, users, steps, walks.is_new[users])
-        return Present(TrackRows(users, t[users], walks.floor(users, end[users]), position, cov), walks)
+        floor = walks.floor(everyone, end) + (pad(engine.floor_shift, len(everyone)) if engine else 0)
+        return Present(TrackRows(users, t[users], floor[users], position, cov), walks)

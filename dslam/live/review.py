@@ -1,7 +1,7 @@
 """The checks of a whole run, made every so often on what a stream has shown so far.
 
-A live run cannot go back. A user whose start is contradicted begins anew from where their encounters put them, and
-one whose clock is off has no encounters from then on.
+A live run cannot go back. A user who is contradicted begins anew, as uncertain as the harm may have made them: from
+where their encounters put them or, if their clock is off, with no encounters from then on.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 
 from dslam.events.arrays import take
 from dslam.events.scene import Scene
-from dslam.events.walks import UNKNOWN_START, Walks
+from dslam.events.walks import Walks
 from dslam.live.stepper import Setup
 from dslam.tracking import consistency
 from dslam.tracking.consistency import Contradiction
@@ -81,14 +81,14 @@ class Review:
         return found
 
     def revised(self, chapter: Chapter, names: list[str]) -> Chapter:
-        """Rows from before a start was given up move with it, and are as uncertain as those of a user with none."""
+        """A user's rows from before they were contradicted move with their start, and become as uncertain."""
         rows, met = chapter
         for (time, *_), found in zip(self.found, self.contradictions, strict=True):
             user = names.index(found.user) if found.user in names else -1
             if found.delay:
                 met = take(met, (met.user != user) & (met.peer != user))
-                continue
+
             before = ((rows.user == user) & (rows.t < time))[:, None]
-            cov = rows.cov + before[..., None] * UNKNOWN_START**2 * np.eye(2)
+            cov = rows.cov + before[..., None] * found.harm**2 * np.eye(2)
             rows = rows._replace(position=rows.position + before * [found.east, found.north], cov=cov)
         return Chapter(rows, met)

@@ -154,8 +154,8 @@ class Stepper:
         walks, method = scene.walks, setup.method
         own = np.flatnonzero(walks.is_fresh)
         count = len(walks.t)
-        by_row = np.zeros((count, 2)), np.zeros((count, 2, 2)), walks.floor(walks.user, walks.t)
-        found = Estimate(*by_row[:2], AnchorMap.none(), floor=by_row[2])
+        by_row = np.zeros((count, 2)), np.zeros((count, 2, 2)), np.zeros(count, np.int64)
+        found = Estimate(*by_row[:2], AnchorMap.none())
         if not (closing or len(scene.events()[0])):
             return lambda: found
 
@@ -198,7 +198,7 @@ class Stepper:
         def outcome() -> Estimate:
             present = np.flatnonzero(slots >= 0)
             beliefs.put(present, take(collect(ticks - 1, outputs), slots[present]))
-            return found
+            return found if outputs[2] is None else found._replace(floor=by_row[2])
 
         return outcome
 

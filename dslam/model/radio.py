@@ -174,12 +174,17 @@ def at_site(curve: Curve, level: Number | float, slope: Number | float) -> Curve
     return curve._replace(level=raised, gain=ratio * curve.gain, slope=ratio * curve.slope)
 
 
-def blurred(curve: Curve, variance: Number) -> Curve:
-    """The curve where the expected reading itself has this variance, from an uncertain distance or level.
+def widened(curve: Curve, variance: Number) -> Curve:
+    """The curve where the expected reading itself has this variance, from an uncertain distance or level."""
+    return curve._replace(noise=jnp.sqrt(curve.noise**2 + variance))
 
-    It adds to the noise. It also lowers the cut-off: to a pair who may be anywhere, being heard at all says "near".
+
+def blurred(curve: Curve, variance: Number) -> Curve:
+    """`widened`, for a method that does not integrate over the distance: the cut-off is lowered too.
+
+    Under a wide noise it would explain any reading from afar, although being heard at all says "near".
     """
-    return curve._replace(noise=jnp.sqrt(curve.noise**2 + variance), slack=curve.slack + 2 * variance / curve.noise)
+    return widened(curve, variance)._replace(slack=curve.slack + 2 * variance / curve.noise)
 
 
 def leverage(curve: Curve, distance: Number) -> Number:

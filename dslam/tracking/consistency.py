@@ -29,7 +29,7 @@ _FAR = 10.0  # metres, and 4 standard deviations, from which a start counts as w
 _DELAYS = np.outer([-1, 1], np.geomspace(2, 60, 32)).ravel().astype(np.float32)  # seconds
 _BESIDE = np.append(0, 4 * 1j ** np.arange(4))  # metres from a peer at which a user may have been
 _SCREENED, _TRIED, _NEAREST = 4096, 256, 24  # readings: of all, of a suspect, and those that suggest a place
-_SUSPECTS = 2
+_SUSPECTS = 2, 12  # users who are tried at first, and once somebody is contradicted
 
 
 class Contradiction(NamedTuple):
@@ -41,6 +41,11 @@ class Contradiction(NamedTuple):
     @property
     def shift(self) -> complex:
         return complex(self.east, self.north)
+
+    @property
+    def harm(self) -> float:
+        """Metres by which it may have put their track off: for a clock, the way of that time at a slow walk."""
+        return min(abs(self.delay), _FAR) if self.delay else UNKNOWN_START
 
     @property
     def cause(self) -> str:
@@ -58,20 +63,22 @@ def _costs(
 
     A case must also explain that the pair heard each other at all, so the density is not conditioned on that.
     """
-    found = found._replace(limit=radio.NO_LIMIT)
+
     curve = radio.curves(params, found.source)
     source = jnp.eye(len(radio.SOURCES))[found.source]
     level, slope = jnp.sqrt(radio.site_variance(params)).T
     offset = own * source[:, radio.BLUETOOTH] * params.bluetooth.offset_noise
     fixed = jnp.broadcast_to(jnp.column_stack([source * level, offset]), (*distance.shape, len(level) + 1))
     design = jnp.concatenate([fixed, source * slope * radio.leverage(curve, distance)[..., None]], -1)
-    weight = used * radio.tempering(curve, found.moved, found.elapsed) / curve.noise**2
-    seen = (weight[:, None] * design).mT
+    exponent = used * radio.tempering(curve, found.moved, found.elapsed)
+    seen = ((exponent / curve.noise**2)[:, None] * design).mT
     with jax.default_matmul_precision("highest"):
         residual = (found.reading - radio.expected(curve, distance))[..., None]
         biases = jnp.linalg.solve(seen @ design + jnp.eye(design.shape[-1]), seen @ residual)
         curve = curve._replace(level=curve.level + (design @ biases)[..., 0])
-    return used * ((biases**2).sum(1) / (2 * used.sum()) - radio.tempered_log_likelihood(curve, found, distance))
+    peak = jnp.log(radio.student_density(jnp.zeros(())) / curve.noise)  # so that users' costs can be compared
+    cost = exponent * (peak - radio.log_likelihood(curve, found.reading, distance, jnp.array(radio.NO_LIMIT)))
+    return cost + used * (biases**2).sum(1) / (2 * used.sum())
 
 
 def _evenly(rows: Ints, most: int) -> Ints:
@@ -105,7 +112,10 @@ def find(run: Chapter, walks: Walks, params: Params) -> Contradiction | None:
     ends = np.append(some.user, some.peer)
     excess = np.bincount(ends, np.tile(cost - cost.mean(), 2)) / np.sqrt(np.bincount(ends) + 1)
     evidence, clearest = _EVIDENCE, None
-    for user in np.argsort(-excess)[:_SUSPECTS].tolist():
+    for tried, user in enumerate(np.argsort(-excess).tolist()):
+        # One wrong user makes those whom they meet look wrong too, and drags them along.
+        if tried >= _SUSPECTS[clearest is not None]:
+            break
         theirs = (found.user == user) | (found.peer == user)
         if not len(own := _evenly(np.flatnonzero(theirs), _TRIED)):
             continue

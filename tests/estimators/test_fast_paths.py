@@ -270,4 +270,6 @@ def test_the_consistency_check_costs_a_reading_and_its_being_heard_as_the_factor
     rows, distance = reading(source, moved=0.2), np.array([[1.0], [4.0], [12.0]])
     met = TickReadings(*[None] * 5, jnp.array([radio.SOURCES.index(source)]), *rows)
     exact = PARAMS.factor(source).log_likelihood(rows._replace(limit=radio.NO_LIMIT), radio.Link(distance))
-    np.testing.assert_allclose(consistency._costs(PARAMS, met, np.ones(1), np.zeros(1), distance), -exact, rtol=0.01)
+    assert (
+        np.ptp(consistency._costs(PARAMS, met, np.ones(1), np.zeros(1), distance) + exact) < 0.02 < 0.2 < np.ptp(exact)
+    )

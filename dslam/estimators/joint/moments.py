@@ -89,7 +89,7 @@ def radial_moments(
     x, y = (mean[:, i] + root[:, i, 0] * a + root[:, i, 1] * b for i in range(2))
 
     # A ring thinner than the nodes can resolve is blurred, which errs on the side of doubt.
-    blurred = radio.blurred(curve, jnp.maximum(steepness**2 * bent / 2 - curve.noise**2, 0.0))
+    blurred = radio.widened(curve, jnp.maximum(steepness**2 * bent / 2 - curve.noise**2, 0.0))
     density = radio.inlier_density(blurred, reading, jnp.sqrt(x**2 + y**2 + 1e-6), limit)
     weight = node_weight * jnp.exp(-(a**2 + b**2) / 2) * density * ((1 - curve.outliers) * plane.determinant(shape))
     # Being heard at all is evidence of nearness for a user who could be anywhere, so an outlier is then less likely.
@@ -126,7 +126,7 @@ def from_readings(
     unit = mean * (linear / reach)[:, None]
     jacobian = jnp.pad(gaussian.DIFFERENCE, ((0, 0), (0, 4)))
     jacobian += (unit / steepness[:, None])[..., None] * jnp.pad(by_bias, ((0, 0), (4, 0)))[:, None]
-    curve = radio.blurred(curve, jnp.abs(bias_variance) * (1 - plane.dot(unit, unit)))
+    curve = radio.widened(curve, jnp.abs(bias_variance) * (1 - plane.dot(unit, unit)))
     cov = gaussian.offset_cov(covs, jacobian)
     root, shift, variance = radial_moments(curve, readings.reading, readings.limit, mean, cov)
 

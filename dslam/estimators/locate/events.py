@@ -13,7 +13,8 @@ class Turns(NamedTuple):
     """One user's tick, in a grid [ticks, slots]. Users who are never there at once share a slot."""
 
     active: Bool[Array, "*grid"]
-    floor: Int[Array, "*grid"]  # at the start
+    floor: Int[Array, "*grid"]  # at its end, by the start, the changes and the fixes
+    is_told: Bool[Array, "*grid"]  # whether a fix names that floor now
     climb: Int[Array, "*grid"]
     matches: dict[int, Int[Array, "*grid"]]  # by source; these four are rows of their `Tables`
     sightings: Int[Array, "*grid most"]

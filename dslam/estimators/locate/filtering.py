@@ -128,7 +128,8 @@ def _turn(params: Params, world: World, everybody: Summary, inputs: tuple) -> tu
     before, shared, lost = _choose(joins.used, started, (before, state.shared, state.lost))
     shared, moving = cloud.predict(params.motion, shared, step)
     normal = _read(world.pool.normal, chance[1:3], count)
-    after = cloud.move(before._replace(floor=before.floor + turn.climb), moving, normal)
+    floor = jnp.where(joins.used | turn.is_told, turn.floor, before.floor + turn.climb)
+    after = cloud.move(before._replace(floor=floor), moving, normal)
     # A start's spread is drawn with the first move, and is no way through a wall.
     origin = _choose(joins.used, after.position - step.shift[:, None], before.position)
     log_weight = stored(after.log_weight + _on_the_ground(params, world.ground, origin, after, halves))

@@ -147,7 +147,9 @@ def lay_out(scene: Scene, settings: Settings, sized: Sizing, slots: Ints | None,
 
     floor = walks.floor(user, np.nextafter((grid.tick + 1) * TICK, -np.inf))
     climb = floor - np.where(grid.first, walks.start_floor[user], np.roll(floor, 1))
-    turns = Turns._make([*map(grid.dense, (user >= 0, walks.start_floor[user], climb)), *indices])
+    fixed, when = scene.floor_fixes
+    is_told = np.isin(user + 1j * grid.tick, fixed + 1j * tick_of(when))
+    turns = Turns._make([*map(grid.dense, (user >= 0, floor, is_told, climb)), *indices])
     names = np.array([zlib.crc32(name.encode()) for name in walks.names], np.int64)
     seed = (names[user] + 0x9E3779B1 * (grid.tick % 2**31)).astype(np.uint32)
 
