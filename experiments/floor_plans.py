@@ -7,6 +7,7 @@ DATA holds `malls/site*/...`. Only the floors for fitting are used. `--quick` ta
 
 import argparse
 import logging
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +15,9 @@ import numpy as np
 from real_walks import converted
 
 import dslam
-from dslam.plans import Plan, check_plan, load_plan
+from dslam.events.walks import build_walks
+from dslam.plans import Plan, load_plan
+from dslam.tracking.plan_check import Openings, check_plan
 
 FLOORS = ("site2/F3", "site2/F5", "site2/B1", "site2/F1", "site1/F1", "site1/F2")
 
@@ -27,7 +30,8 @@ def errors(walks: dslam.Recording, params: str | None, methods: list[str], plans
 
 def noticed(walks: dslam.Recording, floor: int | None, plans: list[Plan]) -> str:
     """How many of the plans are said not to fit, each being passed off as this floor's."""
-    found = [check_plan(Plan({floor: next(iter(plan.floors.values()))}), walks).problem for plan in plans]
+    openings = Openings.none().extended(build_walks(walks, Counter()))
+    found = [check_plan(Plan({floor: next(iter(plan.floors.values()))}), openings).problem for plan in plans]
     return f"{sum(problem is not None for problem in found)} of {len(found)}"
 
 

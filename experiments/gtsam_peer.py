@@ -24,14 +24,14 @@ import polars as pl
 
 import dslam
 from dslam import Params, Recording, Result, Settings
-from dslam.estimators.estimate import Estimate, no_anchors
+from dslam.estimators.estimate import AnchorMap, Estimate
 from dslam.estimators.smooth import kernels
 from dslam.events.arrays import Floats, Ints, Points, run_starts, xy
-from dslam.events.scene import Scene, build_scene
+from dslam.events.scene import EVERYTHING, Scene, build_scene
 from dslam.files.params import resolve_params
 from dslam.model import radio
 from dslam.schema import MAP
-from dslam.tracking import track_table
+from dslam.tracking.tables import chapter_of, track_table
 
 STRIDE_MEMORY = 3.0
 """Metres over which the stride bias is taken to add up."""
@@ -158,11 +158,11 @@ def positions(problem: Problem, pose_at: Callable[[int], gtsam.Pose2]) -> Points
 
 
 def track(recording: Recording, params: Params, anchor: Ints, *, online: bool) -> Result:
-    scene = build_scene(recording.without_labels().replace(wifi=recording.wifi.clear()), Settings())
+    scene = build_scene(recording.without_labels().replace(wifi=recording.wifi.clear()), Settings(), EVERYTHING)
     problem = build(scene, anchor, params, 1.0 if online else BATCH_PERIOD)
     points = positions(problem, isam2(problem).__getitem__ if online else levenberg_marquardt(problem)[1].atPose2)
-    estimate = Estimate(xy(points), np.tile(np.eye(2), (len(points), 1, 1)), no_anchors(), 0)  # type: ignore[arg-type]
-    return Result(tracks=track_table(scene.walks, estimate, params), anchors=MAP.empty())
+    estimate = Estimate(xy(points), np.tile(np.eye(2), (len(points), 1, 1)), AnchorMap.none())
+    return Result(tracks=track_table(chapter_of(scene, estimate).rows, scene.walks, params), anchors=MAP.empty())
 
 
 def measure(run: Callable[[], Result], recording: Recording, repeats: int) -> dict[str, float]:
@@ -188,7 +188,9 @@ def main() -> None:
     for folder in args.scenes:
         recording = dslam.load(folder)
         params = resolve_params(args.params, recording)
-        anchor = true_associations(recording, build_scene(recording, replace(Settings(), encounters="none")))
+        anchor = true_associations(
+            recording, build_scene(recording, replace(Settings(), encounters="none"), EVERYTHING)
+        )
         peer, ours = partial(track, recording, params, anchor), partial(dslam.track, recording, params)
         runs = partial(peer, online=False), partial(ours, "smooth"), partial(peer, online=True), partial(ours, "joint")
         chosen: slice = {"offline": slice(2), "online": slice(2, 4), None: slice(4)}[args.only]

@@ -15,7 +15,9 @@ import jax
 import numpy as np
 
 import dslam
+from dslam import estimators
 from dslam.compilation import use_disk_cache
+from dslam.estimators.filter import Filter
 from dslam.learning.descent import UNITS, Descent
 from dslam.learning.direct import fit_directly
 from dslam.learning.examples import build_examples, hold_out
@@ -24,6 +26,7 @@ from dslam.learning.pipeline import STEPS
 from dslam.learning.space import shifted, values_of
 from dslam.learning.validation import Validation
 from dslam.model.params import Params
+from dslam.tracking.job import Job
 
 SETTINGS = dslam.Settings()
 
@@ -47,7 +50,7 @@ def evolve(score: Callable[[Params], float], base: Params, names: list[str], sec
     return best, trials
 
 
-def stages(recordings: list[dslam.Recording], method: str) -> Iterator[tuple[str, Params, float]]:
+def stages(recordings: list[dslam.Recording], method: Filter) -> Iterator[tuple[str, Params, float]]:
     """Each stage's parameters and CPU seconds. No held-out scene picks among them, and compilation is left out."""
     start, key = wrong_start(), jax.random.key(0)
     yield "The wrong start", start, 0.0
@@ -60,7 +63,7 @@ def stages(recordings: list[dslam.Recording], method: str) -> Iterator[tuple[str
     began = time.process_time()
     list(descent.steps(direct, 1, ()))
     print(f"Compiling the gradient, and one step: {time.process_time() - began:.0f} CPU seconds", flush=True)
-    training = Validation([replace(e, held=~e.held) for e in examples], method, key, SETTINGS)
+    training = Validation([replace(e, held=~e.held) for e in examples], Job(method, start, 0, SETTINGS))
     training(direct)
     names = [name for name, value in values_of(direct).items() if not np.array_equal(value, values_of(start)[name])]
     for name, base in ("Direct fits", direct), ("The wrong start", start):
@@ -84,7 +87,9 @@ if __name__ == "__main__":
         [dslam.load(p) for p in sorted((args.data / "simulated" / part).glob(f"{args.kind}-*"))]
         for part in ("fit", "test")
     )
-    for stage, params, seconds in stages(seen, args.method):
+    chosen = estimators.get(args.method)
+    assert isinstance(chosen, Filter)
+    for stage, params, seconds in stages(seen, chosen):
         scores = [dslam.score(dslam.track(recording, params, args.method), recording) for recording in unseen]
         median, coverage = np.mean([(score.median, score.coverage95) for score in scores], 0)
         print(f"| {stage} | {median:.3f} | {coverage:.1%} | {seconds:.0f} |", flush=True)

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 import dslam
+from dslam import estimators
 from dslam.compilation import use_disk_cache
 from dslam.learning.bayes import posterior
 from dslam.learning.direct import fit_directly
@@ -24,6 +25,7 @@ from dslam.model import radio
 from dslam.model.anchors import KINDS
 from dslam.model.params import Params
 from dslam.simulation.scenes import default_truth
+from dslam.tracking.job import Job
 
 MOTION = tuple(
     f"motion.{name}" for name in ("length_noise", "heading_noise", "heading_bias", "stride_bias", "heading_drift")
@@ -58,7 +60,7 @@ def p0(method: str) -> None:
     """Without encounters, so that the anchors carry the estimate."""
     true, settings = default_truth(), dslam.Settings(encounters="none")
     scenes = [dslam.simulate(seed, true, users=12, area=1500, anchors=15, join_window=60) for seed in range(8)]
-    judge = Validation(hold_out(build_examples(scenes, settings))[0], method, jax.random.key(0), settings)
+    judge = Validation(hold_out(build_examples(scenes, settings))[0], Job(estimators.get(method), true, 0, settings))
     grid = {value: judge(true.replace({"anchors.p0": value})).median for value in np.geomspace(1e-7, 1, 15)}
     best = min(grid, key=lambda value: grid[value])
     print("Grid:", ", ".join(f"{value:.0e}: {error:.3f} m" for value, error in grid.items()))

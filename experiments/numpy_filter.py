@@ -15,14 +15,15 @@ from scipy.special import erfinv
 
 from dslam.estimators import dynamicslam
 from dslam.estimators.estimate import AnchorMap, Estimate
+from dslam.estimators.layout import Events
 from dslam.estimators.paper import atlas, cloud, noise, people
-from dslam.estimators.paper.events import Events
 from dslam.estimators.trees import take
 from dslam.model.params import Params
+from dslam.model.radio import RangeFactor
 from dslam.recording import Recording
 from dslam.result import Result
 from dslam.settings import Settings
-from dslam.tracking import encounter_table, map_table, seed_key, track_table
+from dslam.tracking.tables import chapter_of, encounter_table, map_table, track_table
 from experiments import numpy_model as model
 from experiments.numpy_model import EYE, apply, blend, discounted, outer, trace
 
@@ -80,7 +81,7 @@ class Filter:
                 break
             point = np.where(moving[..., None], posterior[0], point)
         genuine = (1 - outliers[:, None]) * density
-        density = genuine + outliers[:, None] / people.OUTLIER_SPAN
+        density = genuine + outliers[:, None] / RangeFactor.outlier_span
         return blend(prior, posterior, genuine / density), density
 
     def see(self, seen: Any, offset: Array, streams: Array, lost: Array) -> tuple:
@@ -200,15 +201,16 @@ class Filter:
 
 def run(params: Params, events: Events, key: jax.Array, settings: Settings) -> Estimate:
     p: Any = jax.tree.map(lambda a: np.asarray(a, float), params)
-    rows, rounds, known = jax.tree.map(np.array, (events.rows, events.rounds, events.known))
-    (length, slots), count, given = rounds.joins.shape, settings.particles, known.kind >= 0
-    kinds = np.eye(len(events.kinds))[known.kind]
+    sizes = events.capacity.sizes
+    rows, rounds, known = jax.tree.map(np.array, (events.rows, events.evidence, events.known.padded(sizes.anchors)))
+    (length, slots), count, given = rounds.user.shape, settings.particles, known.kind >= 0
+    kinds = np.eye(sizes.kinds)[known.kind]
     anchors = AnchorMap(given.copy(), known.position, known.cov, kinds, known.floor, known.sightings, known.signature)
     shapes = (count, 5), (count,), (5, 5), (5,), (5, 5)
     state = Filter(p, settings, anchors, given, *(np.zeros((slots, *shape)) for shape in shapes))
     moves, correction = model.moves(p.motion, rows, (length, slots))
     ranges = model.ranges(p, rounds.groups, settings)
-    streams = fork(fork(np.asarray(jax.random.bits(key, dtype=np.uint32)), rounds.user), rounds.number[:, None])
+    streams = fork(fork(np.asarray(jax.random.bits(key, dtype=np.uint32)), rounds.user), np.arange(length)[:, None])
 
     position, cov, gains = (
         np.zeros((length, slots, 2)),
@@ -216,10 +218,11 @@ def run(params: Params, events: Events, key: jax.Array, settings: Settings) -> E
         np.zeros((length, slots, 2, 2)),
     )
     resampled = np.zeros(0, int)
-    for n in range(rounds.number.max() + 1):
+    joins = np.flatnonzero(rows.joins)
+    for n in range(events.used.sum()):
         round_ = take(rounds, n)
-        if len(who := np.flatnonzero(round_.joins)):
-            state.join(who, round_.start[who], round_.sigma[who])
+        if len(heads := joins[rows.tick[joins] == n]):
+            state.join(rows.slot[heads], rows.start[heads], rows.sigma[heads])
         if len(who := np.flatnonzero(moves[n].any(1))):
             state.advance(who, moves[n, who])
         gains[n] = model.rotation(state.mean[:, 2:4]) @ correction[n]
@@ -232,21 +235,21 @@ def run(params: Params, events: Events, key: jax.Array, settings: Settings) -> E
         if len(resampled := who[np.square(state.weights[who]).sum(1) > 2 / count]):
             state.resample(resampled, streams[n, resampled])
 
-    at, head = (rows.last_round, rows.slot), (rows.round[rows.is_start], rows.slot[rows.is_start])
+    at = rows.last, rows.slot
     position, cov = position[at] + apply(gains[at], rows.offset), cov[at]
-    position[rows.is_start] = rounds.start[head]
-    cov[rows.is_start] = (rounds.sigma[head] ** 2 + p.motion.start_noise**2)[:, None, None] * EYE
-    return Estimate(position, cov, anchors._replace(kind=anchors.kind.argmax(1)), 0)  # type: ignore[arg-type]
+    position[rows.is_start] = rows.start[rows.is_start]
+    cov[rows.is_start] = (rows.sigma[rows.is_start] ** 2 + p.motion.start_noise**2)[:, None, None] * EYE
+    return Estimate(position, cov, anchors._replace(kind=anchors.kind.argmax(1)))
 
 
 def track(recording: Recording, params: Params, seed: int = 0, **options: Any) -> Result:
     """The counterpart of `dslam.track(recording, params, "dynamicslam", seed)`."""
     settings = Settings(**options)
     scene = dynamicslam.scene(recording.without_labels(), settings)
-    found = run(params, dynamicslam.prepare(scene, settings), seed_key(seed), settings)
+    found = run(params, dynamicslam.prepare(scene, settings), jax.random.key(np.uint32(seed)), settings)
     anchors = map_table(found.anchors, scene.kinds, scene.walks.centre)
     return Result(
-        tracks=track_table(scene.walks, found, params),
+        tracks=track_table(chapter_of(scene, found).rows, scene.walks, params),
         anchors=anchors,
         encounters=encounter_table(scene.encounters, scene.walks.names),
     )

@@ -110,7 +110,7 @@ def moves(p: Any, rows: Any, shape: tuple[int, int]) -> tuple[Array, Array]:
     noise = distance[:, None, None] * (p.length_noise**2 * outer(along) + p.heading_noise**2 * (EYE - outer(along)))
     drift = p.heading_drift**2 * distance + p.time_drift**2 * period + p.turn_drift**2 * turn
     columns = *(length * along.T), *noise.reshape(-1, 4).T, distance, period, drift, np.abs(measured)
-    cell = rows.round * shape[1] + rows.slot
+    cell = rows.tick * shape[1] + rows.slot
     sums = np.stack([np.bincount(cell, c, shape[0] * shape[1]).reshape(shape) for c in columns], -1)
     ratio = (sums[..., 6] + 1e-6 * p.stride_scale) / (sums[..., 9] + 1e-6)
     return sums, rotation(ratio[..., None] * unit(p.heading_offset))

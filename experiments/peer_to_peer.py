@@ -11,7 +11,7 @@ import dslam
 from dslam.estimators import peer_to_peer
 from dslam.estimators.peer_to_peer import messages
 from dslam.estimators.peer_to_peer.replay import KEY, Link, faultless, replay
-from dslam.tracking import track_table
+from dslam.tracking.tables import chapter_of, track_table
 
 LIE = 20.0  # metres
 
@@ -47,13 +47,14 @@ CASES = {
 
 def figures(recording: dslam.Recording, params: dslam.Params, cases: list[str]) -> dict[str, tuple[float, ...]]:
     """By case: the median error, dead reckoning's for the same users, and the coverage."""
-    scene = peer_to_peer.scene(recording.without_labels(), dslam.Settings())
+    scene = peer_to_peer.METHOD.scene(recording.without_labels(), dslam.Settings())
     liar = scene.walks.names[np.bincount(scene.encounters.peer).argmax()]  # the user who is heard most
     plain = dslam.track(recording, params, "dead-reckoning")
     results = {"dead-reckoning": plain, "joint, on a server": dslam.track(recording, params)}
     for case in cases:
         estimate = replay(scene, params, dslam.Settings(), CASES[case](np.random.default_rng(0), liar))[0]
-        results[case] = dslam.Result(tracks=track_table(scene.walks, estimate, params), anchors=plain.anchors)
+        tracks = track_table(chapter_of(scene, estimate).rows, scene.walks, params)
+        results[case] = dslam.Result(tracks=tracks, anchors=plain.anchors)
     honest = recording.replace(truth=recording.truth.filter(pl.col("user") != liar))
     found: dict[str, tuple[float, ...]] = {}
     for case, result in results.items():

@@ -13,14 +13,16 @@ import numpy as np
 import dslam
 from dslam import estimators
 from dslam.compilation import jit, use_disk_cache
-from dslam.estimators.joint.filtering import index_of
-from dslam.estimators.joint.gaussian import product
+from dslam.estimators import joint
+from dslam.estimators.filter import Filter
+from dslam.estimators.joint.gaussian import Index, product
 from dslam.evaluation.batch import Run, run_all
 from dslam.evaluation.programs import find_hardware
-from dslam.events.scene import build_scene
+from dslam.events.scene import EVERYTHING, build_scene
 from dslam.model.params import Params
 from dslam.recording import Recording
 from dslam.settings import Settings
+from dslam.tracking.job import Job
 
 Source = Path | dict[str, Any]
 """A recording's folder, or arguments of `dslam.simulate`."""
@@ -63,7 +65,8 @@ def track(source: Source, method: str, options: dict[str, Any]) -> Figures:
     elif method in ("isam2", "levenberg-marquardt"):
         from experiments import gtsam_peer
 
-        anchors = gtsam_peer.true_associations(recording, build_scene(recording, Settings(encounters="none")))
+        scene = build_scene(recording, Settings(encounters="none"), EVERYTHING)
+        anchors = gtsam_peer.true_associations(recording, scene)
         call = partial(gtsam_peer.track, recording, params, anchors, online=method == "isam2")
     result, figures = _timed(call)
     return figures | {"error": dslam.score(result, recording).median, "estimates": result.tracks.height}
@@ -99,7 +102,8 @@ def batch(sources: list[Source], method: str, count: int, sample: int) -> Figure
 
 def vectorised(source: Source, method: str, count: int) -> dict[str, Figures]:
     """A batch as a CPU takes it, and as an accelerator does."""
-    runs = [Run(r, p, method, seed, Settings()) for r, p, seed in zip(*_different_runs([source], count), strict=True)]
+    different = zip(*_different_runs([source], count), strict=True)
+    runs = [Run(Job(estimators.get(method), params, seed, Settings()), scene) for scene, params, seed in different]
 
     def all_runs(vectorise: bool) -> list[Any]:
         return list(run_all(runs, lambda _, result: result(), find_hardware()._replace(vectorise=vectorise)))
@@ -110,6 +114,7 @@ def vectorised(source: Source, method: str, count: int) -> dict[str, Figures]:
 def gradient(source: Source, method: str) -> dict[str, Figures]:
     """A scalar of all positions and covariances, and its gradient by all parameters, on prepared events."""
     estimator, settings = estimators.get(method), Settings()
+    assert isinstance(estimator, Filter)
     events = jax.device_put(estimator.prepare(estimator.scene(_open(source), settings), settings))
 
     def loss(params: Params, events: Any, key: jax.Array) -> jax.Array:
@@ -123,8 +128,8 @@ def gradient(source: Source, method: str) -> dict[str, Figures]:
 
 def kernel(source: Source, width: int) -> Figures:
     """`joint`'s downdate P - GᵀG at the scene's size, beside the machine's limits. Rates are per second."""
-    joint = estimators.get("joint")
-    n = index_of(joint.prepare(joint.scene(_open(source), Settings()), Settings())).size
+    sizes = joint.prepare(joint.scene(_open(source), Settings()), Settings()).capacity.sizes
+    n = Index(sizes.users, sizes.anchors, sizes.clones).size
     turns, rng = int(np.clip(2e8 // n**2, 20, 1000)), np.random.default_rng(0)
     gains = jnp.asarray(rng.normal(0, 1e-3, (turns, width, n)), jnp.float32)
     downdates = jit(lambda cov, gains: jax.lax.scan(lambda p, g: (p - product(g.T, g), None), cov, gains)[0])

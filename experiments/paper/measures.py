@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 import dslam
+from dslam import estimators
 from dslam.estimators import dynamicslam
 from dslam.evaluation.batch import Run, Shapes, run_all
 from dslam.evaluation.programs import find_hardware
@@ -20,6 +21,7 @@ from dslam.model.params import Params
 from dslam.recording import Recording
 from dslam.result import Result
 from dslam.simulation.scenario import Scenario
+from dslam.tracking.job import Job
 from experiments.paper.studies import Case
 
 Sample = tuple[str, float | None, float]
@@ -90,13 +92,14 @@ class Bench:
     def measure(self, case: Case, metrics: set[str]) -> pl.DataFrame:
         count = self.seeds if case.scenario.users < CROWD else max(self.seeds // 4, 2)
         scenes = _scenes(case.scenario, tuple(range(count)))
-        runs = [Run(scene, self.params, case.method, seed, case.settings) for seed, scene in enumerate(scenes)]
+        method = estimators.get(case.method)
+        runs = [Run(Job(method, self.params, seed, case.settings), scene) for seed, scene in enumerate(scenes)]
         found = dict(self._each(runs, lambda seed, result: (seed, list(_of_result(result())))))
         if "time" in metrics:
             for run in runs[:_TIMED_SEEDS]:
                 began = time.process_time()
                 (estimates,) = self._each([run], lambda _, result: result().tracks.height)
-                found[run.seed].append(("time", None, (time.process_time() - began) / estimates * 1e6))
+                found[run.job.seed].append(("time", None, (time.process_time() - began) / estimates * 1e6))
         if "distance_rmse" in metrics and case.method == "dynamicslam" and case.settings.encounters in radio.SOURCES:
             for seed, samples in enumerate(_distance_errors(case, scenes)):
                 found[seed] += samples
