@@ -63,7 +63,7 @@ def scaling(sizes: list[int]) -> None:
 def parts(users: int) -> None:
     params, key = Params.load("testbed"), jax.random.key(0)
     events = jax.device_put(locate.prepare(locate.scene(crowd(users), SETTINGS), SETTINGS))
-    ticks, slots = events.turns.active.shape
+    ticks, slots = events.evidence.active.shape
     shape = slots, SETTINGS.user_particles
     cloud = 2 * jax.random.normal(key, (*shape, 2)) + 10 * jax.random.normal(key, (slots, 1, 2))
 
@@ -82,7 +82,7 @@ def parts(users: int) -> None:
     cases = {
         "The whole tick": lambda: run(params, events, key, SETTINGS),
         "Two fresh normal numbers alone": lambda: random(None),
-        "The plan's six look-ups alone": lambda: looked(events.ground.plan),
+        "The plan's six look-ups alone": lambda: looked(events.rasters.plan),
     }
     print_head("For one particle and tick", "CPU ns")
     for label, case in cases.items():
