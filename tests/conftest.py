@@ -4,17 +4,20 @@ from pathlib import Path
 
 import pytest
 
+from dslam.estimators import REGISTERED
 from dslam.model.params import FACTORS
 from dslam.schema import TABLES
 
 SHARED = Path(os.environ.get("DSLAM_SHARED", Path(__file__).parents[2] / "shared"))
+BUILT_IN_FACTORS = frozenset(FACTORS)
 
 
 @pytest.fixture(autouse=True)
-def _only_built_in_factors():
+def _only_what_is_built_in():
     yield
-    for table in FACTORS.keys() - {"fixes"}:
+    for table in FACTORS.keys() - BUILT_IN_FACTORS:
         del FACTORS[table], TABLES[table]
+    REGISTERED.clear()
 
 
 @pytest.fixture(scope="session")

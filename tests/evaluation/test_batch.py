@@ -6,13 +6,15 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import dslam
-from dslam import InputError, Settings
+from dslam import InputError, Settings, estimators
 from dslam.estimators import dead_reckoning
 from dslam.evaluation import batch, programs
 from dslam.evaluation.padding import common_shapes, pad_events, shape_of
+from dslam.tracking.job import Job
 from tests.evaluation.cases import TINY, mixed_runs, numbers
 
 RECKON = "dead-reckoning"
+ONLINE = (RECKON, "semanticslam", "dynamicslam", "locate", "joint")
 
 
 @pytest.fixture
@@ -28,7 +30,7 @@ def compiled(monkeypatch):
     return made
 
 
-@pytest.mark.parametrize("method", batch.ONLINE)
+@pytest.mark.parametrize("method", ONLINE)
 def test_one_compilation_gives_the_results_of_track(method, compiled):
     runs = mixed_runs(method)
     results = dslam.track_batch(**runs)
@@ -42,21 +44,19 @@ def test_one_compilation_gives_the_results_of_track(method, compiled):
     assert np.abs(numbers(results[:1]) - numbers(results[2:3])).max() > 0.05
 
 
-@pytest.mark.parametrize("method", batch.ONLINE)
+@pytest.mark.parametrize("method", ONLINE)
 def test_the_seed_matters_where_it_is_said_to(method):
     runs = mixed_runs(method)
     first, second = (numbers(dslam.track_batch(**runs | {"seed": seed})) for seed in (0, 1))
-    assert (first != second).any() == batch.ONLINE[method].random
+    assert (first != second).any() == estimators.get(method).random
 
 
 def test_a_full_map_sends_the_run_to_track(monkeypatch):
-    run = dead_reckoning.run
-
     def cramped(*arguments):
-        found = run(*arguments)
+        found = dead_reckoning.run(*arguments)
         return found._replace(position=found.position + 5, evicted=found.evicted + 1)
 
-    monkeypatch.setattr(dead_reckoning, "run", cramped)
+    monkeypatch.setattr(batch, "Program", lambda run, *rest: programs.Program(cramped, *rest))
     scene = dslam.simulate(0, **TINY)
     assert_frame_equal(dslam.track_batch(scene, None, RECKON)[0].tracks, dslam.track(scene, None, RECKON).tracks)
 
@@ -64,7 +64,7 @@ def test_a_full_map_sends_the_run_to_track(monkeypatch):
 def test_a_stack_is_cut_to_fit_the_memory(compiled):
     scene, base = dslam.simulate(0, **TINY), dslam.Params()
     params = [base.replace({"motion.stride_scale": scale}) for scale in np.linspace(0.8, 1.2, 11)]
-    runs = [batch.Run(scene, p, RECKON, 0, Settings()) for p in params]
+    runs = [batch.Run(Job(dead_reckoning.METHOD, p, 0, Settings()), scene) for p in params]
 
     def stacked(memory):
         hardware = programs.find_hardware()._replace(vectorise=True, memory=memory)
@@ -91,7 +91,7 @@ def test_with_little_memory_runs_go_one_at_a_time(compiled, caplog):
 
 def test_runs_go_side_by_side(monkeypatch):
     monkeypatch.setattr(batch, "cores", lambda: 2)
-    run = batch.Run(dslam.simulate(0, **TINY), dslam.Params(), RECKON, 0, Settings())
+    run = batch.Run(Job(dead_reckoning.METHOD, dslam.Params(), 0, Settings()), dslam.simulate(0, **TINY))
     both = threading.Barrier(2, timeout=60)
     assert sorted(batch.run_all([run, run], lambda *_: both.wait(), programs.find_hardware())) == [0, 1]
 
@@ -125,7 +125,7 @@ def test_padding_keeps_the_values():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"method": "smooth"}, "must be an online one"),
+        ({"method": "kalman"}, "must be one of"),
         ({"seed": [0, 1], "params": [None] * 3}, "params has 3, seed has 2"),
         ({"seed": [0, -1]}, "seed must be"),
         ({"recording": "folder"}, "takes Recordings"),

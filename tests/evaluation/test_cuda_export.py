@@ -11,8 +11,9 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 import dslam
 from dslam import Params, Settings, estimators
-from dslam.estimators.joint import layout
+from dslam.estimators.layout import Sizes
 from dslam.evaluation.programs import Inputs, one_run, sharded
+from dslam.events.slots import user_slots
 from tests.evaluation.cases import TINY
 
 
@@ -26,11 +27,16 @@ def faults(function, *arguments):
     return [line for line in products if line.count("HIGHEST") < 2] + to_host
 
 
+def at_least_16(needed):
+    return Sizes(*(max(size, 16) for size in needed))
+
+
 def inputs(method, settings):
     scene = estimators.get(method).scene(dslam.simulate(0, range_period=2, known_anchors=1, **TINY), settings)
     events = estimators.get(method).prepare(scene, settings)
     if method == "joint":  # with room for every kind of event, since the code for an absent kind is left out
-        events = layout.lay_out(scene, layout.Sizes(*[16] * len(layout.Sizes._fields)))[0]
+        events = estimators.get(method).lay_out(scene, settings, at_least_16, user_slots(scene), 1)
+        assert events.evidence.factors["fixes"].used.size
     return Inputs(Params(), events, np.array(0, np.uint32))
 
 

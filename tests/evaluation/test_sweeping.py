@@ -155,7 +155,7 @@ def test_changed_recordings_newer_formats_and_other_folders_are_refused(tmp_path
         ({"vary": {"users": [2]}}, "both varied and fixed"),
         ({"vary": [{"beta": [1]}, {"particles": [1]}]}, "the same names"),
         ({"vary": "anchors.p0"}, "vary must be like"),
-        ({"method": "smooth"}, "an online one"),
+        ({"method": "kalman"}, "must be one of"),
         ({"seeds": 0}, "count of one or more"),
         ({"seeds": 10**12}, "the limit is"),
         ({"scenes": dslam.Recording()}, "belongs to the simulator"),

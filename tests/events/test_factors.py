@@ -8,7 +8,7 @@ import pytest
 
 import dslam
 from dslam.estimators import joint
-from dslam.events.scene import build_scene
+from dslam.events.scene import EVERYTHING, build_scene
 from tests.live.feeding import assert_same, fed, merged, pieces, stroll
 
 PLAIN = {"params": "testbed", "method": "dead-reckoning"}
@@ -45,7 +45,7 @@ def test_a_registered_table_is_carried_like_any_other(tagged, tmp_path):
 
 def test_its_rows_reach_the_ticks_in_the_frame_of_the_walks(tagged):
     scene = joint.scene(tagged, dslam.Settings())
-    rows = joint.prepare(scene, dslam.Settings()).ticks.factors
+    rows = joint.prepare(scene, dslam.Settings()).evidence.factors
     assert np.flatnonzero(rows["tags"].used).tolist() == [1, 4] and not rows["fixes"].used.size
     assert [column[1, 0] for column in rows["tags"].columns.values()] == [30, 3, 4]
     assert rows["tags"].offset[1, 0].tolist() == [-2, 0]  # two more steps follow within the tick
@@ -78,7 +78,7 @@ def test_fixes_give_the_frame_and_the_floor(first, caplog):
     fixes = {"user": ["a", "a"], "t": [first, 9.0], "x": 500.0, "y": -20.0, "sigma": 1.0, "floor": [3, 1]}
     changes = {"user": ["a", "a"], "t": [8.0, 9.5], "change": [1, 1]}
     walk = dslam.Recording(steps=stroll("a", 0.0, 20).steps, fixes=fixes, floor_changes=changes)
-    scene = build_scene(walk, dslam.Settings())
+    scene = build_scene(walk, dslam.Settings(), EVERYTHING)
     assert (scene.walks.centre, scene.walks.sigma[0], len(scene.factors["fixes"].t)) == (500 - 20j, 100, 2)
     assert "no start" not in caplog.text
     whole = dslam.track(walk, **PLAIN)

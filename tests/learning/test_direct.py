@@ -11,7 +11,7 @@ from dslam.learning.examples import build_examples
 from dslam.learning.space import in_precision, values_of
 from dslam.learning.stride import refine_stride
 from dslam.model.anchors import KINDS
-from dslam.model.radio import BLUETOOTH, RANGES, expected, radio_curve
+from dslam.model.radio import BLUETOOTH, RANGES, expected
 from experiments.learning_recovery import MOTION, SCALES, wrong_by
 
 SETTINGS = dslam.Settings()
@@ -33,7 +33,7 @@ def test_known_parameters_come_back_from_a_start_wrong_by_three(truth, crowd_exa
     assert fitted.motion.heading_offset == pytest.approx(-0.2, abs=0.02)
     assert fitted.ranges.bias == pytest.approx(0.4, abs=0.05)
     distance = np.geomspace(1, 15, 10)
-    np.testing.assert_allclose(*(expected(radio_curve(p.bluetooth), distance) for p in (fitted, truth)), atol=1.0)
+    np.testing.assert_allclose(*(expected(p.bluetooth.curve, distance) for p in (fitted, truth)), atol=1.0)
     for name in "motion.turn_drift", "wifi.level", "anchors.signature_noise", "trails.odds":
         np.testing.assert_array_equal(found[name], values_of(start)[name])
 

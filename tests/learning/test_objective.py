@@ -6,14 +6,18 @@ import pytest
 from scipy.integrate import quad
 
 import dslam
+from dslam import estimators
+from dslam.estimators import dead_reckoning
 from dslam.learning import pieces
 from dslam.learning.examples import build_examples, hold_out
 from dslam.learning.objective import loss_and_gradient
 from dslam.learning.scores import label_score, log_densities
 from dslam.learning.space import in_precision, values_of
 from dslam.learning.validation import Validation
+from dslam.tracking.job import Job
 
 SETTINGS, KEY = dslam.Settings(), jax.random.key(0)
+RECKON = dead_reckoning.METHOD
 
 
 def test_the_density_in_the_score_integrates_to_one():
@@ -37,9 +41,9 @@ def test_the_score_is_best_for_the_true_centre_and_spread():
 def test_the_loss_has_the_right_gradient_and_padding_does_not_change_it(truth, few):
     short = few.of_users(few.starts["user"].head(2).to_list())
     examples = build_examples([short, few], SETTINGS)
-    padded = pieces.build_pieces(pieces.cut(examples, "dead-reckoning", SETTINGS), "dead-reckoning", SETTINGS)[0]
+    padded = pieces.build_pieces(pieces.cut(examples, RECKON, SETTINGS), RECKON, SETTINGS)[0]
     everything = [replace(examples[0], held=~examples[0].held)]
-    alone = Validation(everything, "dead-reckoning", KEY, SETTINGS)(truth).scores.sum()
+    alone = Validation(everything, Job(RECKON, truth, 0, SETTINGS))(truth).scores.sum()
     rng = np.random.default_rng(0)
     direction = {name: rng.normal(0, 0.1, value.shape) for name, value in values_of(truth).items()}
     with jax.enable_x64():
@@ -50,7 +54,7 @@ def test_the_loss_has_the_right_gradient_and_padding_does_not_change_it(truth, f
                     in_precision(truth),
                     padded,
                     KEY,
-                    "dead-reckoning",
+                    RECKON.run,
                     SETTINGS,
                 )
             )
@@ -65,8 +69,8 @@ def test_the_loss_has_the_right_gradient_and_padding_does_not_change_it(truth, f
 
 @pytest.mark.parametrize("method", ["joint", "dynamicslam"])
 def test_a_large_recording_is_cut_into_like_pieces_that_keep_each_training_label(crowd_examples, method, monkeypatch):
-    monkeypatch.setattr(pieces, "_MOST_ROWS", 3000)
-    examples = hold_out(crowd_examples)[0]
+    monkeypatch.setattr("dslam.estimators.filter._MOST_TRAINED_ROWS", 3000)
+    examples, method = hold_out(crowd_examples)[0], estimators.get(method)
     cut = pieces.build_pieces(pieces.cut(examples, method, SETTINGS), method, SETTINGS)
     assert len(cut) >= 4
     assert len({tuple(np.shape(leaf) for leaf in jax.tree.leaves(piece)) for piece in cut}) == 1
@@ -77,5 +81,5 @@ def test_the_judge_agrees_with_score(truth, few):
     examples = hold_out(build_examples([few], SETTINGS))[0]
     held = [examples[0].labels.walks.names[user] for user in np.unique(examples[0].labels.user[examples[0].held])]
     scored = dslam.score(dslam.track(few, truth, "dead-reckoning"), few.of_users(held))
-    verdict = Validation(examples, "dead-reckoning", KEY, SETTINGS)(truth)
+    verdict = Validation(examples, Job(RECKON, truth, 0, SETTINGS))(truth)
     assert (len(verdict.errors), verdict.median) == (scored.points, pytest.approx(scored.median, abs=1e-3))

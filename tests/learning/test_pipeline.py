@@ -9,11 +9,13 @@ import pytest
 
 import dslam
 from dslam.cli import main
+from dslam.estimators import joint
 from dslam.learning import pipeline
 from dslam.learning.descent import Descent
 from dslam.learning.examples import build_examples, hold_out
 from dslam.learning.space import values_of
 from dslam.learning.validation import Validation
+from dslam.tracking.job import Job
 from experiments.learning_recovery import wrong_by
 
 DR = "dead-reckoning"
@@ -72,7 +74,7 @@ def test_p0_gets_a_gradient_through_joint_and_reaches_the_grids_best(truth):
         "bluetooth_period": 0,
     }
     scenes = [dslam.simulate(seed, truth, **options) for seed in range(4)]
-    judge = Validation(hold_out(build_examples(scenes, settings))[0], "joint", jax.random.key(0), settings)
+    judge = Validation(hold_out(build_examples(scenes, settings))[0], Job(joint.METHOD, truth, 0, settings))
     grid = {p0: judge(truth.replace({"anchors.p0": p0})).median for p0 in np.geomspace(1e-5, 1, 6)}
     start = truth.replace({"anchors.p0": 0.3})
     others = [name for name in values_of(truth) if name != "anchors.p0"]

@@ -1,6 +1,9 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from dslam.estimators import joint
 from dslam.learning.validation import END_TO_END, START, HeldOut, Selection
 
 ERRORS = np.random.default_rng(0).uniform(1, 3, 40)
@@ -12,7 +15,7 @@ def verdict(score, errors, coverage):
 
 
 class Table(dict):
-    method = "joint"
+    job = SimpleNamespace(method=joint.METHOD)
     __call__ = dict.__getitem__
 
 

@@ -7,8 +7,10 @@ import polars as pl
 import pytest
 
 import dslam
+from dslam.estimators import joint
+from dslam.estimators.layout import Sizes
 from dslam.events import clones, slots
-from dslam.live import engine, joint
+from dslam.live import engine
 from tests.live.feeding import OPTIONS, assert_same, fed, merged, pieces, scene, stroll
 from tests.sensing.synthetic import T0, walk
 
@@ -45,25 +47,24 @@ def test_a_result_along_the_way_disturbs_nothing():
 
 
 def test_growing_the_state_and_working_in_the_background_change_nothing(monkeypatch):
-    monkeypatch.setattr(joint, "USER_RUNGS", (32, 40))
+    monkeypatch.setattr(joint.Joint, "live_users", (32, 40))
     tracker, parts = dslam.Tracker(**OPTIONS), pieces(scene(), 1)
     for i, piece in enumerate(parts):
         assert np.isfinite(tracker.update(piece)["x"].to_numpy()).all()
         if i == len(parts) // 2:
             tracker.advice()
-            live = tracker._pipeline.engine.filter
-            assert live._make_room({"users": 33, "anchors": 100, "kinds": 13, "known": 2}, tracker._pipeline.setup)
-    assert live.room == 40
+            running = tracker._pipeline.engine
+            live, before = running.filter, running.filter.sizes
+            live._hold(tracker._pipeline.setup, Sizes(users=33, kinds=13, sightings=100), running.known)
+    assert live.sizes.users == 40 and live.sizes.anchors > before.anchors and live.sizes.kinds > before.kinds
     assert_same(tracker.result(), whole())
 
 
 def test_a_match_finds_its_cloned_pose_in_the_ring_or_is_left_out(monkeypatch):
-    from dslam.estimators import joint as method
-
-    every = method.scene(scene(), dslam.Settings(trails="all")).matches
+    every = joint.scene(scene(), dslam.Settings(trails="all")).matches
     for module in clones, slots:
         monkeypatch.setattr(module, "CLONES_KEPT", 12)
-    seen = method.scene(scene(), dslam.Settings(trails="all"))
+    seen = joint.scene(scene(), dslam.Settings(trails="all"))
     assert 0 < len(seen.matches.t) < len(every.t)
     for live in False, True:
         made, slot, matched = slots.clone_slots(seen, live=live)
@@ -187,7 +188,7 @@ def test_users_come_and_go_in_one_compilation_and_return_where_they_left(monkeyp
     assert tracker._pipeline.engine.slot[0] == -1 and "first" not in tracker.positions()["user"]
     tracker.update(back)
     alone = fed([first, back], **options).result().tracks
-    assert tracker._pipeline.engine.filter.room == 32
+    assert tracker._pipeline.engine.filter.sizes.users == 32
     found = tracker.result().tracks.filter(user="first")
     np.testing.assert_allclose(found["x", "var_x", "var_y"].to_numpy(), alone["x", "var_x", "var_y"].to_numpy(), 0.01)
 
@@ -241,7 +242,7 @@ def test_a_refused_piece_changes_nothing_and_an_interrupted_one_is_not_hidden(mo
     with pytest.raises(dslam.InputError, match="signature"):
         tracker.update(piece.replace(sightings={"user": ["a"], "t": [1.0], "kind": ["door"], "signature": ["x"]}))
     assert tracker.positions().is_empty()
-    monkeypatch.setattr(engine, "seat", lambda *_: 1 / 0)
+    monkeypatch.setattr(engine, "assign", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         tracker.update(piece)
     with pytest.raises(dslam.InputError, match="last checkpoint"):

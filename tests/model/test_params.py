@@ -60,7 +60,7 @@ def test_compiled_code_never_hands_out_another_sets_provenance():
     same = jax.jit(lambda params: params)
     same(Params(provenance={"data": "first"}))
     second = Params(provenance={"data": "second"})
-    assert same(second).provenance == {}
+    assert same(second).provenance == {"data": "second"}
     assert second.replace({"anchors.p0": 0.1}).provenance == {"data": "second"}
 
 

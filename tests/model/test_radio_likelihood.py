@@ -21,7 +21,7 @@ def test_the_tail_has_the_right_slope_at_zero():
 @pytest.mark.parametrize("distance", [1.0, 10.0, 18.0])
 def test_a_cut_off_density_still_sums_to_one(distance):
     readings = np.linspace(-90, 20, 5001)
-    density = radio.inlier_density(radio.radio_curve(Params().bluetooth), readings, distance, -90.0)
+    density = radio.inlier_density(Params().bluetooth.curve, readings, distance, -90.0)
     assert np.trapezoid(density, readings) == pytest.approx(1, abs=0.01)
 
 

@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 from dslam import Params
-from dslam.model.plan import distances, log_likelihood, log_prior
+from dslam.model.plan import PlanFactor, distances, log_prior
 from dslam.plans import Plan, load_plan
 from dslam.plans.floor import assemble
 
@@ -31,7 +31,7 @@ def plan():
 
 def costs(start, end, floor=2):
     padded = (np.resize(points, (MOVES, 2)).astype(float) for points in (start, end))
-    return -np.asarray(jax.jit(log_likelihood)(PARAMS, plan().grid(), floor, *padded))[: len(start)]
+    return -np.asarray(jax.jit(PlanFactor.log_likelihood)(PARAMS, (plan().grid(), floor), tuple(padded)))[: len(start)]
 
 
 def cost(*corners, floor=2):
@@ -83,7 +83,7 @@ def test_no_move_slips_through_a_wall_and_none_is_stopped_far_from_one():
 
 def test_gradients_agree_with_finite_differences():
     start = np.random.default_rng(2).uniform((-2, -2), (32, 22), (MOVES, 2))
-    mean = jax.jit(jax.value_and_grad(lambda p: log_likelihood(p, plan().grid(), 2, start, start + 0.5).mean()))
+    mean = jax.jit(jax.value_and_grad(lambda p: p.log_likelihood((plan().grid(), 2), (start, start + 0.5)).mean()))
     params = Params()
     for name, gradient in vars(mean(params.plan)[1]).items():
         up, down = (params.replace({f"plan.{name}": getattr(params.plan, name) + h}).plan for h in (0.01, -0.01))

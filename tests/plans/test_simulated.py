@@ -1,5 +1,6 @@
 """The simulator's plan, and the test of whether a plan fits the walks."""
 
+from collections import Counter
 from functools import cache
 
 import numpy as np
@@ -9,7 +10,10 @@ import shapely
 
 import dslam
 from dslam.cli import main
-from dslam.plans import Plan, check_plan, load_plan
+from dslam.events.walks import build_walks
+from dslam.plans import Plan, load_plan
+from dslam.tracking.job import Findings
+from dslam.tracking.plan_check import Openings, check_plan
 
 QUIET = {"bluetooth_period": 0, "aps": 0}
 
@@ -22,6 +26,13 @@ def scene(share):
 @cache
 def plan():
     return dslam.simulate_plan(3)
+
+
+def checked(plan, recording):
+    """With the warning that a run would give."""
+    found = check_plan(plan, Openings.none().extended(build_walks(recording, Counter(), warn=False)))
+    Findings([], found).warn()
+    return found
 
 
 @pytest.mark.parametrize("share", [0, 1 / 3, 0.8])
@@ -48,7 +59,7 @@ def test_the_command_writes_the_plan_beside_the_recording(tmp_path, caplog):
 
 @pytest.mark.parametrize("share", [0, 1 / 3])
 def test_the_right_plan_passes(share, caplog):
-    found = check_plan(plan(), scene(share))
+    found = checked(plan(), scene(share))
     assert (found.walks, found.problem, caplog.text) == (23, None, "")
     assert found.wins > 0.85
 
@@ -63,9 +74,9 @@ def test_the_right_plan_passes(share, caplog):
 )
 def test_a_wrong_plan_is_noticed(wrong, message, caplog):
     recording = scene(0).replace(starts=scene(0).starts.with_columns(floor=pl.lit(0)))
-    assert message in check_plan(wrong(), recording).problem
+    assert message in checked(wrong(), recording).problem
     assert message in caplog.text
 
 
 def test_without_starts_nothing_is_claimed():
-    assert check_plan(plan(), scene(0).replace(starts=scene(0).starts.clear())) == (0, None, None)
+    assert checked(plan(), scene(0).replace(starts=scene(0).starts.clear())) == (0, None, None)

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dslam import Params
-from dslam.estimators.evidence import Legs
+from dslam.estimators.evidence import TickLegs
 from dslam.estimators.joint import corridors, gaussian
 from dslam.model import motion
 
@@ -14,7 +14,7 @@ def leg(own_bias, shared_bias):
     """The measurement and the axes after 2 m towards x by the compass, with these estimates of the heading bias."""
     gain = INDEX.user(jnp.array(0), motion.GAIN)
     mean = jnp.zeros(INDEX.size).at[gain].set([np.cos(own_bias), np.sin(own_bias)]).at[INDEX.shared[1]].set(shared_bias)
-    legs = Legs(jnp.array([True]), jnp.array([0]), jnp.array([0.0]), jnp.array([2.0]))
+    legs = TickLegs(jnp.array([True]), jnp.array([0]), jnp.array([0.0]), jnp.array([2.0]))
     return corridors.from_legs(gaussian.Gaussian(mean, 0.01 * jnp.eye(INDEX.size)), INDEX, PARAMS, legs, ALONG_X)
 
 

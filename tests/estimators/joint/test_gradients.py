@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dslam.estimators.joint.layout import Sizes, lay_out
 
 import dslam
 from dslam import Params, Settings
 from dslam.compilation import jit
 from dslam.estimators import joint
+from dslam.estimators.layout import Sizes
 from dslam.model import plane
 
 SETTINGS = Settings(particles=4)
@@ -19,7 +19,10 @@ def loss(params, events):
 
 
 def events_of(recording, **sizes):
-    return lay_out(joint.scene(recording, SETTINGS), Sizes(**sizes))[0]
+    def sized(needed):
+        return Sizes(*map(max, needed.bucketed(), Sizes(**sizes)))._replace(anchors=sizes["anchors"])
+
+    return joint.METHOD.lay_out(joint.scene(recording, SETTINGS), SETTINGS, sized, None, joint.METHOD.closing_ticks)
 
 
 def tiny():

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
-from dslam.estimators.joint.layout import Sizes
 
 import dslam
 from dslam import Params, Recording, Settings
 from dslam.compilation import jit
 from dslam.estimators import joint
+from dslam.estimators.layout import Sizes
 
 PARAMS = Params()
 SMALL = {"users": 12, "area": 1200, "anchors": 14, "walk_length": 150, "join_window": 60}
@@ -18,12 +18,13 @@ COMMON = Sizes(users=24, readings=64, sightings=12, anchors=64)
 
 @pytest.fixture(autouse=True)
 def one_shape(monkeypatch):
-    lay_out = joint.lay_out
+    lay_out = joint.Joint.lay_out
 
-    def padded(scene, least, **options):
-        return lay_out(scene, Sizes(*map(max, least, COMMON)) if len(scene.walks.names) > 1 else least, **options)
+    def padded(method, scene, settings, sized, *rest):
+        least = COMMON if len(scene.walks.names) > 1 else Sizes()
+        return lay_out(method, scene, settings, lambda needed: sized(Sizes(*map(max, needed, least))), *rest)
 
-    monkeypatch.setattr(joint, "lay_out", padded)
+    monkeypatch.setattr(joint.Joint, "lay_out", padded)
 
 
 def scores(params=PARAMS, method="joint", seeds=range(4), **scenario):

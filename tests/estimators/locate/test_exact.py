@@ -92,6 +92,7 @@ def test_a_batch_with_every_kind_of_evidence_exports_for_cuda():
     fix = recording.starts.head(1).with_columns(pl.col("t") + 1, sigma=1.0)
     recording = in_site(recording.replace(fixes=fix), site(), dslam.simulate_plan(3, **SCENE))
     events = locate.prepare(locate.scene(recording, Settings()), Settings())
-    assert all(map(len, (events.matches, events.factors, events.turns.meetings.T, events.turns.sightings.T)))
+    turns, tables = events.evidence, events.fixed
+    assert all(map(len, (tables.matches, tables.factors, turns.meetings.T, turns.sightings.T)))
     batch = jax.vmap(lambda events, seed: locate.run(PARAMS, events, jax.random.key(seed), Settings()), (None, 0))
     assert faults(batch, events, np.arange(2)) == []

@@ -10,10 +10,10 @@ import pytest
 import dslam
 from dslam.compilation import compiler_options
 from dslam.estimators import dynamicslam, paper
-from dslam.estimators.paper.layout import Sizes, lay_out
-from dslam.tracking import map_table, track_table
+from dslam.estimators.layout import Sizes
+from dslam.tracking.tables import chapter_of, map_table, track_table
 
-SIZES = Sizes(rows=1024, rounds=64, slots=6, sightings=4, anchors=32, private_maps=6)
+SIZES = Sizes(rows=1024, ticks=64, users=6, sightings=4, anchors=32, people=6)
 
 
 def quickly_compiled(function, **options):
@@ -21,10 +21,13 @@ def quickly_compiled(function, **options):
 
 
 def events_of(recording, settings):
+    def sized(needed):
+        sizes = Sizes(*map(max, needed.bucketed(), SIZES))
+        assert all(getattr(sizes, name) == getattr(SIZES, name) for name in ("rows", "ticks", "users", "sightings"))
+        return sizes._replace(anchors=min(sizes.anchors, settings.max_anchors), people=sizes.people * settings.literal)
+
     scene = dynamicslam.scene(recording, settings)
-    events, sizes = lay_out(scene, settings, SIZES)
-    assert sizes[:4] == SIZES[:4]
-    return scene, events
+    return scene, dynamicslam.METHOD.lay_out(scene, settings, sized, None, 0)
 
 
 def recording_of(walks, **tables):
@@ -50,11 +53,10 @@ def kit():
         settings = dslam.Settings(**options)
         scene, events = events_of(recording, settings)
         params = dslam.Params().replace(params or {})
-        found = jax.device_get(run(params, events, jax.random.key(seed), paper.static_part(settings)))
+        found = jax.device_get(run(params, events, jax.random.key(seed), dynamicslam.METHOD.static(settings)))
         anchors = map_table(found.anchors, scene.kinds, scene.walks.centre)
-        return dslam.Result(
-            tracks=track_table(scene.walks, found, params), anchors=anchors, run={"evicted": found.evicted}
-        )
+        tracks = track_table(chapter_of(scene, found).rows, scene.walks, params)
+        return dslam.Result(tracks=tracks, anchors=anchors, run={"evicted": found.evicted})
 
     return SimpleNamespace(track=track, recording=recording_of, events=events_of, jit=quickly_compiled)
 

@@ -47,7 +47,7 @@ def test_the_two_methods_share_their_shapes(crowd):
     settings = dslam.Settings()
     events = [method.prepare(method.scene(crowd, settings), settings) for method in (semanticslam, dynamicslam)]
     assert jax.tree.map(np.shape, events[0]) == jax.tree.map(np.shape, events[1])
-    assert events[1].rounds.groups.moved.any() and not events[0].rounds.groups.moved.any()
+    assert events[1].evidence.groups.moved.any() and not events[0].evidence.groups.moved.any()
 
 
 @both_ways

@@ -22,8 +22,8 @@ STEPS = np.exp(1j * np.arange(30) * 2.0)
 
 
 def objective(params, events, key, mix):
-    found, evidence = paper.run_with_evidence(params, events, key, SETTINGS)
-    return evidence + mix * (jnp.sin(found.position).sum() + found.cov.sum()), found
+    found = paper.run(params, events, key, SETTINGS)
+    return found.log_evidence + mix * (jnp.sin(found.position).sum() + found.cov.sum()), found
 
 
 @pytest.fixture(scope="module")

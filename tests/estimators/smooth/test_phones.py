@@ -33,7 +33,7 @@ def test_trails_place_a_walk_with_no_start():
 
 
 def test_straight_legs_end_at_the_corners():
-    walks = smooth.scene(recording(walk("a", RING, 0.0)), Settings(trails="none")).walks
+    walks = smooth.METHOD.scene(recording(walk("a", RING, 0.0)), Settings(trails="none")).walks
     lengths = np.abs(np.subtract(*walks.path[straight_legs(walks)]))
     np.testing.assert_allclose(np.sort(lengths), [20, 20, 40, 40], atol=1.5)
 
@@ -67,7 +67,7 @@ def test_the_online_compass_s_revisions_are_taken_out():
 def test_edited_steps_win_over_the_magnetic_table():
     made = recording(walk("a", RING, 0.0), walk("b", RING, 0.0))
     edited = made.replace(steps=made.steps.with_columns(pl.col("length") * (1 + 0.5 * (pl.col("user") == "b"))))
-    assert smooth.scene(edited, Settings(trails="none")).gyroscope.used.tolist() == [True, False]
+    assert smooth.METHOD.scene(edited, Settings(trails="none")).gyroscope.used.tolist() == [True, False]
 
 
 def test_real_walks_in_the_museum(unpacked):

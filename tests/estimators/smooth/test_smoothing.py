@@ -10,7 +10,7 @@ from dslam.estimators import smooth
 from dslam.estimators.smooth import search
 from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.points import point_variables
-from dslam.events.scene import build_scene
+from dslam.events.scene import EVERYTHING, build_scene
 from dslam.simulation.scenes import default_truth
 
 PARAMS = default_truth().replace({"anchors.p0": 2e-4})
@@ -57,7 +57,7 @@ def test_with_nothing_but_steps_it_is_dead_reckoning(crowd):
 
 
 def test_derivatives_match_finite_differences(crowd):
-    scene = smooth.scene(crowd.of_users(crowd.starts["user"][:2].to_list()), Settings())
+    scene = smooth.METHOD.scene(crowd.of_users(crowd.starts["user"][:2].to_list()), Settings())
     chains, random = Chains(scene, scene.gyroscope, PARAMS), np.random.default_rng(0)
     state, nudge = chains.dead_reckoning() + random.normal(0, 0.2, chains.size), random.normal(0, 1e-6, chains.size)
     for rows, ahead, behind in zip(*(chains.linearise(state + k * nudge) for k in (0, 1, -1)), strict=True):
@@ -94,7 +94,7 @@ def test_it_agrees_with_gtsam_where_associations_are_known():
     params = PARAMS.replace({f"motion.{name}": 1e-7 for name in off} | {"ranges.noise": 0.8, "ranges.outliers": 1e-6})
     options = {"users": 3, "area": 400, "walk_length": 80, "anchors": 6, "join_window": 5, "aps": 0}
     recording = dslam.simulate(2, params, bluetooth_period=0, range_period=8, **options)
-    scene = build_scene(recording, Settings())
+    scene = build_scene(recording, Settings(), EVERYTHING)
     anchor, seen = gtsam_peer.true_associations(recording, scene), scene.sightings
     named = {"user": np.array(scene.walks.names)[seen.user], "t": seen.t, "kind": [f"gate {i}" for i in anchor]}
     ours = dslam.track(recording.replace(sightings=pl.DataFrame(named)), params, "smooth").tracks

@@ -7,7 +7,7 @@ import pytest
 
 from dslam import Settings
 from dslam.events.arrays import take
-from dslam.events.scene import Uses, build_scene
+from dslam.events.scene import EVERYTHING, build_scene
 from dslam.events.ticks import tick_of
 from dslam.events.trails import matcher, scans
 from dslam.events.trails.matcher import TrailMatcher
@@ -22,7 +22,7 @@ def score(matches):
 
 
 def match(made, trails="all"):
-    scene = build_scene(made, Settings(trails=trails, encounters="none"), Uses(trails=True))
+    scene = build_scene(made, Settings(trails=trails, encounters="none"), EVERYTHING)
     return scene.walks, scene.matches
 
 

@@ -10,6 +10,7 @@ import dslam
 from dslam.estimators import peer_to_peer
 from dslam.estimators.peer_to_peer import messages
 from dslam.estimators.peer_to_peer.replay import KEY, replay
+from dslam.tracking.tables import chapter_of, track_table
 from experiments.peer_to_peer import CASES
 from tests.live.feeding import merged, pieces, stroll
 
@@ -27,11 +28,10 @@ def result(method="peer-to-peer"):
 
 
 def replayed(recording, link):
-    scene = peer_to_peer.scene(recording, SETTINGS)
+    scene = peer_to_peer.METHOD.scene(recording, SETTINGS)
     estimate, counts = replay(scene, PARAMS, SETTINGS, link)
-    return dslam.Result(
-        tracks=dslam.tracking.track_table(scene.walks, estimate, PARAMS), anchors=result().anchors
-    ), counts
+    tracks = track_table(chapter_of(scene, estimate).rows, scene.walks, PARAMS)
+    return dslam.Result(tracks=tracks, anchors=result().anchors), counts
 
 
 def heard(user, peer, t, rssi):
