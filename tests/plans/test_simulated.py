@@ -12,8 +12,8 @@ import dslam
 from dslam.cli import main
 from dslam.events.walks import build_walks
 from dslam.plans import Plan, load_plan
-from dslam.tracking.job import Findings
-from dslam.tracking.plan_check import Openings, check_plan
+from dslam.sites.site import in_site
+from dslam.tracking.job import Findings, plan_agreement
 
 QUIET = {"bluetooth_period": 0, "aps": 0}
 
@@ -29,8 +29,9 @@ def plan():
 
 
 def checked(plan, recording):
-    """With the warning that a run would give."""
-    found = check_plan(plan, Openings.none().extended(build_walks(recording, Counter(), warn=False)))
+    """As a run checks it, and with the warning that it gives."""
+    recording = in_site(recording, None, plan)
+    found = plan_agreement(recording.site, build_walks(recording, Counter()))
     Findings([], found).warn()
     return found
 
