@@ -6,16 +6,15 @@ import pytest
 
 from dslam.estimators import REGISTERED
 from dslam.model.params import FACTORS
-from dslam.schema import TABLES
+from dslam.schema import BUILT_IN, TABLES
 
 SHARED = Path(os.environ.get("DSLAM_SHARED", Path(__file__).parents[2] / "shared"))
-BUILT_IN_FACTORS = frozenset(FACTORS)
 
 
 @pytest.fixture(autouse=True)
 def _only_what_is_built_in():
     yield
-    for table in FACTORS.keys() - BUILT_IN_FACTORS:
+    for table in set(FACTORS) & set(TABLES) - BUILT_IN:
         del FACTORS[table], TABLES[table]
     REGISTERED.clear()
 

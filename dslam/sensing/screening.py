@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dslam.sensing import health
+from dslam.sensing.constants import LONGEST_WAIT
 from dslam.sensing.filters import span_mean
-from dslam.sensing.resampling import REACH
 from dslam.sensing.samples import INERTIAL, Samples
 
 Rows = Float[np.ndarray, "n _"]
 
-RECENT = 2.5  # seconds of samples that are kept as they came
-TOGETHER = 5e-4  # seconds; stamps this close are of one burst
+RECENT_SECONDS = 2.5  # of samples that are kept as they came
+BURST_SECONDS = 5e-4  # stamps this close are of one burst
 # Seconds of one value after which a sensor is doubted and then named, and rad/s of turning that it must have felt.
 _FROZEN = {
     "accelerometer": (0.25, 2.0, 0.2),
@@ -26,25 +26,25 @@ _FROZEN = {
     "orientation": (0.25, 2.0, 0.05),
     "barometer": (60.0, 60.0, -np.inf),  # the air is never that still
 }
-_WITNESSES = ("gyroscope", "magnetometer", "accelerometer")
 
 
 def screen(
     samples: Samples, held: Samples, now: float, memory: dict[str, Any], faults: dict[str, Any], skipped: Counter[str]
 ) -> None:
     """Add to `held` those of the next samples that are of use. Those before `now` come too late."""
-    recent, old = memory.setdefault("recent", {}), {}
+    recent = memory.setdefault("recent", {})
+    old = {}
     for name, rows in samples.items():
         kept = recent.get(name, rows[:0])
         fresh = rows[rows[:, 0] >= now]
         if name != "wifi":
             skipped["sensor samples that came late"] += len(rows) - len(fresh)
             fresh = _once_each(kept, fresh, name in INERTIAL, skipped)
-        recent[name], old[name] = np.concatenate([kept, fresh]), len(kept)
+        recent[name] = np.concatenate([kept, fresh])
+        old[name] = len(kept)
     for name, first in old.items():
-        rows, own = recent[name], memory.setdefault(name, {})
-        if name in INERTIAL:
-            rows = _spread(rows, first, own, faults, name)
+        own = memory.setdefault(name, {})
+        rows = _spread(recent[name], first, own, faults, name) if name in INERTIAL else recent[name]
         use = np.isfinite(rows[first:, 0])
         skipped["sensor samples that repeat a time"] += int((~use).sum())
         if name in _FROZEN and len(use):
@@ -55,7 +55,7 @@ def screen(
         held[name] = np.concatenate([held[name], rows[first:][use]])[int(own.pop("never woke", False)) :]
     for name in old:
         t = recent[name][:, 0]
-        recent[name] = recent[name][np.searchsorted(t, t[-1:].sum() - (name != "wifi") * RECENT) :].copy()
+        recent[name] = recent[name][np.searchsorted(t, t[-1:].sum() - (name != "wifi") * RECENT_SECONDS) :].copy()
     health.watch_ends(last_stamps(held, memory), faults)
 
 
@@ -82,8 +82,9 @@ def _spread(rows: Rows, first: int, memory: dict[str, Any], faults: dict[str, An
     Those that cannot be placed get the time NaN.
     """
     stamps = rows[:, 0]
-    heads = np.append(True, stamps[1:] - stamps[:-1] > TOGETHER)
-    latest, period = memory.get("latest", -np.inf), memory.get("period", 0.0)
+    heads = np.append(True, stamps[1:] - stamps[:-1] > BURST_SECONDS)
+    latest = memory.get("latest", -np.inf)
+    period = memory.get("period", 0.0)
     if first == len(rows):
         return rows
     if heads[first:].all() and stamps[first] > latest:
@@ -95,7 +96,7 @@ def _spread(rows: Rows, first: int, memory: dict[str, Any], faults: dict[str, An
         if head:  # samples that are behind their stamps catch up
             period = rate / (1 + max(latest - stamp, 0))
         t = stamp if stamp > latest and (head or not period) else latest + period
-        placed = latest < t < stamp + RECENT
+        placed = latest < t < stamp + RECENT_SECONDS
         times.append(t if placed else np.nan)
         latest = t if placed else latest
     memory.update(latest=latest, period=period)
@@ -106,7 +107,7 @@ def _spread(rows: Rows, first: int, memory: dict[str, Any], faults: dict[str, An
 
 
 def _usual_period(stamps: Float[np.ndarray, " n"], at: Int[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-    since = np.searchsorted(stamps, stamps[at] - RECENT)
+    since = np.searchsorted(stamps, stamps[at] - RECENT_SECONDS)
     return (stamps[at] - stamps[since]) / np.maximum(at - since, 1)
 
 
@@ -114,9 +115,10 @@ def _frozen(
     name: str, recent: Samples, first: int, memory: dict[str, Any], faults: dict[str, Any]
 ) -> Bool[np.ndarray, " m"]:
     """Which samples from `first` on repeat one value, though the phone has turned since it came."""
-    rows, (doubted, named, least) = recent[name], _FROZEN[name]
+    rows = recent[name]
+    doubted, named, least = _FROZEN[name]
     changes = np.append(True, (rows[1:, 1:] != rows[:-1, 1:]).any(axis=1))[first:]
-    t, values = rows[first:, 0], rows[first:, 1:]
+    t = rows[first:, 0]
     opening = memory.setdefault("first", float(t[0]))
     if changes.all():
         memory.update(since=float(t[-1]), frozen=False)
@@ -127,13 +129,13 @@ def _frozen(
     untried = (began == opening) & (name == "magnetometer")
     frozen = ~changes & ((t - began >= doubted) | untried)
     if frozen.any():
-        missed = (_turning(name, recent, t, began) > least) | (values.any(axis=1) & (name == "gyroscope"))
+        missed = (_turning(name, recent, t, began) > least) | (rows[first:, 1:].any(axis=1) & (name == "gyroscope"))
         last_missed = np.maximum.accumulate(np.where(frozen & missed, run, 0 if memory.get("frozen") else -1))
         frozen &= last_missed == run
-    memory["never woke"] = not memory.get("frozen") and bool((frozen & untried & (t - began < REACH)).any())
+    memory["never woke"] = not memory.get("frozen") and bool((frozen & untried & (t - began < LONGEST_WAIT)).any())
     memory.update(since=float(began[-1]), frozen=bool(frozen[-1]))
-    lasting = began[frozen & (t - began >= named)]
-    health.note(faults, "frozen", len(lasting) > 0, sensor=name, t=lasting[:1].sum())
+    stuck_since = began[frozen & (t - began >= named)]
+    health.note(faults, "frozen", len(stuck_since) > 0, sensor=name, t=stuck_since[:1].sum())
     return frozen
 
 
@@ -142,11 +144,12 @@ def _turning(
 ) -> Float[np.ndarray, " m"]:
     """The rad/s at which the phone turned just before each time, by the best of the sensors other than `name`."""
     rate = np.zeros(len(t))
-    for witness in reversed(_WITNESSES):
+    for witness in "accelerometer", "magnetometer", "gyroscope":  # a better one overrules
         if witness == name or (rows := recent.get(witness)) is None or not len(rows):
             continue
         at = np.searchsorted(rows[:, 0], t) - 1
-        felt, latest = np.linalg.norm(rows[at, 1:], axis=1), rows[at, 0]
+        felt = np.linalg.norm(rows[at, 1:], axis=1)
+        latest = rows[at, 0]
         if witness != "gyroscope":  # from the mean of one second to that of the next, in which the gait cancels
             first, middle = (np.searchsorted(rows[:, 0], latest - seconds, "right") for seconds in (2, 1))
             earlier, later = span_mean(rows[:, 1:], first, middle), span_mean(rows[:, 1:], middle, at + 1)

@@ -1,15 +1,31 @@
 """What the tracker has made of the store: tracks and checkpoints. All of it can be made again."""
 
+import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import polars as pl
 
 from dslam.files.store import connect
 from dslam.schema import TABLES
 
-COLUMNS = ("user", "t", "x", "y", "var_x", "var_y", "cov_xy", "floor", "placed")
+
+class Position(TypedDict):
+    """A row of tracks.csv."""
+
+    user: str
+    t: float
+    x: float
+    y: float
+    var_x: float
+    var_y: float
+    cov_xy: float
+    floor: int
+    placed: int
+
+
+COLUMNS = tuple(Position.__annotations__)
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS tracks (
@@ -35,7 +51,8 @@ class Checkpoint(NamedTuple):
 
 class Tracks:
     def __init__(self, folder: Path) -> None:
-        self.db, self.folder = connect(folder / "tracks.sqlite", _SCHEMA), folder / "checkpoints"
+        self.db = connect(folder / "tracks.sqlite", _SCHEMA)
+        self.folder = folder / "checkpoints"
         self.folder.mkdir(exist_ok=True)
 
     def checkpoints(self) -> list[Checkpoint]:
@@ -47,7 +64,10 @@ class Tracks:
             self.db.execute("DELETE FROM checkpoints")
             self.db.executemany("INSERT INTO checkpoints VALUES (?, ?, ?, ?, ?, ?)", reversed(checkpoints))
         for path in set(self.folder.iterdir()) - {self.folder / checkpoint.name for checkpoint in checkpoints}:
-            path.unlink(missing_ok=True)
+            if path.is_dir():  # of a checkpoint that was never finished
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
 
     def write(self, mark: int, rows: Iterable[tuple[Any, ...]]) -> int:
         """Put rows in place of those after `mark`, and give the mark that follows them. The caller commits."""
