@@ -34,7 +34,7 @@ def choose(name: str | None, site: object) -> "Method":
     """The method of that name, or the default, for tracking in a site or in none."""
     method = get(("locate" if site else "joint") if name is None else name)
     if site and not (method.takes("site") or method.takes("plan")):
-        able = [other for other in names() if get(other).takes("site")]
+        able = sorted(other for other in names() if get(other).takes("site"))
         raise InputError(f"{name} uses no plan and no site: take the method {' or '.join(able)}")
     return method
 
