@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from dslam.estimators import REGISTERED
 from dslam.model.params import FACTORS
 from dslam.schema import BUILT_IN, TABLES
 
@@ -11,10 +12,11 @@ SHARED = Path(os.environ.get("DSLAM_SHARED", Path(__file__).parents[2] / "shared
 
 
 @pytest.fixture(autouse=True)
-def _only_built_in_factors():
+def _only_what_is_built_in():
     yield
     for table in set(FACTORS) & set(TABLES) - BUILT_IN:
         del FACTORS[table], TABLES[table]
+    REGISTERED.clear()
 
 
 @pytest.fixture(scope="session")
