@@ -16,7 +16,7 @@ from scipy.special import erfinv
 from dslam.estimators import dynamicslam
 from dslam.estimators.estimate import AnchorMap, Estimate
 from dslam.estimators.layout import Events
-from dslam.estimators.paper import atlas, cloud, noise, people
+from dslam.estimators.paper import atlas, cloud, noise
 from dslam.estimators.trees import take
 from dslam.model.params import Params
 from dslam.model.radio import RangeFactor
@@ -72,7 +72,7 @@ class Filter:
 
     def meet(self, who: Array, peer: model.Gaussian, distance: Array, variance: Array, outliers: Array) -> tuple:
         prior, (at, spread) = self.prior(who), peer
-        peer = at[:, None], discounted(spread, self.cov[who, :2, :2], people.OVERLAP)[:, None]
+        peer = at[:, None], discounted(spread, self.cov[who, :2, :2], self.params.paper.peer_overlap)[:, None]
         point = prior[0]
         for _ in range(1 if self.settings.sampling == "one-shot" else self.settings.max_iterations):
             posterior, density = model.range_update(prior, peer, distance[:, None], variance[:, None], point)
@@ -94,7 +94,7 @@ class Filter:
         gap = known.position - user[0][:, None]
         overall = np.where(possible, alike + model.log_normal(gap, known.cov + (user[1] + noise_)[:, None]), -1e9)
         index = np.argsort(-overall, 1, kind="stable")[:, : atlas.CANDIDATES]
-        wide = discounted(known.cov[index], user[1][:, None], atlas.USER_OVERLAP) + noise_[:, None]
+        wide = discounted(known.cov[index], user[1][:, None], self.params.paper.anchor_overlap) + noise_[:, None]
         alike = overall[each[:, None], index] - model.log_normal(gap[each[:, None], index], wide + user[1][:, None])
 
         prior, at = self.prior(who), known.position[index] - offset[:, None]
@@ -125,7 +125,7 @@ class Filter:
             i = np.flatnonzero(again)[first]
             old = known.position[at], known.cov[at]
             seen_again = model.offset_update(
-                old, user[0][i], discounted(user[1][i], old[1], atlas.MAP_OVERLAP) + noise_[i]
+                old, user[0][i], discounted(user[1][i], old[1], self.params.paper.map_overlap) + noise_[i]
             )
             known.position[at], known.cov[at] = blend(old, seen_again, votes[i].max(1))
             product = known.kind[at] * kinds[i] + 1e-6 * (known.kind[at] + kinds[i])

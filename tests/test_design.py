@@ -34,9 +34,8 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_few_files_outside_the_estimators_name_a_method():
     plain = "|".join(name for name in estimators.BUILT_IN if name not in ("joint", "smooth", "locate"))
-    named = re.compile(
-        rf"{plain}|[`\"'.](joint|smooth|locate)[`\"'.]|estimators import .*(joint|smooth|locate)|--method (joint|smooth|locate)"
-    )
+    words = "(joint|smooth|locate)"  # which are also plain English
+    named = re.compile(rf"{plain}|[`\"'.]{words}[`\"'.]|(estimators import .*|--method ){words}")
     files = [str(path) for path, text in SOURCES.items() if "estimators" not in path.parts and named.search(text)]
     assert 0 < len(files) <= 10, files
 

@@ -1,18 +1,13 @@
-"""The standard layout: a scene's evidence as `TickEvidence`, with each sort of event in padded rows of its own."""
+"""The standard layout: what was sensed in each tick, with each sort of event in rows of its own.
 
-from typing import Any
+Padding has `used` unset. An *offset* is the measured path from where a user is at the tick's end to the event.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from dslam.estimators.evidence import (
-    TickClones,
-    TickEvidence,
-    TickFactor,
-    TickLegs,
-    TickMatches,
-    TickReadings,
-    TickSightings,
-)
 from dslam.estimators.layout import Events, Sizes, Sizing, assemble
 from dslam.events.arrays import Floats, Ints, ranks, scatter, xy
 from dslam.events.factors import FactorRows
@@ -20,6 +15,83 @@ from dslam.events.legs import straight_ticks
 from dslam.events.scene import Scene
 from dslam.events.slots import clone_slots, user_slots
 from dslam.events.ticks import row_ticks, tick_of, tick_offset
+
+
+class TickReadings(NamedTuple):
+    used: Bool[Array, "*ticks readings"]
+    user: Int[Array, "*ticks readings"]
+    peer: Int[Array, "*ticks readings"]
+    offset: Float[Array, "*ticks readings 2"]
+    peer_offset: Float[Array, "*ticks readings 2"]
+    source: Int[Array, "*ticks readings"]
+    reading: Float[Array, "*ticks readings"]
+    limit: Float[Array, "*ticks readings"]
+    moved: Float[Array, "*ticks readings"]
+    elapsed: Float[Array, "*ticks readings"]
+
+
+class TickSightings(NamedTuple):
+    used: Bool[Array, "*ticks sightings"]
+    user: Int[Array, "*ticks sightings"]
+    offset: Float[Array, "*ticks sightings 2"]
+    owner: Int[Array, "*ticks sightings"]  # the user's number, which unlike their slot is never reused
+    kind: Int[Array, "*ticks sightings"]
+    floor: Int[Array, "*ticks sightings"]
+    signature: Float[Array, "*ticks sightings size"]
+
+
+class TickClones(NamedTuple):
+    """Users whose position is kept in a trail slot, for later matches."""
+
+    used: Bool[Array, "*ticks clones"]
+    user: Int[Array, "*ticks clones"]
+    clone: Int[Array, "*ticks clones"]
+
+
+class TickMatches(NamedTuple):
+    """Trail matches, each between a user and a clone."""
+
+    used: Bool[Array, "*ticks matches"]
+    user: Int[Array, "*ticks matches"]
+    clone: Int[Array, "*ticks matches"]
+    offset: Float[Array, "*ticks matches 2"]
+    clone_offset: Float[Array, "*ticks matches 2"]
+    heading: Float[Array, "*ticks matches"]
+    source: Int[Array, "*ticks matches"]
+    terms: Float[Array, "*ticks matches terms"]
+    share: Float[Array, "*ticks matches"]
+
+
+class TickLegs(NamedTuple):
+    """Users who walked straight on through the tick."""
+
+    used: Bool[Array, "*ticks legs"]
+    user: Int[Array, "*ticks legs"]
+    heading: Float[Array, "*ticks legs"]
+    length: Float[Array, "*ticks legs"]
+
+
+class TickFactor(NamedTuple):
+    """The rows of one registered factor."""
+
+    used: Bool[Array, "*ticks rows"]
+    user: Int[Array, "*ticks rows"]
+    peer: Int[Array, "*ticks rows"]
+    offset: Float[Array, "*ticks rows 2"]
+    peer_offset: Float[Array, "*ticks rows 2"]
+    columns: dict[str, Float[Array, "*ticks rows"]]
+
+
+class TickEvidence(NamedTuple):
+    """Users and peers are slots."""
+
+    factors: dict[str, TickFactor]  # by table
+    readings: TickReadings
+    seen: TickSightings
+    clones: TickClones | None = None
+    passages: TickMatches | None = None
+    legs: TickLegs | None = None
+    closing: Any = False  # nothing more will come, so likely associations are as good as it gets
 
 
 def _likely_anchors(scene: Scene) -> int:

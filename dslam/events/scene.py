@@ -119,7 +119,10 @@ class SceneStream:
         self.kinds = all_kinds(self.kinds, sightings)
         seen = build_sightings(sightings, walks, self.kinds, skipped)
         rules: dict[str, Any] = {"paper": uses.paper_wifi, "most": uses.readings_per_tick}
-        rules |= {"sources": tuple(filter(uses.takes, SOURCES)), "finds_floors": uses.takes("site") and bool(piece.site)}
+        rules |= {
+            "sources": tuple(filter(uses.takes, SOURCES)),
+            "finds_floors": uses.takes("site") and bool(piece.site),
+        }
         found = find_encounters(piece, walks, settings, skipped, memory=self.last_readings, **rules)
         factors = build_factors(piece, walks, skipped, wanted=uses.takes, framed=self.framed)
         matches, trail = NO_MATCHES, empty(Trail, new=empty(Clones))

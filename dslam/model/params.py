@@ -66,6 +66,7 @@ class CompassParams(eqx.Module):
     bias: Scalar = parameter(5.0, "µT")
     disturbance: Scalar = parameter(5.0, "µT")
     disturbance_length: Scalar = parameter(5.0, "m")
+    disturbance_tails: Scalar = parameter(4.0, "degrees of freedom of its Student's t")
     slant: Scalar = parameter(0.1, "rad, between a user's steps as found and as walked")
 
 
@@ -76,6 +77,9 @@ class JointParams(eqx.Module):
     weak_match: Scalar = parameter(0.0, "log odds lost for each unit of score under 1", "real")
     leg_length: Scalar = parameter(10.0, "m, of the leg that a straight tick is part of")
     leg_persistence: Scalar = parameter(10.0, "m, over which the angle to a corridor counts once")
+    axis_prior: Scalar = parameter(30.0, "m, of legs that point anywhere, with which the corridors' axes begin")
+    axis_scatter: Scalar = parameter(0.3, "rad²·m: the axes' variance, times the length of the legs that agree")
+    earshot: Scalar = parameter(200.0, "m², within which phones hear each other")
 
 
 class SmoothParams(eqx.Module):
@@ -86,6 +90,8 @@ class SmoothParams(eqx.Module):
     match_odds: Float[Array, "3"] = parameter([1.0] * 3, "times trails.odds, by source")
     match_along: Float[Array, "3"] = parameter([1.0] * 3, "times trails.along_noise, by source")
     match_across: Float[Array, "3"] = parameter([1.0] * 3, "times trails.across_noise, by source")
+
+    start_memory: Scalar = parameter(60.0, "m that two users have walked when their starts make half their offset")
 
     def on(self, trails: TrailFactor) -> TrailFactor:
         """The likelihood of a match that was made with hindsight."""
@@ -103,6 +109,14 @@ class LocateParams(eqx.Module):
     peer_share: Scalar = parameter(0.5, "power of a meeting's likelihood", "probability")
     peer_overlap: Scalar = parameter(0.9, "share of a user's knowledge that a peer may hold too", "probability")
     smoothed_span: Scalar = parameter(50.0, "m, over which the error of least squares stays the same, in `smooth`")
+
+
+class PaperParams(eqx.Module):
+    """How far the paper's filter takes errors to overlap, as it keeps no correlations: see `updates.discounted`."""
+
+    peer_overlap: Scalar = parameter(16.0, "ratio, for a user who learns from a peer")
+    anchor_overlap: Scalar = parameter(4.0, "ratio, for a user who learns from an anchor")
+    map_overlap: Scalar = parameter(2.0, "ratio, for an anchor that learns from a user")
 
 
 class LabelParams(eqx.Module):
@@ -157,6 +171,7 @@ class Params(eqx.Module):
     site: SiteFactor = eqx.field(default_factory=SiteFactor)
     locate: LocateParams = eqx.field(default_factory=LocateParams)
     labels: LabelParams = eqx.field(default_factory=LabelParams)
+    paper: PaperParams = eqx.field(default_factory=PaperParams)
     factors: dict[str, Factor] = eqx.field(
         default_factory=lambda: {name: kind() for name, kind in table_factors().items()}
     )

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from dslam.estimators.evidence import TickFactor
 from dslam.estimators.joint import kalman, moments
 from dslam.estimators.joint.gaussian import Gaussian, Index
+from dslam.estimators.standard import TickFactor
 from dslam.events.arrays import Floats
 from dslam.model import radio
 from dslam.model.fixes import Fixes

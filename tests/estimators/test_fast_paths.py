@@ -7,14 +7,14 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import dslam
-from dslam.estimators.evidence import TickLegs, TickMatches, TickReadings
 from dslam.estimators.joint import association, corridors, gaussian, kalman, moments
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
 from dslam.estimators.locate import evidence, filtering
 from dslam.estimators.locate.cloud import Particles, Summary
-from dslam.estimators.locate.events import Ground, Meetings, Sides, Tables, TurnSightings
+from dslam.estimators.locate.layout import Ground, Meetings, Sides, Tables, TurnSightings
 from dslam.estimators.smooth import kernels
 from dslam.estimators.smooth.chains import Chains
+from dslam.estimators.standard import TickLegs, TickMatches, TickReadings
 from dslam.events.compass import undo_compass
 from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import EVERYTHING, build_scene

@@ -1,6 +1,5 @@
 """The same recordings, through every entry point, give the same tracks, map and warnings."""
 
-from tests.sites import building as two_floors
 import json
 import logging
 import re
@@ -20,6 +19,7 @@ from dslam.learning.validation import Validation
 from dslam.tracking.job import Job
 from tests.live.feeding import assert_same, fed, pieces
 from tests.server.serving import Bench
+from tests.sites import building as two_floors
 
 SCENE = {"users": 4, "area": 300, "walk_length": 60, "anchors": 6, "known_anchors": 2, "join_window": 5}
 OURS = pl.col("user") == "u001"
@@ -180,7 +180,8 @@ def test_a_fit_validates_smooth_on_the_plan_that_it_was_given():
         for plan in (None, site.plan)
     ]
     errors = [
-        dslam.score(dslam.track(walks, None, "smooth", plan=plan), walks.of_users(walks.starts.sort("t")["user"][-1])) for plan in (None, site.plan)
+        dslam.score(dslam.track(walks, None, "smooth", plan=plan), walks.of_users(walks.starts.sort("t")["user"][-1]))
+        for plan in (None, site.plan)
     ]
     assert before == pytest.approx([each.median for each in errors], abs=0.005) and abs(before[0] - before[1]) > 0.03
 

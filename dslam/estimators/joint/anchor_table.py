@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dslam.estimators.evidence import TickSightings
+from dslam.estimators.standard import TickSightings
 from dslam.estimators.trees import resized
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors

@@ -10,18 +10,15 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
-from dslam.estimators.evidence import TickLegs
 from dslam.estimators.joint import gaussian
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.joint.kalman import TERMS, Measurements
+from dslam.estimators.standard import TickLegs
 from dslam.model import motion, plane, trails
 from dslam.model.params import Params
 
 Axes = Float[Array, "3"]
 """Over all legs: the sums of length times the cosine and the sine of four times the direction, and of length."""
-
-_PRIOR_LENGTH = 30.0  # metres of legs that point anywhere, with which the axes begin
-_SCATTER = 0.3  # rad² m: the axes' variance, times the length of the legs that agree on them
 
 
 def from_legs(state: Gaussian, index: Index, params: Params, legs: TickLegs, axes: Axes) -> tuple[Measurements, Axes]:
@@ -33,9 +30,9 @@ def from_legs(state: Gaussian, index: Index, params: Params, legs: TickLegs, axe
     axes += jnp.append((legs.length[:, None] * plane.direction(4 * angle)).sum(0), legs.length.sum())
 
     # The heading bias that all users share is in the axes too, so a leg speaks only of the rest.
-    shared, agreement = index.shared[1], plane.norm(axes[:2]) / (axes[2] + _PRIOR_LENGTH)
+    shared, agreement = index.shared[1], plane.norm(axes[:2]) / (axes[2] + params.joint.axis_prior)
     angle += jnp.arctan2(gain[:, 1], gain[:, 0]) - state.mean[shared] - jnp.arctan2(axes[1], axes[0] + 1e-6) / 4
-    axis_variance, whole = _SCATTER / (axes[2] * agreement**2 + 0.1), params.joint.leg_length
+    axis_variance, whole = params.joint.axis_scatter / (axes[2] * agreement**2 + 0.1), params.joint.leg_length
     off, variance, log_odds = trails.leg_likelihood(
         trails.CorridorFactor.of(params), angle, whole, axis_variance + unsure
     )

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dslam.estimators.evidence import TickFactor, TickMatches, TickReadings
 from dslam.estimators.joint import gaussian
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.joint.kalman import Measurements, of_offsets
+from dslam.estimators.standard import TickFactor, TickMatches, TickReadings
 from dslam.model import plane, radio, trails
 from dslam.model.factor import Columns, Factor
 from dslam.model.params import Params
 from dslam.model.plane import Matrix, Number, Vector
 
 _ORDER = 7
-_EARSHOT = 200.0  # m²: about the area within which phones hear each other
 _LEAST_PRECISION = 1e-3
 _SLIGHT = 0.3
 _RELINEARISATIONS = 3
@@ -62,7 +61,7 @@ def _whitened_posterior(root: Matrix, innovation: Vector, noise: Matrix) -> tupl
 
 
 def radial_moments(
-    curve: radio.Curve, reading: Number, limit: Number, mean: Vector, cov: Matrix
+    curve: radio.Curve, reading: Number, limit: Number, mean: Vector, cov: Matrix, earshot: Number | float = np.inf
 ) -> tuple[Matrix, Vector, Vector]:
     """(root, mean of ξ, variances of ξ), once the offset `mean + root @ ξ` is known to have the length that was read.
 
@@ -93,7 +92,7 @@ def radial_moments(
     density = radio.inlier_density(blurred, reading, jnp.sqrt(x**2 + y**2 + 1e-6), limit)
     weight = node_weight * jnp.exp(-(a**2 + b**2) / 2) * density * ((1 - curve.outliers) * plane.determinant(shape))
     # Being heard at all is evidence of nearness for a user who could be anywhere, so an outlier is then less likely.
-    outlier = curve.outliers / curve.outlier_span / (1 + plane.trace(cov) / _EARSHOT)
+    outlier = curve.outliers / curve.outlier_span / (1 + plane.trace(cov) / earshot)
     # Moments about the nodes' centre, which keeps a narrow posterior from cancelling.
     a, b = a - centre[:, 0], b - centre[:, 1]
     sums = (weight * jnp.stack([jnp.ones_like(a), a, b, a * a, b * b])).sum(1).T
@@ -122,13 +121,15 @@ def from_readings(
     curve = radio.at_site(curve, heard * means[:, 4:6].sum(1) + means[:, 6], means[:, 7])
     by_bias = jnp.stack([heard, heard, jnp.ones_like(reach), radio.leverage(curve, reach)], -1)
     steepness, bias_variance = radio.steepness(curve, reach), plane.sandwich(by_bias[:, None], covs[:, 4:, 4:])[:, 0, 0]
-    linear = jax.lax.rsqrt(1 + 4 * bias_variance / (steepness * (reach + curve.near)) ** 2) / (1 + spread / _EARSHOT)
+    linear = jax.lax.rsqrt(1 + 4 * bias_variance / (steepness * (reach + curve.near)) ** 2) / (
+        1 + spread / params.joint.earshot
+    )
     unit = mean * (linear / reach)[:, None]
     jacobian = jnp.pad(gaussian.DIFFERENCE, ((0, 0), (0, 4)))
     jacobian += (unit / steepness[:, None])[..., None] * jnp.pad(by_bias, ((0, 0), (4, 0)))[:, None]
     curve = radio.widened(curve, jnp.abs(bias_variance) * (1 - plane.dot(unit, unit)))
     cov = gaussian.offset_cov(covs, jacobian)
-    root, shift, variance = radial_moments(curve, readings.reading, readings.limit, mean, cov)
+    root, shift, variance = radial_moments(curve, readings.reading, readings.limit, mean, cov, params.joint.earshot)
 
     # Across the radius the variance grows as often as it shrinks a little. Keeping only that lucky half would claim
     # what a distance cannot tell, so slight additions fade out, which also halves the work.

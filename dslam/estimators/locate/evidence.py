@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dslam.estimators.locate.cloud import Summary
-from dslam.estimators.locate.events import Sides, Tables, Turns
+from dslam.estimators.locate.layout import Sides, Tables, Turns
 from dslam.estimators.trees import stored, take
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors, plane, radio, site, trails

@@ -11,8 +11,8 @@ from dslam.estimators.filter import Marginals, Tick, sum_rows
 from dslam.estimators.layout import Events, Sizes
 from dslam.estimators.locate import cloud
 from dslam.estimators.locate.cloud import Particles, Shared, Summary
-from dslam.estimators.locate.events import Ground, Tables
 from dslam.estimators.locate.evidence import Evidence, gather
+from dslam.estimators.locate.layout import Ground, Tables
 from dslam.estimators.trees import choose, stored
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import motion, plan, plane, site

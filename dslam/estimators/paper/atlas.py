@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dslam.estimators.estimate import AnchorMap
 from dslam.estimators.paper import noise
 from dslam.estimators.paper.cloud import Cloud
-from dslam.estimators.paper.events import RoundSightings
+from dslam.estimators.paper.layout import RoundSightings
 from dslam.estimators.trees import choose, overlay, resized, stored, take
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors, resampling, updates
@@ -18,8 +18,6 @@ from dslam.model.updates import Belief
 
 CANDIDATES = 8
 """The particles weigh only so many anchors: those that suit their cloud best."""
-USER_OVERLAP, MAP_OVERLAP = 4.0, 2.0
-"""See `updates.discounted`: for a user who learns from an anchor, and for an anchor that learns from a user."""
 NEVER = -1e9
 """The log likelihood of what cannot be. Unlike minus infinity, it leaves gradients finite."""
 SAME_SPOT = 3.0  # metres within which two anchors of one kind that are found in one round are one
@@ -65,7 +63,7 @@ def log_alike(params: SightingFactor, atlas: Atlas, seen: RoundSightings) -> Flo
 
 
 def propose(
-    params: SightingFactor, atlas: Atlas, cloud: Cloud, seen: RoundSightings, stream: noise.Stream
+    params: SightingFactor, overlap: Array, atlas: Atlas, cloud: Cloud, seen: RoundSightings, stream: noise.Stream
 ) -> tuple[Belief, Float[Array, "particles"], Finding]:
     """Each particle's proposal and log likelihood for one sighting.
 
@@ -82,7 +80,7 @@ def propose(
     log_new = jnp.where(cloud.is_lost, NEVER, anchors.log_new_anchor(params, seen.kind))
 
     # The discount weakens an anchor's pull on the particles. It must not change how likely that anchor is.
-    near = stored(updates.discounted(near, user, USER_OVERLAP).moved(-x, -y))
+    near = stored(updates.discounted(near, user, overlap).moved(-x, -y))
     alike = overall - updates.log_correspondence(cloud.whole, near, variance, jnp.zeros(()))
     each = updates.log_correspondence(prior, take(near, (slice(None), None)), variance, stored(alike)[:, None])
     share, mapped, log_density = updates.associate(each, log_new)
@@ -104,7 +102,12 @@ def _firsts(wanted: Bool[Array, "n"], same: Bool[Array, "n n"]) -> Bool[Array, "
 
 
 def record(
-    params: SightingFactor, atlas: Atlas, seen: RoundSightings, found: Finding, lost: Bool[Array, "sightings"]
+    params: SightingFactor,
+    overlap: Array,
+    atlas: Atlas,
+    seen: RoundSightings,
+    found: Finding,
+    lost: Bool[Array, "sightings"],
 ) -> tuple[Atlas, Int[Array, ""]]:
     """The map after a round's sightings, and how many anchors were lost for want of room."""
     room, user = len(atlas.used), found.user
@@ -125,7 +128,7 @@ def record(
     target = jnp.where(again, found.anchor, jnp.where(new & fits, free[rank], room))
 
     old, new, target = stored((take(atlas._replace(sightings=counts), found.anchor), new, target))
-    source = choose(new, user, updates.discounted(user, old.place, MAP_OVERLAP))
+    source = choose(new, user, updates.discounted(user, old.place, overlap))
     place = updates.map_update(old.place, source, anchors.sighting_variance(params, seen.kind), new)
     kinds = anchors.kind_belief(params, seen.kind, atlas.kinds.shape[1])
     step = jnp.where(old.signature == 0, 1.0, 1 / jnp.maximum(old.sightings, 2)[:, None]) * (seen.signature != 0)

@@ -15,11 +15,10 @@ from dslam.estimators.paper import cloud as clouds
 from dslam.estimators.paper import noise, people, printed
 from dslam.estimators.paper.atlas import Atlas
 from dslam.estimators.paper.cloud import Cloud
-from dslam.estimators.paper.events import RoundSightings
+from dslam.estimators.paper.layout import RoundSightings
 from dslam.estimators.trees import choose, overlay, stored, take
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import motion, plane, resampling, updates
-from dslam.model.anchors import SightingFactor
 from dslam.model.params import Params
 from dslam.model.updates import Belief
 from dslam.settings import Settings
@@ -53,7 +52,7 @@ def init(params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) 
 
 
 def observe(
-    params: SightingFactor,
+    params: Params,
     crowd: Cloud,
     atlas: Atlas,
     seen: RoundSightings,
@@ -64,12 +63,12 @@ def observe(
 ) -> tuple[Cloud, Atlas, Array, Array]:
     """Each user's one observation of the round: a building anchor if there is one, else a person."""
     slots, count = crowd.log_weights.shape
-    proposal, log_density, nearby = people.propose(crowd, met, beta, rounds)
+    proposal, log_density, nearby = people.propose(params.paper.peer_overlap, crowd, met, beta, rounds)
     seers = stored(take(crowd, seen.slot))
-    at_anchor, sighting_density, found = jax.vmap(partial(atlases.propose, params, atlas))(
-        seers, seen, streams[seen.slot]
-    )
-    atlas, evicted = atlases.record(params, atlas, seen, found, seers.is_lost)
+    at_anchor, sighting_density, found = jax.vmap(
+        partial(atlases.propose, params.anchors, params.paper.anchor_overlap, atlas)
+    )(seers, seen, streams[seen.slot])
+    atlas, evicted = atlases.record(params.anchors, params.paper.map_overlap, atlas, seen, found, seers.is_lost)
     target = jnp.where(found.used, seen.slot, slots)
     sees = (target == jnp.arange(slots)[:, None]).any(1)
     proposal, log_density = overlay((proposal, log_density), target, (at_anchor, sighting_density))
@@ -106,7 +105,7 @@ def step(params: Params, state: PaperState, tick: Tick, key: PRNGKeyArray) -> tu
     met = met._replace(peer_offset=plane.multiply(turn[met.peer], met.peer_offset))
     seen = seen._replace(offset=stored(plane.multiply(turn[seen.slot], seen.offset)))
     if isinstance(maps, Atlas):
-        crowd, maps, evidence, lost = observe(params.anchors, crowd, maps, seen, met, streams, beta, rounds)
+        crowd, maps, evidence, lost = observe(params, crowd, maps, seen, met, streams, beta, rounds)
     else:
         maps = maps._replace(lineage=choose(tick.joins.used, jnp.arange(settings.particles)[None], maps.lineage))
         step_noise = tick.moves.noise / jnp.maximum(steps, 1)[:, None, None]

@@ -7,15 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.paper.cloud import LOST, Cloud
-from dslam.estimators.paper.events import Groups
+from dslam.estimators.paper.layout import Groups
 from dslam.estimators.trees import stored, take
 from dslam.model import radio, updates
 from dslam.model.params import Params
 from dslam.model.updates import Belief
 from dslam.settings import Settings
 
-OVERLAP = 16.0
-"""See `updates.discounted`. It is large, because a peer's error is the same at each tick of a meeting."""
 _LEAST_EXPONENT = 1e-3
 
 
@@ -61,12 +59,12 @@ def most_confident(crowd: Cloud, group: Ranges) -> Ranges:
 
 
 def propose(
-    crowd: Cloud, met: Ranges, beta: Float[Array, ""], rounds: int
+    overlap: Float[Array, ""], crowd: Cloud, met: Ranges, beta: Float[Array, ""], rounds: int
 ) -> tuple[Belief, Float[Array, "slots particles"], Belief]:
     """Each particle's proposal and log likelihood; and where a lost user is, for whom a range has no direction."""
     peer = stored(take(crowd.whole, met.peer).moved(*(met.peer_offset - met.offset).T))
     nearby, _ = updates.offset_update(crowd.whole, peer, (met.distance**2 + met.variance) / 2)
-    peer = updates.discounted(peer, crowd.whole, OVERLAP)
+    peer = updates.discounted(peer, crowd.whole, overlap)
 
     def one_user(prior: Belief, peer: Belief, met: Ranges, beta: Array) -> tuple[Belief, Array]:
         posterior, log_density = stored(

@@ -11,7 +11,7 @@ from dslam.estimators.paper import cloud as clouds
 from dslam.estimators.paper import noise, people
 from dslam.estimators.paper.atlas import NEVER, Atlas, from_known, log_alike
 from dslam.estimators.paper.cloud import Cloud
-from dslam.estimators.paper.events import RoundSightings
+from dslam.estimators.paper.layout import RoundSightings
 from dslam.estimators.trees import T, put, take
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors, resampling, updates

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dslam.estimators.evidence import TickEvidence, TickReadings, TickSightings
 from dslam.estimators.filter import Joins, Tick
 from dslam.estimators.joint import filtering, gaussian
 from dslam.estimators.joint.filtering import JointState
 from dslam.estimators.joint.gaussian import Gaussian, Index
+from dslam.estimators.standard import TickEvidence, TickReadings, TickSightings
 from dslam.model import motion, plane, radio
 from dslam.model.params import Params
 

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array
 
 from dslam.compilation import jit
-from dslam.estimators.evidence import TickReadings, TickSightings
 from dslam.estimators.filter import Joins
 from dslam.estimators.joint import filtering
 from dslam.estimators.layout import Sizes
@@ -19,6 +18,7 @@ from dslam.estimators.peer_to_peer import fusion, messages
 from dslam.estimators.peer_to_peer.fusion import SLOTS, Claims, Gathered, Knowledge
 from dslam.estimators.peer_to_peer.messages import Heard, Message, Refused
 from dslam.estimators.peer_to_peer.odometry import DISTANCE, DURATION, SUMS, Sighted, Stretch, legs, paths_of
+from dslam.estimators.standard import TickReadings, TickSightings
 from dslam.events.arrays import Floats, bucket, xy
 from dslam.events.encounters import bluetooth_limit
 from dslam.events.scene import Scene

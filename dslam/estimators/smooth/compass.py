@@ -13,12 +13,11 @@ from dslam.events.arrays import Floats, Points
 from dslam.events.compass import Gyroscope
 from dslam.model.params import CompassParams
 
-_FREEDOM = 4  # of the Student-t disturbance
-
 
 class Compass:
     def __init__(self, chains: Chains, gyroscope: Gyroscope, params: CompassParams) -> None:
         bias, slant, self._disturbance = float(params.bias), float(params.slant), float(params.disturbance)
+        self._freedom = float(params.disturbance_tails)
         weight = np.where(np.isfinite(gyroscope.field), gyroscope.length, 0)
         length = np.bincount(chains.stretch, weight)
         keys = np.flatnonzero(length > 0)
@@ -49,5 +48,7 @@ class Compass:
             np.column_stack([self._angles, bias.at, self._strength]),
             np.column_stack([-1j * earth[:, None] * signs, self._facing[:, None] * bias.jacobian, north]),
         )
-        root = np.sqrt((_FREEDOM + 2) / (_FREEDOM + np.abs(off.value / self._disturbance) ** 2) / self._variance)
+        root = np.sqrt(
+            (self._freedom + 2) / (self._freedom + np.abs(off.value / self._disturbance) ** 2) / self._variance
+        )
         return [off.along(root + 0j), off.along(1j * root)]

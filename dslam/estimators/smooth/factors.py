@@ -18,7 +18,6 @@ from dslam.model.factor import Factor
 from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH, SOURCES, site_variance
 
-_START_MEMORY = 60.0  # metres that two users have walked when their starts make half of their offset
 _LINKS_KEPT = 2
 _ODD = 3.0  # standard deviations
 _PART, _FEWEST = 4, 6  # keyframes whose readings are judged together, and the readings that it takes
@@ -100,7 +99,7 @@ class Passages(Pairs):
         walks = chains.walks
         walked = walks.walked[walks.row(matches.user, matches.t)] + matches.peer_walked
         held = (np.abs(np.subtract(*walks.start[self.users])) > 1) & (walks.sigma[self.users] < UNKNOWN_START).all(0)
-        self._scaling = np.where(held, walked / (walked + _START_MEMORY), 1.0)
+        self._scaling = np.where(held, walked / (walked + float(params.smooth.start_memory)), 1.0)
 
     def linearise(self, state: Floats) -> list[Residuals]:
         rows, offset, annealing = self._active(state)

@@ -163,7 +163,7 @@ function drawList() {
       const { user, at, notes } = person,
         chosen = user === view.chosen;
       const place = isPlaced(at)
-        ? `Floor ${at.floor}, within ${axes(at).long.toFixed(1)} m`
+        ? `Floor ${at.floor}` + (at.var_x === null ? "" : `, within ${axes(at).long.toFixed(1)} m`)
         : at
           ? "Not yet placed: the track is only a shape"
           : "Not yet placed: no steps so far";

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from dslam import Params
-from dslam.estimators.evidence import TickLegs
 from dslam.estimators.joint import corridors, gaussian
+from dslam.estimators.standard import TickLegs
 from dslam.model import motion
 
 PARAMS, INDEX = Params.load("phones"), gaussian.Index(1, 0, 0)
