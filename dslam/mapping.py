@@ -43,7 +43,8 @@ def build_site(
     """
     if not isinstance(recording, Recording):
         raise InputError(f"build_site takes a Recording, as dslam.load gives it, not {type(recording).__name__}")
-    settings, recording = with_options(settings, options), in_site(recording, site, plan)
+    settings = with_options(settings, options)
+    recording = in_site(recording, site, plan)
     if use_labels:
         surveyed = TABLES["fixes"].conform(recording.truth.with_columns(sigma=LABEL_SIGMA))
         recording = recording.replace(fixes=recording.fixes.vstack(surveyed))

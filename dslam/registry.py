@@ -36,7 +36,8 @@ def _is_name(name: object) -> bool:
 
 
 def _fault(kind: type[Factor]) -> str | None:
-    table, measured = getattr(kind, "table", None), getattr(kind, "measured", None)
+    table = getattr(kind, "table", None)
+    measured = getattr(kind, "measured", None)
     if not _is_name(table):
         return "needs a `table`: a name in small letters, digits and underscores"
     taken = {*BUILT_IN, *dir(Recording), *(f.name for owner in (Recording, Params) for f in dataclasses.fields(owner))}

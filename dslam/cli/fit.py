@@ -60,7 +60,8 @@ def run(args: argparse.Namespace) -> int:
     from dslam.learning.pipeline import STEPS, fit
     from dslam.plots.learning import draw_fit
 
-    settings, picture = options.settings_of(args), args.output.with_name(args.output.stem + "-loss.png")
+    settings = options.settings_of(args)
+    picture = args.output.with_name(args.output.stem + "-loss.png")
     for path in args.output, picture:
         check_target(path, overwrite=args.overwrite)
     with _terminating_like_ctrl_c():

@@ -68,7 +68,8 @@ def add_fields(parser: argparse.ArgumentParser, title: str, record: Any) -> None
     """A flag for each field of a dataclass, such as `Settings`."""
     group = parser.add_argument_group(title)
     for field in fields(record):
-        flag, meaning = "--" + field.name.replace("_", "-"), field.metadata.get("help", _SETTINGS_HELP.get(field.name))
+        flag = "--" + field.name.replace("_", "-")
+        meaning = field.metadata.get("help", _SETTINGS_HELP.get(field.name))
         if isinstance(field.default, bool):
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=meaning)
             continue

@@ -108,7 +108,10 @@ def _most(tick: Ints) -> int:
 
 def lay_out(scene: Scene, sized: Sizing, slots: Ints | None, closing: int, *, maps: bool) -> Events:
     """See `Filter.lay_out`. A filter that `maps` gets room for anchors."""
-    walks, seen, found, matches = scene.walks, scene.sightings, scene.encounters, scene.matches
+    walks = scene.walks
+    seen = scene.sightings
+    found = scene.encounters
+    matches = scene.matches
     slot = user_slots(scene) if slots is None else slots
     clones, clone_slot, match_slot = clone_slots(scene, live=slots is not None)
     leg_tick, leg_user, chord = straight_ticks(walks, np.flatnonzero(walks.is_fresh & scene.corridors))

@@ -103,7 +103,8 @@ def _point(
     for name, value in of_kind("setting").items():
         if isinstance(getattr(Settings, name), bool) and not isinstance(value, bool):
             raise InputError(f"{name} must be true or false, not {value!r}")
-    settings, scenario = with_options(settings, of_kind("setting")), Scenario(**of_kind("scenario"))
+    settings = with_options(settings, of_kind("setting"))
+    scenario = Scenario(**of_kind("scenario"))
     typed: dict[str, Any] = (
         {name: float(value) for name, value in numbers.items()} | vars(settings) | vars(scenario) | {"method": method}
     )

@@ -77,7 +77,8 @@ class Journal:
                 write_table(table, staged)
 
     def _own_marker(self) -> dict[str, Any]:
-        marker, advice = read_marker(self._folder), "choose another folder, or pass --overwrite to start anew"
+        marker = read_marker(self._folder)
+        advice = "choose another folder, or pass --overwrite to start anew"
         if marker.get("format") != FORMAT or not isinstance(theirs := marker.get("sweep"), dict):
             raise InputError(f"holds no sweep of format version {VERSION}: {advice}", self._folder)
         format_version(marker, VERSION, self._folder)

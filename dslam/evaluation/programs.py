@@ -98,7 +98,8 @@ def _compile(
     place: Any = SingleDeviceSharding(devices[0])
     if lanes is not None:
         mesh = Mesh(np.array(devices), "runs")
-        function, place = sharded(function, mesh, vectorise=vectorise), NamedSharding(mesh, PartitionSpec("runs"))
+        function = sharded(function, mesh, vectorise=vectorise)
+        place = NamedSharding(mesh, PartitionSpec("runs"))
     front = () if lanes is None else (lanes * len(devices),)
     inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(front + shape, dtype) for shape, dtype in leaves])
     options = compiler_options() if devices[0].platform == "cpu" else {}

@@ -112,7 +112,8 @@ def tracks_at(tracks: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
     users = pl.Enum(tracks["user"].unique(maintain_order=True))
     owner, user = (table["user"].cast(users).to_physical().to_numpy() for table in (tracks, rows))
     times, t = tracks["t"].to_numpy(), rows["t"].to_numpy()
-    first, last = np.searchsorted(owner, user), np.searchsorted(owner, user, side="right") - 1
+    first = np.searchsorted(owner, user)
+    last = np.searchsorted(owner, user, side="right") - 1
     before = np.clip(np.searchsorted(owner + 1j * times, user + 1j * t, side="right") - 1, first, last)
     after = np.minimum(before + 1, last)
     share = np.clip((t - times[before]) / np.maximum(times[after] - times[before], 1e-9), 0, 1)

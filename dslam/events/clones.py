@@ -39,7 +39,8 @@ def _number(walked: Floats) -> Ints:
 
 def follow(before: Clones, walks: Walks, matches: Matches) -> tuple[Clones, Trail, Matches]:
     """The clones that are kept after these walks, their trail, and the matches whose clone was still there."""
-    rows, ticks = np.flatnonzero(run_starts(walks.user, _number(walks.walked)) & walks.is_fresh), row_ticks(walks)
+    rows = np.flatnonzero(run_starts(walks.user, _number(walks.walked)) & walks.is_fresh)
+    ticks = row_ticks(walks)
     rows = rows[np.argsort(ticks[rows], kind="stable")]
     user, tick = walks.user[rows], ticks[rows]
     serial = (before.serial[-1] + 1 if len(before.serial) else 0) + np.arange(len(rows))

@@ -25,8 +25,10 @@ class Gyroscope(NamedTuple):
 
 def undo_compass(table: pl.DataFrame, walks: Walks) -> Gyroscope:
     """From a `magnetic_field` table. Steps that it does not describe, such as edited ones, stay as they are."""
-    length, heading = np.where(walks.is_head, 0, walks.length), walks.heading.copy()
-    revision, field = np.zeros(len(length)), np.full(len(length), np.nan, complex)
+    length = np.where(walks.is_head, 0, walks.length)
+    heading = walks.heading.copy()
+    revision = np.zeros(len(length))
+    field = np.full(len(length), np.nan, complex)
     table = table.drop_nulls().sort("user", "t", "revision")
     user, t = codes(table["user"], walks.names), table["t"].to_numpy()
     here = walks.present(user, t)
@@ -36,9 +38,12 @@ def undo_compass(table: pl.DataFrame, walks: Walks) -> Gyroscope:
     used = np.bincount(walks.user[row[agrees]], minlength=len(walks.names)) >= _COVERED * np.bincount(walks.user)
     kept = np.flatnonzero(agrees & used[walks.user[row]])
     row = row[kept]
-    length[row], heading[row], field[row] = plain[kept], towards[kept], (east + 1j * north)[kept]
+    length[row] = plain[kept]
+    heading[row] = towards[kept]
+    field[row] = (east + 1j * north)[kept]
     for each in np.flatnonzero(used):
-        rows, own = np.arange(*np.searchsorted(walks.user, [each, each + 1])), walks.user[row] == each
+        rows = np.arange(*np.searchsorted(walks.user, [each, each + 1]))
+        own = walks.user[row] == each
         revision[rows] = np.interp(rows, row[own], np.unwrap(turned[kept[own]]))
         revision[rows] -= revision[rows[0]]
     return Gyroscope(used, length, heading - revision, revision, field * np.exp(-1j * revision))

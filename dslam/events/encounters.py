@@ -37,7 +37,8 @@ class Encounters(NamedTuple):
 
 def _pooled(table: pl.DataFrame, column: str, source: int, walks: Walks, skipped: Counter[str]) -> Encounters:
     """The median reading of each user, peer and tick, at the mean time."""
-    user, peer = codes(table["user"], walks.names), codes(table["peer"], walks.names)
+    user = codes(table["user"], walks.names)
+    peer = codes(table["peer"], walks.names)
     t, reading = table["t"].to_numpy(), table[column].to_numpy()
     keep = walks.present(user, t) & walks.present(peer, t) & (user != peer)
     skipped["encounters with an unknown or absent user"] += int((~keep).sum())
@@ -147,16 +148,23 @@ def _nearest(found: Encounters, most: int, skipped: Counter[str]) -> Encounters:
 def _since_last(found: Encounters, walks: Walks, memory: LastReadings | None) -> Encounters:
     offset = walks.at(found.user, found.t) - walks.at(found.peer, found.peer_t)
     swap = (found.source == WIFI) & (found.user > found.peer)  # a WiFi encounter has no direction
-    user, peer = np.where(swap, found.peer, found.user), np.where(swap, found.user, found.peer)
+    user = np.where(swap, found.peer, found.user)
+    peer = np.where(swap, found.user, found.peer)
     order = np.argsort((user * len(walks.names) + peer) * 4 + found.source, kind="stable")
-    user, peer, source, offset = user[order], peer[order], found.source[order], np.where(swap, -offset, offset)[order]
+    user = user[order]
+    peer = peer[order]
+    source = found.source[order]
+    offset = np.where(swap, -offset, offset)[order]
     first, t = run_starts(user, peer, source), found.t[order]
-    before, then = np.where(first, np.inf, np.roll(offset, 1)), np.where(first, -np.inf, np.roll(t, 1))
+    before = np.where(first, np.inf, np.roll(offset, 1))
+    then = np.where(first, -np.inf, np.roll(t, 1))
     if memory is not None:
-        pairs, last = zip(*(c[first].tolist() for c in (user, peer, source)), strict=True), np.roll(first, -1)
+        pairs = zip(*(c[first].tolist() for c in (user, peer, source)), strict=True)
+        last = np.roll(first, -1)
         keys = [(walks.names[u], walks.names[p], s) for u, p, s in pairs]
         before[first], then[first] = zip(*(memory.pop(key, (np.inf, -np.inf)) for key in keys), strict=True)
         memory.update(zip(keys, zip(offset[last].tolist(), t[last].tolist(), strict=True), strict=True))
     moved, elapsed = np.empty((2, len(order)))
-    moved[order], elapsed[order] = np.minimum(np.abs(offset - before), 1e3), np.minimum(t - then, 1e6)
+    moved[order] = np.minimum(np.abs(offset - before), 1e3)
+    elapsed[order] = np.minimum(t - then, 1e6)
     return found._replace(moved=moved, elapsed=elapsed)

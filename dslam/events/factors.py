@@ -29,7 +29,8 @@ def _rows(kind: type[Factor], table: pl.DataFrame, walks: Walks, skipped: Counte
         none = np.zeros(0, np.int64)
         return FactorRows(none, np.zeros(0), none, dict.fromkeys(names, np.zeros(0)))
     user, peer = (codes(table[who], walks.names) for who in ("user", "peer" if kind.between_users else "user"))
-    t, columns = table["t"].to_numpy(), {name: table[name].to_numpy() for name in names}
+    t = table["t"].to_numpy()
+    columns = {name: table[name].to_numpy() for name in names}
     for x, y in kind.points:
         columns |= {x: columns[x] - walks.centre.real, y: columns[y] - walks.centre.imag}
     rows = np.lexsort((*columns.values(), peer, user, t))

@@ -69,7 +69,9 @@ def all_kinds(kinds: list[str], *tables: pl.DataFrame) -> list[str]:
 
 def build_sightings(table: pl.DataFrame, walks: Walks, kinds: list[str], skipped: Counter[str]) -> Sightings:
     """Those by users who have joined. The others are counted."""
-    user, t, kind = codes(table["user"], walks.names), table["t"].to_numpy(), codes(table["kind"], kinds)
+    user = codes(table["user"], walks.names)
+    t = table["t"].to_numpy()
+    kind = codes(table["kind"], kinds)
     rows = np.flatnonzero(walks.present(user, t))
     skipped["sightings by an unknown or absent user"] += len(t) - len(rows)
     rows = rows[np.lexsort((kind[rows], user[rows], t[rows]))]
@@ -86,7 +88,9 @@ def build_known(table: pl.DataFrame, walks: Walks, kinds: list[str]) -> KnownAnc
         return np.where(np.isnan(values), default, values)
 
     variance = column("sigma", KNOWN_SIGMA) ** 2
-    xx, yy, cross = column("var_x", variance) + 1e-6, column("var_y", variance) + 1e-6, column("cov_xy", 0.0)
+    xx = column("var_x", variance) + 1e-6
+    yy = column("var_y", variance) + 1e-6
+    cross = column("cov_xy", 0.0)
     cross = np.clip(cross, -0.999 * np.sqrt(xx * yy), 0.999 * np.sqrt(xx * yy))  # a file's digits are rounded
     return KnownAnchors(
         np.stack([column("x", 0.0) - walks.centre.real, column("y", 0.0) - walks.centre.imag], -1),

@@ -17,7 +17,8 @@ _SWERVE = 0.25  # most radians from the step before
 def straight_legs(walks: Walks) -> Ints:
     """[2, legs] first and last rows of the straight parts of the walks, by Douglas and Peucker's splitting."""
     heads = np.flatnonzero(walks.is_head)
-    spans, legs = list(zip(heads.tolist(), (np.append(heads[1:], len(walks.t)) - 1).tolist(), strict=True)), []
+    spans = list(zip(heads.tolist(), (np.append(heads[1:], len(walks.t)) - 1).tolist(), strict=True))
+    legs = []
     while spans:
         a, b = spans.pop()
         if walks.walked[b] - walks.walked[a] < _SHORTEST:
@@ -37,8 +38,11 @@ def straight_ticks(walks: Walks, rows: Ints) -> tuple[Ints, Ints, Points]:
     rows = rows[~walks.is_head[rows]]
     tick = tick_of(walks.t[rows])
     begins = run_starts(walks.user[rows], tick)
-    before, last, tick = rows[begins] - 1, rows[np.roll(begins, -1)], tick[begins]
-    chord, walked = walks.path[last] - walks.path[before], walks.walked[last] - walks.walked[before]
+    before = rows[begins] - 1
+    last = rows[np.roll(begins, -1)]
+    tick = tick[begins]
+    chord = walks.path[last] - walks.path[before]
+    walked = walks.walked[last] - walks.walked[before]
     swerve = np.abs(np.angle(chord * np.exp(-1j * walks.heading[before])))
     kept = np.flatnonzero((np.abs(chord) > _STRAIGHT * walked + 1e-6) & (swerve < _SWERVE) & (walks.length[before] > 0))
     kept = kept[np.argsort(tick[kept], kind="stable")]

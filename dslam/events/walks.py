@@ -114,7 +114,8 @@ class Walks:
 
     def tail(self) -> "Walks":
         """The last row of each user: all that the next piece of a stream needs."""
-        users, end = np.arange(len(self.names)), np.full(len(self.names), np.finfo(float).max)
+        users = np.arange(len(self.names))
+        end = np.full(len(self.names), np.finfo(float).max)
         rows = self.row(users, end)
         by_row = {name: getattr(self, name)[rows] for name in _BY_ROW}
         floors: dict[str, Any] = {"change_key": self.change_key[:0], "change_floor": self.change_floor[:0]}
@@ -156,7 +157,8 @@ def frame_centre(recording: Recording) -> complex | None:
 def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Counter[str], warn: bool) -> list[tuple]:
     """(joined, name, time of the start, x + iy or None, sigma, floor) of each user not yet known, in order."""
     found: dict[str, tuple] = {}
-    seen, ground = set(known), min((recording.site and recording.site.floors) or [0], key=abs)
+    seen = set(known)
+    ground = min((recording.site and recording.site.floors) or [0], key=abs)
     for name, t, x, y, sigma, floor in sorted(recording.starts.iter_rows(), key=lambda row: row[1:4]):
         if name in seen or name in found:
             skipped["starts after a user's first"] += 1
@@ -199,7 +201,8 @@ def build_walks(
     user, t = codes(steps["user"], names), steps["t"].to_numpy()
     keep = t > head_times[user]
     skipped["steps before the user's start"] += int((~keep).sum())
-    user, t = np.append(np.arange(len(names)), user[keep]), np.append(head_times, t[keep])
+    user = np.append(np.arange(len(names)), user[keep])
+    t = np.append(head_times, t[keep])
     length = np.concatenate([before.length, zeros, steps["length"].to_numpy()[keep]])
     heading = np.concatenate([before.heading, zeros, _wrap(steps["heading"].to_numpy()[keep])])
     own_error = np.zeros((len(t), 3))
@@ -208,7 +211,10 @@ def build_walks(
     order = np.argsort(key := user + 1j * t, kind="stable")
     if (np.diff(key[order]) == 0).any():  # the rows' own order must not matter
         order = np.lexsort((*own_error.T, length, heading, t, user))
-    user, t, length, heading = user[order], t[order], length[order], heading[order]
+    user = user[order]
+    t = t[order]
+    length = length[order]
+    heading = heading[order]
 
     head = run_starts(user)
     period = np.diff(t, prepend=0.0)
@@ -222,7 +228,8 @@ def build_walks(
         total = np.cumsum(np.where(head, 0, values))
         return total - total[head][user] + np.append(so_far, zeros)[user]
 
-    path, walked = running_sum(length * np.exp(1j * heading), before.path), running_sum(np.abs(length), before.walked)
+    path = running_sum(length * np.exp(1j * heading), before.path)
+    walked = running_sum(np.abs(length), before.walked)
 
     joined_at = np.append(before.joined, joined)
     return Walks(
@@ -244,11 +251,13 @@ def _wrap(angle: Floats) -> Floats:
 
 def _floors(piece: Recording, names: list[str], joined: Floats, head_t: Floats, start: Ints) -> tuple[Points, Ints]:
     """A change adds to a user's floor, and a fix that names one sets it."""
-    changes, fixes = piece.floor_changes, piece.fixes.drop_nulls("floor") if piece.fixes.height else piece.fixes
+    changes = piece.floor_changes
+    fixes = piece.fixes.drop_nulls("floor") if piece.fixes.height else piece.fixes
     if not changes.height + fixes.height:
         return np.zeros(0, complex), np.zeros(0, np.int64)
     user = np.append(codes(changes["user"], names), codes(fixes["user"], names))
-    t, value = np.append(changes["t"], fixes["t"]), np.append(changes["change"], fixes["floor"]).astype(np.int64)
+    t = np.append(changes["t"], fixes["t"])
+    value = np.append(changes["change"], fixes["floor"]).astype(np.int64)
     sets = np.arange(len(t)) >= changes.height
     rows = np.lexsort((value, sets, t, user))
     rows = rows[(t >= np.append(joined, np.inf)[user])[rows]]

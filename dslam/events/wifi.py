@@ -29,7 +29,10 @@ def build_scans(wifi: pl.DataFrame, walks: Walks) -> Scans:
     user, t = codes(wifi["user"], walks.names), wifi["t"].to_numpy()
     ap = codes(wifi["ap"], sorted(distinct(wifi["ap"])))
     rows = np.flatnonzero(walks.present(user, t) & ~(wifi["age"].to_numpy() > STALE))
-    user, t, ap, rssi = user[rows], t[rows], ap[rows], wifi["rssi"].to_numpy()[rows]
+    user = user[rows]
+    t = t[rows]
+    ap = ap[rows]
+    rssi = wifi["rssi"].to_numpy()[rows]
     first = run_starts(user, t)  # a scan's rows mostly stand together, which leaves few keys to sort
     keys, scan = np.unique(t[first] + 1j * user[first], return_inverse=True)
     return Scans(keys.imag.astype(np.int64), keys.real, scan[np.cumsum(first) - 1], ap, rssi)
@@ -74,7 +77,8 @@ def paper_pairs(scans: Scans, group: Ints, aps: int) -> tuple[Ints, Ints, Floats
     order = np.lexsort((scans.ap, -scans.rssi, scans.scan))
     order = order[ranks(scans.scan[order]) < aps]
     scans = scans._replace(scan=scans.scan[order], ap=scans.ap[order], rssi=scans.rssi[order])
-    heard, level = _matrix(scans, group, np.ones(len(order))), _matrix(scans, group, scans.rssi)
+    heard = _matrix(scans, group, np.ones(len(order)))
+    level = _matrix(scans, group, scans.rssi)
     common = (heard @ heard.T).tocoo()
     keep = (common.row < common.col) & (2 * common.data > aps)
     a, b = common.row[keep].astype(np.int64), common.col[keep].astype(np.int64)

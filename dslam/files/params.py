@@ -113,7 +113,9 @@ def from_description(content: Any) -> Params:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f'is not a parameter file: it lacks "format": "{FORMAT}"')
     version = format_version(content, VERSION)
-    given, provenance, odometry = content.get("parameters"), content.get("provenance", {}), content.get("odometry", {})
+    given = content.get("parameters")
+    provenance = content.get("provenance", {})
+    odometry = content.get("odometry", {})
     if not (isinstance(given, dict) and isinstance(provenance, dict) and isinstance(odometry, dict)):
         raise InputError('"parameters", "provenance" and "odometry" must be objects')
     defaults = Params().replace(_from_version_1(given)) if version == 1 else Params()

@@ -117,7 +117,9 @@ def _cluster(seen: LabelledSightings, prior: float) -> tuple[float, Ints]:
     noise, chance = _mixture(distance, seen.variance[:, None] + seen.variance[index], share, seen.crowding, 2, prior)
     # With many visits an anchor, that noise is a kernel's width and too small: the clusters' own spread replaces it.
     for _ in range(3):
-        first, total, visits = np.arange(len(point)), point.copy(), np.ones(len(point))
+        first = np.arange(len(point))
+        total = point.copy()
+        visits = np.ones(len(point))
         squares = []
         for i in np.flatnonzero(chance.sum(1) > 0.5):
             earlier = np.unique(first[index[i][index[i] < i]])
@@ -149,7 +151,8 @@ def find_visits(params: Params, examples: list[Example]) -> Visits:
             spread, chance = _mixture(distance, own.variance[:, None], share, own.crowding, 1, prior)
             if (placed := chance.sum(1) > 0.5).mean() > 0.5:  # or else this kind was not surveyed
                 best = index[np.arange(len(index)), chance.argmax(1)][placed]
-                anchor[surveyed[placed]], true_kind[surveyed[placed]] = len(anchor) + best, kinds[best]
+                anchor[surveyed[placed]] = len(anchor) + best
+                true_kind[surveyed[placed]] = kinds[best]
                 noise[kind] = spread if placed.sum() >= _FEWEST_SIGHTINGS else np.nan
                 rows = np.setdiff1d(rows, surveyed)
         if len(rows) > 1:
@@ -181,7 +184,8 @@ def p0_problem(visits: Visits) -> Problem:
 
 def _confusion(params: Params, visits: Visits) -> dict[str, np.ndarray]:
     told = (visits.true_kind >= 0) & (visits.true_kind < len(KINDS)) & (visits.seen.kind < len(KINDS))
-    counts, start = np.zeros((len(KINDS), len(KINDS))), np.asarray(params.anchors.confusion, float)
+    counts = np.zeros((len(KINDS), len(KINDS)))
+    start = np.asarray(params.anchors.confusion, float)
     np.add.at(counts, (visits.seen.kind[told], visits.true_kind[told]), 1)
     total = counts.sum(1, keepdims=True)
     rows = np.where(total >= _FEWEST_SIGHTINGS, (counts + _PRIOR_SIGHTINGS * start) / (total + _PRIOR_SIGHTINGS), start)

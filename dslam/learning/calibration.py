@@ -114,7 +114,8 @@ def _enough(samples: Samples) -> bool:
 def _cross_validate(start: Params, samples: Samples) -> list[dict[str, Any]]:
     errors: dict[str, list[Floats]] = {}
     for fold in progress(np.unique(samples.folds[0]), samples.name):
-        training, test = samples.take((samples.folds != fold).all(0)), samples.take(samples.folds[0] == fold)
+        training = samples.take((samples.folds != fold).all(0))
+        test = samples.take(samples.folds[0] == fold)
         for name, model in _predictors(start, training)[0].items() if _enough(training) else ():
             errors.setdefault(name, []).append(np.abs(model(test.reading) - test.distance))
     rows = []

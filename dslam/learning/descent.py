@@ -34,7 +34,10 @@ class Descent:
         self, start: Params, parts: list[Cutting], method: Filter, key: PRNGKeyArray, settings: Settings
     ) -> None:
         """Begin to compile the gradient, on a core of its own."""
-        self._parts, self._method, self._key, self._settings = parts, method, key, settings
+        self._parts = parts
+        self._method = method
+        self._key = key
+        self._settings = settings
         self._labels = [part.targets.trains.sum() for part in parts]
         self._pool = ThreadPoolExecutor(BATCH)
         self._zero = {name: np.zeros_like(value) for name, value in values_of(start).items()}
@@ -55,7 +58,8 @@ class Descent:
 
     def _run(self, shifts: dict[str, Any], base: Params, draw: int) -> tuple[Any, Any]:
         """The pieces take turns, each time with fresh random numbers."""
-        piece, key = self._pieces[self._turn(draw)], jax.random.fold_in(self._key, draw)
+        piece = self._pieces[self._turn(draw)]
+        key = jax.random.fold_in(self._key, draw)
         return jax.device_get(
             loss_and_gradient(shifts, base, piece, key, self._method.run, self._method.static(self._settings))
         )
@@ -83,7 +87,9 @@ class Descent:
         units = np.asarray(ravel_pytree({name: np.full_like(self._zero[name], unit[name]) for name in unit})[0])
         rate = optax.cosine_decay_schedule(_RATE, count, 0.1)
         optimiser = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(rate, b1=0.6, b2=0.95, eps=0.015))
-        state, update, live = optimiser.init(point), jax.jit(optimiser.update), np.zeros(len(point), bool)
+        state = optimiser.init(point)
+        update = jax.jit(optimiser.update)
+        live = np.zeros(len(point), bool)
         for step in range(count):
             loss, gradient = self._measure(jax.device_get(unravel(point * units)), base, step)
             live |= np.abs(gradient * units) > _FAINT

@@ -15,7 +15,8 @@ from dslam.learning.pieces import targets_of
 from dslam.learning.space import values_of
 from dslam.tracking.job import Job
 
-_INFLATIONS, _NOISES = np.geomspace(0.3, 30, 80, dtype="f4"), np.geomspace(0.01, 5, 36, dtype="f4")
+_INFLATIONS = np.geomspace(0.3, 30, 80, dtype="f4")
+_NOISES = np.geomspace(0.01, 5, 36, dtype="f4")
 _LEAST = 0.9
 _PRIOR_USERS = 10
 _misses = jax.jit(misses)
@@ -67,5 +68,6 @@ def fit_ellipses(job: Job, examples: list[Example], frozen: Collection[str], sta
     found *= exprel(CHI2_95 / (users.sum() + 2))
     values = {f"{method}.inflation": max(float(found), 1.0), "labels.noise": noise}  # approximations never add caution
     # Where the start's model fitted, its wider ellipses hold what a few easy walks do not show.
-    start, own = values_of(params), users.sum() / (users.sum() + _PRIOR_USERS * start_stands)
+    start = values_of(params)
+    own = users.sum() / (users.sum() + _PRIOR_USERS * start_stands)
     return {n: max(v, float(own * v + (1 - own) * start[n])) for n, v in values.items() if n not in frozen}

@@ -77,7 +77,8 @@ class Labels:
         """Also the labelled users' starts, where those are well known."""
         walks, users = self.walks, np.unique(self.user)
         users = users[walks.sigma[users] <= KNOWN_START_SIGMA]
-        user, t = np.append(users, self.user), np.append(walks.t[walks.is_head][users], self.t)
+        user = np.append(users, self.user)
+        t = np.append(walks.t[walks.is_head][users], self.t)
         return Labels(walks, user, t, np.append(walks.start[users], self.position)).take(np.lexsort((t, user)))
 
     def place(self, user: Ints, t: Floats) -> Floats:

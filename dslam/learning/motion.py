@@ -68,7 +68,8 @@ def _loss(params: Params, extra: Float[Array, "1"], data: tuple[motion.Steps, Se
         # A blunder is taken for a jump: the position follows the label, and the gain learns little from it.
         cov += jnp.pad(segment.is_label * jax.nn.sigmoid(blunder - ordinary) * plane.outer(error, error), (0, 3))
         kalman_gain = segment.is_label * plane.times(cov[:, :2], plane.inverse(cov[:2, :2] + noise))
-        mean, cov = mean + plane.apply(kalman_gain, error), cov - plane.times(kalman_gain, cov[:2])
+        mean = mean + plane.apply(kalman_gain, error)
+        cov = cov - plane.times(kalman_gain, cov[:2])
         fresh = motion.start(params.motion, segment.position, segment.sigma)
         state = jnp.where(segment.is_start, fresh[0], mean), jnp.where(segment.is_start, fresh[1], (cov + cov.T) / 2)
         return state, segment.is_label * jnp.logaddexp(ordinary, blunder)

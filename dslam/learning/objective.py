@@ -23,7 +23,8 @@ def misses(
     """The error at each label, and the covariance that a result claims there."""
 
     def at_labels(values: Array) -> Array:
-        before, after = values[targets.row], values[targets.row + (targets.share > 0)]
+        before = values[targets.row]
+        after = values[targets.row + (targets.share > 0)]
         return before + ((after - before).T * targets.share).T
 
     noise = plane.isotropic(params.labels.noise**2 + _RESOLUTION**2)

@@ -55,7 +55,8 @@ def label_walk(motion: LevelMotion, steps: DetectedSteps, labels: Float[np.ndarr
 
 def _north(motion: LevelMotion, velocity: Complex[np.ndarray, " n"], known: Bool[np.ndarray, " n"]) -> np.ndarray:
     """The turn from the level frame to the labels' that makes the accelerations agree. On a straight, the compass's."""
-    true, felt = np.gradient(velocity) * RATE * known, horizontal(motion.acceleration)
+    true = np.gradient(velocity) * RATE * known
+    felt = horizontal(motion.acceleration)
     agreement = (low_pass(true, 0.4) - low_pass(true, 1.2)) * (low_pass(felt, 0.5) - low_pass(felt, 1.2)).conj()
     return np.exp(1j * np.angle(low_pass(agreement * known + 0.003 * np.exp(1j * motion.bearing), 10.0)))
 

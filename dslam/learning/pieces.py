@@ -64,7 +64,8 @@ def _cut(example: Example, recording: Recording, scene: Scene, method: Filter, s
     if not len(labels.t):
         return
     if len(scene.walks.t) < _SMALLEST or method.affords_gradient(scene, settings):
-        whole, number = example.labels, {name: i for i, name in enumerate(example.labels.walks.names)}
+        whole = example.labels
+        number = {name: i for i, name in enumerate(example.labels.walks.names)}
         user = np.array([number[name] for name in scene.walks.names])[labels.user]
         held = example.held[np.searchsorted(whole.user + 1j * whole.t, user + 1j * labels.t)]
         if not held.all():

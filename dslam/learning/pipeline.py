@@ -168,14 +168,17 @@ def fit(
     ground = next((r.site for r in recordings if getattr(r, "site", None)), None)
     chosen = estimators.choose(method, ground)
     through: Any = estimators.get(chosen.trained_through(ground))
-    settings, seed, frozen = with_options(settings, options), check_seed(seed), matching(freeze)
+    settings = with_options(settings, options)
+    seed = check_seed(seed)
+    frozen = matching(freeze)
     if not (isinstance(steps, Integral) and 0 <= steps <= _MOST_STEPS):
         raise InputError(f"steps must be a whole number from 0 to {_MOST_STEPS}, not {steps!r}")
     if params is not None:
         params = resolve_params(params, Recording())  # a wrong name is refused before the work
     use_disk_cache()
     examples, held = hold_out(build_examples(recordings, settings, params))
-    start, adapted = resolve_params(params, examples[0].recording), dict[str, Any]()
+    start = resolve_params(params, examples[0].recording)
+    adapted = dict[str, Any]()
     if direct and "odometry" not in frozen and any(example.is_carried for example in examples):
         from dslam.learning.odometry import adapt_odometry  # sensing is slow to import
 
@@ -191,7 +194,8 @@ def fit(
     descent = Descent(job.bare, parts, through, job.key, settings) if parts else None
     story: dict[str, Any] = {"dslam_version": __version__, "data": _data(examples), "method": chosen.name, "seed": seed}
     story["settings"] = {name: value for name, value in asdict(settings).items() if value != getattr(Settings, name)}
-    work, more = _Fit(start, frozen, story | adapted | {"held_out": {"labels": held}}, on_best), dict[str, Any]()
+    work = _Fit(start, frozen, story | adapted | {"held_out": {"labels": held}}, on_best)
+    more = dict[str, Any]()
     try:
         fitted = fit_directly(work.start, examples, settings, frozen) if direct else work.start
         work.begin(fitted, Validation(examples, job))

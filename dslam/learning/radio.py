@@ -60,7 +60,8 @@ def labelled_readings(
         found, labels = take(found, found.source == source), example.training
         here, variance = labels.locate(params.motion, found.user, found.t)
         there, peer_variance = labels.locate(params.motion, found.peer, found.peer_t)
-        ends, ones = (devices + found.user, devices + found.peer), np.ones(len(found.t))
+        ends = devices + found.user, devices + found.peer
+        ones = np.ones(len(found.t))
         measured = found.reading, np.abs(here - there), variance + peer_variance, found.limit
         part = LabelledReadings(*measured, *ends, found.moved, found.elapsed, site * ones, ones)
         order = np.lexsort((found.t, found.peer, found.user))
@@ -71,7 +72,8 @@ def labelled_readings(
 
 def _loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Array]) -> Float[Array, ""]:
     readings, source = data
-    curve, distance = radio.curves(params, source), jnp.asarray(readings.distance)
+    curve = radio.curves(params, source)
+    distance = jnp.asarray(readings.distance)
     curve = radio.widened(curve, radio.steepness(curve, distance) ** 2 * readings.variance)
     level = curve.level + (offsets[readings.user] + offsets[readings.peer] if len(offsets) else 0.0)
     each = radio.log_likelihood(curve._replace(level=level), readings.reading, distance, readings.limit)
@@ -80,7 +82,8 @@ def _loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Arr
 
 def _marginal_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Array]) -> Float[Array, ""]:
     """With the offsets integrated out by Laplace's method. Their joint mode would put their spread at zero."""
-    readings, ratio = data[0], params.bluetooth.offset_noise / params.bluetooth.noise
+    readings = data[0]
+    ratio = params.bluetooth.offset_noise / params.bluetooth.noise
     heard = sum(jnp.zeros_like(offsets).at[device].add(readings.weight) for device in (readings.user, readings.peer))
     return _loss(params, offsets, data) + jnp.log1p(0.6 * heard * ratio**2).sum() / 2  # tails and cut-off cost 40%
 
@@ -106,7 +109,8 @@ def radio_problem(
     # From a curve that misses the readings, or is too sharp, they would all pass for outliers.
     guess = {f"{name}.{'bias' if source == RANGES else 'level'}": float(np.median(miss))}
     guess[f"{name}.noise"] = float(np.log((np.median(np.abs(miss - np.median(miss))) * 1.5 + 0.01) / curve.noise))
-    size, widths = bucket(len(miss), 1024), {f"{name}.{field}": width for field, width in _WIDTHS[source].items()}
+    size = bucket(len(miss), 1024)
+    widths = {f"{name}.{field}": width for field, width in _WIDTHS[source].items()}
     data = LabelledReadings(*(pad(column, size) for column in readings)), np.asarray(source)
     if source != BLUETOOTH:
         return Problem(_loss, data, widths, guess=guess), devices[:0]
@@ -117,7 +121,8 @@ def radio_problem(
 def _pair_loss(params: Params, extra: Array, data: tuple[Any, Array]) -> Float[Array, ""]:
     """Least squares on the products of a pair's residuals, which stand in `reading`, at several lags."""
     readings, source = data
-    curve, residual = radio.curves(params, source), readings.weight * readings.reading
+    curve = radio.curves(params, source)
+    residual = readings.weight * readings.reading
     kept = jnp.cumsum(jnp.log(radio.persistence(curve, readings.moved, readings.elapsed) + 1e-12))
     loss = jnp.zeros(())
     for lag in _LAGS:
@@ -158,7 +163,8 @@ def fit_likelihood(
     offset[devices] = mode.peak[len(mode.informed) :][: len(devices)]
     curve = radio.curves(params.replace(mode.values), jnp.asarray(source))
     expected = _expected(curve, readings.distance)
-    offsets, residual = offset[readings.user] + offset[readings.peer], readings.reading - expected
+    offsets = offset[readings.user] + offset[readings.peer]
+    residual = readings.reading - expected
     clear = expected + offsets > readings.limit + float(curve.noise)  # near the cut-off, selection mimics correlation
     values = mode.values
     if (clear & (readings.moved < 10)).sum() >= 5 * FEWEST_READINGS:

@@ -149,7 +149,8 @@ def _scan_pairs(table: pl.DataFrame, by: str | None, settings: Settings) -> list
         )
         return found.take(passes & ((device[a] != device[b]) | (device.max() == 0)))
 
-    paper, ours = wifi.paper_pairs(scans, floor, settings.wifi_aps), wifi.cosine_pairs(scans, floor, WIFI_CLOSENESS)
+    paper = wifi.paper_pairs(scans, floor, settings.wifi_aps)
+    ours = wifi.cosine_pairs(scans, floor, WIFI_CLOSENESS)
     return [
         samples("WiFi, the paper's similarity", NO_LIMIT, *paper, paper[2] <= settings.wifi_threshold),
         samples("WiFi closeness", WIFI_CLOSENESS, *ours, np.isfinite(ours[2])),

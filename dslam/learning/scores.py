@@ -13,7 +13,8 @@ _BLUNDER_SCALE = 9.0  # as a multiple of the covariance
 
 def log_densities(error: Vector, cov: Matrix, blunders: Float[Array, ""] | float) -> tuple[Number, Number]:
     """The error's log density as an ordinary one, which is Gaussian, and as a blunder, which is Student-t (ν = 2)."""
-    ordinary, peak = plane.log_normal(error, cov), plane.log_normal(0 * error, cov)
+    ordinary = plane.log_normal(error, cov)
+    peak = plane.log_normal(0 * error, cov)
     blunder = peak - jnp.log(_BLUNDER_SCALE) - 2 * jnp.log1p((peak - ordinary) / _BLUNDER_SCALE)
     return jnp.log1p(-blunders) + ordinary, jnp.log(blunders) + blunder
 

@@ -49,10 +49,8 @@ def tune_smoother(job: Job, examples: list[Example], frozen: Collection[str]) ->
     examples = [example for example in examples if not example.held.all()]
     base, smoother = job.params, cast(Smoother, job.method)
     scenes = [example.scene_for(smoother, job.settings) for example in examples]
-    nudges, users = (
-        _nudges(base, smoother.own_parameters(scenes), frozen),
-        sum(len(np.unique(e.training.user)) for e in examples),
-    )
+    nudges = _nudges(base, smoother.own_parameters(scenes), frozen)
+    users = sum(len(np.unique(e.training.user)) for e in examples)
     point = np.zeros(len(nudges))
 
     def at(point: Floats) -> Params:
@@ -62,13 +60,15 @@ def tune_smoother(job: Job, examples: list[Example], frozen: Collection[str]) ->
         return shifted(base, shifts)
 
     for done in range(ROUNDS if nudges else 0):
-        trials, columns = [at(point + _NUDGE * unit) for unit in np.eye(len(point) + 1, len(point), -1)], []
+        trials = [at(point + _NUDGE * unit) for unit in np.eye(len(point) + 1, len(point), -1)]
+        columns = []
         for example, scene in zip(examples, scenes, strict=True):
             with threadpool_limits(1, "blas"):
                 near = smoother.near(scene, trials[0])
                 columns.append([_errors(near(params), example) for params in trials])
         errors = np.hstack(columns)
-        jacobian, sizes = (errors[1:] - errors[0]) / _NUDGE, np.array([len(each[0]) for each in columns])
+        jacobian = (errors[1:] - errors[0]) / _NUDGE
+        sizes = np.array([len(each[0]) for each in columns])
         weight = np.repeat(_NATS_PER_USER * users / len(sizes) / sizes, sizes)  # the next building may be like any one
         point = point + _step(errors[0], jacobian, weight, point, _REACH / (1 + done))
         yield at(point)

@@ -37,7 +37,9 @@ class Labelled(NamedTuple):
 
 
 def _labelled(params: Params, example: Example) -> Labelled:
-    walks, found, motion = example.scene.walks, example.scene.matches, params.motion
+    walks = example.scene.walks
+    found = example.scene.matches
+    motion = params.motion
     (own, own_variance), (other, other_variance) = (
         example.training.locate(motion, *end) for end in ((found.user, found.t), (found.peer, found.peer_t))
     )

@@ -47,7 +47,8 @@ class HeldOut(NamedTuple):
 
     def is_clearly_closer(self, other: "HeldOut") -> bool:
         """By Student's t-test. One user's labels err together, so they count as one."""
-        closer, users = np.log1p(other.errors) - np.log1p(self.errors), self.user.max() + 1
+        closer = np.log1p(other.errors) - np.log1p(self.errors)
+        users = self.user.max() + 1
         if not np.isfinite(closer).all():
             return bool(self.errors.mean() < other.errors.mean())
         variance = (np.bincount(self.user, closer - closer.mean()) ** 2).sum() * users / max(users - 1, 1)

@@ -106,9 +106,13 @@ def advise(
     setup: Setup, now: Present, cross: Floats, anchors: AnchorMap, budget: Budget, clock: float, duty: float
 ) -> pl.DataFrame:
     """`cross` [users, 2, users, 2] is the covariance between the users, as far as the filter keeps it."""
-    (user, t, floor, position, cov), walks, count = now.rows, now.walks, len(now.rows.t)
-    uncertainty, density = np.sqrt(np.trace(cov, axis1=1, axis2=2)), anchor_density(anchors, position, floor)
-    row, moving = walks.row(user, np.full(count, np.finfo(float).max)), clock - t < _STILL
+    user, t, floor, position, cov = now.rows
+    walks = now.walks
+    count = len(now.rows.t)
+    uncertainty = np.sqrt(np.trace(cov, axis1=1, axis2=2))
+    density = anchor_density(anchors, position, floor)
+    row = walks.row(user, np.full(count, np.finfo(float).max))
+    moving = clock - t < _STILL
     velocity = walks.length[row] * np.exp(1j * walks.heading[row]) / np.maximum(walks.period[row], 0.3)
     ahead = xy(velocity * np.where(clock - t < TICK, clock - t + TICK / 2, 0.0))
     here = np.where(moving, 1.0, np.maximum(_STILL / np.maximum(clock - t, _STILL), 0.1) ** 2)  # or they may have left

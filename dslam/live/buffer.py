@@ -16,7 +16,9 @@ from dslam.files.tables import without_duplicates
 from dslam.recording import Recording
 from dslam.schema import LABELS, RAW_SENSORS, TABLES
 
-LATE, REPEATED, IMPOSSIBLE = "rows that came too late", "rows that came twice", "rows with impossible values"
+LATE = "rows that came too late"
+REPEATED = "rows that came twice"
+IMPOSSIBLE = "rows with impossible values"
 _NOTHING = Recording()
 
 
@@ -86,7 +88,8 @@ def tables_of(buffer: Buffer, names: Collection[str] = TABLES) -> dict[str, pl.D
 
 def sound(part: Part, skipped: Counter[str]) -> Buffer:
     """Without what would spoil the filter for good, such as a NaN. Sensing checks the values of raw samples itself."""
-    columns, optional = part.rows.get_columns()[: 2 if part.table in RAW_SENSORS else None], TABLES[part.table].optional
+    columns = part.rows.get_columns()[: 2 if part.table in RAW_SENSORS else None]
+    optional = TABLES[part.table].optional
     if all(_is_plainly_sound(part.table, column, column.name in optional) for column in columns):
         return [part]
     good = possible(part.table, pl.DataFrame(columns), optional)

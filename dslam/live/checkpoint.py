@@ -151,7 +151,8 @@ def _pipeline(header: dict[str, Any], arrays: Arrays, version: int) -> Pipeline:
     intake = Intake(**saved | {"origin": saved["origin"] and tuple(saved["origin"])})
     if math.isnan(intake.late + min(intake.clock, 0) + min(intake.closed, 0)):
         raise ValueError("its clock is not a number")
-    intake.fresh, intake.ready = _read_buffer("fresh", arrays), _read_buffer("ready", arrays)
+    intake.fresh = _read_buffer("fresh", arrays)
+    intake.ready = _read_buffer("ready", arrays)
     intake.anchors = rebuild(intake.anchors, "anchors", arrays)
     if sensors := {name.removeprefix("sensors."): a for name, a in arrays.items() if name.startswith("sensors.")}:
         from dslam.sensing import SensorStream

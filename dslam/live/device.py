@@ -49,7 +49,9 @@ class Device:
         if not (isinstance(name, str) and name):
             raise InputError(f"a device's name is its user's id, as text, not {name!r}")
         use_disk_cache()
-        self._name, self._key, self._settings = name, check_key(key), with_options(settings, options)
+        self._name = name
+        self._key = check_key(key)
+        self._settings = with_options(settings, options)
         self._params = resolve_params(params, Recording())
         self._intake, self._sums = Intake(late=0.0), np.zeros((1, SUMS))
         self._stream: SceneStream | None = None

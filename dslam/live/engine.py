@@ -84,7 +84,9 @@ class Engine(SceneStream):
             if estimate.floor is not None:
                 shift = np.where(walks.is_fresh[last], estimate.floor[last] - tail.start_floor, shift)
             self.walks = replace(tail, start_floor=tail.start_floor + shift * (self.slot < 0))
-            self.beliefs, self.heard, self.floor_shift = beliefs, heard, shift * (self.slot >= 0)
+            self.beliefs = beliefs
+            self.heard = heard
+            self.floor_shift = shift * (self.slot >= 0)
             self.review.note(setup, walks, chapter := chapter_of(scene, estimate))
             return chapter
 
@@ -115,7 +117,9 @@ class Engine(SceneStream):
         users = np.flatnonzero(stays)
         number = np.where(stays, np.cumsum(stays) - 1, -1)
         self.renumber(number)
-        self.beliefs, self.slot, self.heard = take(self.beliefs, users), self.slot[users], self.heard[users]
+        self.beliefs = take(self.beliefs, users)
+        self.slot = self.slot[users]
+        self.heard = self.heard[users]
         self.floor_shift = pad(self.floor_shift, len(stays))[users]
         self.filter.state = setup.method.renumber(self.filter.state, number)
         found = [each for each in self.review.found if each[1] in self.walks.names]

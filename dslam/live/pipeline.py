@@ -127,7 +127,9 @@ class Pipeline:
         framed = savepoint.engine is None and (self._pending("starts", *placing_tables()) or self.intake.anchors.height)
         waiting = set(self._users(with_start=False)) - set(savepoint.engine.walks.names if savepoint.engine else ())
         if framed or (starts is not None and distinct(starts["user"]) & waiting):
-            self.engine, self.savepoint, self.intake.ready = savepoint.engine, None, savepoint.rows + self.intake.ready
+            self.engine = savepoint.engine
+            self.savepoint = None
+            self.intake.ready = savepoint.rows + self.intake.ready
             del self.history[savepoint.chapters :]
         elif self.intake.final > savepoint.since + START_WAIT:
             self.savepoint = None
@@ -145,7 +147,8 @@ class Pipeline:
 
     def _begin(self, start: float) -> bool:
         """Start the engine at the first step, which tells whether these are phones. Nothing waits for ever."""
-        pending, intake = self._pending("starts", "steps", *placing_tables()), self.intake
+        pending = self._pending("starts", "steps", *placing_tables())
+        intake = self.intake
         if "steps" not in pending and (start >= intake.final - START_WAIT or intake.final == math.inf):
             return False
         if not pending:
@@ -182,7 +185,8 @@ class Pipeline:
 
     def present(self) -> Present:
         """Where everybody is who is not idle: the filter's last word, carried through the steps that still wait."""
-        engine, timely = self.engine, split(self.intake.fresh, self.intake.horizon)[0]
+        engine = self.engine
+        timely = split(self.intake.fresh, self.intake.horizon)[0]
         rows = (self._flight[0] if self._flight else []) + self.intake.ready + timely
         pending = tables_of(rows, ("starts", "steps", "floor_changes", *placing_tables()))
         if overlap([part for part in rows if part.table == "steps"]):

@@ -64,7 +64,8 @@ def carry(
 
     Those with `is_new` set off from their start.
     """
-    count, (position, mean, cov) = len(users), (column[users] for column in beliefs)
+    count = len(users)
+    position, mean, cov = (column[users] for column in beliefs)
     people = [position, mean, cov.reshape(count, 25), xy(walks.start[users]), walks.sigma[users], is_new]
     steps = [column[rows] for column in (walks.length, walks.heading, walks.period, walks.turn, walks.own_error)]
     steps.append(np.searchsorted(users, walks.user[rows]).astype(float))

@@ -165,7 +165,9 @@ class Tracker:
 
 def _tables(pipeline: Pipeline) -> dict[str, Any]:
     """Those of a result, from the history."""
-    engine, setup, whole = pipeline.engine, pipeline.settled(), joined(pipeline.history).in_order()
+    engine = pipeline.engine
+    setup = pipeline.settled()
+    whole = joined(pipeline.history).in_order()
     if not engine:
         return setup.tables(whole, AnchorMap.none(), no_walks(0j), [])
     anchors = engine.filter.anchors(setup, engine.known)

@@ -74,7 +74,8 @@ class Factor(AbstractFactor):
     def log_components(self, residual: Measurement, spread: Number | float = 0.0) -> Float[Array, "*batch 2"]:
         """The log density of a residual as an ordinary one and as an outlier. `spread` adds to both variances."""
         log_share, variance = self.mixture()
-        variance, square = variance + jnp.asarray(spread)[..., None], (residual**2).sum(-1, keepdims=True)
+        variance = variance + jnp.asarray(spread)[..., None]
+        square = (residual**2).sum(-1, keepdims=True)
         return log_share - (square / variance + len(self.measured) * jnp.log(2 * jnp.pi * variance)) / 2
 
     def log_likelihood(self, rows: Columns, variable: Vector, variance: Number | float = 0.0) -> Number:
@@ -91,6 +92,7 @@ class Factor(AbstractFactor):
 
     def sample(self, rows: Columns, variable: Vector, key: PRNGKeyArray) -> Measurement:
         """Draw the measured columns."""
-        expected, (for_noise, for_outliers) = self.expected(rows, variable), jax.random.split(key)
+        expected = self.expected(rows, variable)
+        for_noise, for_outliers = jax.random.split(key)
         scale = jnp.where(jax.random.bernoulli(for_outliers, self.outliers, expected.shape[:-1]), self.outlier_scale, 1)
         return expected + (scale * self.noise(rows))[..., None] * jax.random.normal(for_noise, expected.shape)

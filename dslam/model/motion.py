@@ -111,7 +111,8 @@ def move(params: OdometryFactor, steps: Steps) -> Move:
     distance = jnp.abs(length)
     own = steps.sigma_along, steps.sigma_across, steps.sigma_turn
     along, across, turn = (0.0 if sigma is None else sigma**2 for sigma in own)
-    along, across = along + params.length_noise**2 * distance, across + params.heading_noise**2 * distance
+    along = along + params.length_noise**2 * distance
+    across = across + params.heading_noise**2 * distance
     turn += params.heading_drift**2 * distance + params.time_drift**2 * steps.period + params.turn_drift**2 * steps.turn
     return Move(length[..., None] * unit, plane.along_across(unit, along, across), distance, steps.period, turn)
 
@@ -182,10 +183,12 @@ def transition(params: OdometryFactor, mean: Float[Array, "5"], cov: Float[Array
     new_gain = new_gain.at[0].add((1 - kept**2) * second[1, 1] / 2)  # reversion turns the gain towards zero
 
     # Spin and reversion are linearised, which over hours would stretch the gain without end. No turn changes its power.
-    slow, power = jnp.concatenate([by_gain, by_rate[:, None]], 1), plane.trace(second) + 1e-12
+    slow = jnp.concatenate([by_gain, by_rate[:, None]], 1)
+    power = plane.trace(second) + 1e-12
     stretched = (plane.times(slow, cov[2:, 2:]) * slow).sum() + plane.dot(new_gain, new_gain) + 1e-12
     shrink = jnp.sqrt((1 - lost) * power / stretched + 1e-12)
-    new_gain, from_state = shrink * new_gain, jnp.pad(shrink * slow, ((0, 0), (2, 0)))
+    new_gain = shrink * new_gain
+    from_state = jnp.pad(shrink * slow, ((0, 0), (2, 0)))
 
     # [shift; identity] takes the new gain to (change of position, gain).
     carry = jnp.concatenate([plane.rotation(step.shift), jnp.eye(2), jnp.zeros((1, 2))])

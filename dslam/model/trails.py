@@ -84,7 +84,8 @@ def match_likelihood(
     likely anywhere. The weight stands for errors that neighbouring matches share.
     """
     scale = jnp.exp(params.noise_slope[source] * score)
-    along, across = scale * params.along_noise[source], scale * params.across_noise[source]
+    along = scale * params.along_noise[source]
+    across = scale * params.across_noise[source]
     log_odds = jnp.log(params.odds[source]) + params.odds_slope[source] * score
     return plane.along_across(plane.direction(heading), along**2, across**2), log_odds, params.weight[source]
 

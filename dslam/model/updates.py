@@ -73,8 +73,10 @@ def offset_update(user: Belief, anchor: Belief, variance: Number, offset: Offset
     x, y = anchor.x - user.x - offset[0], anchor.y - user.y - offset[1]
     xx, xy, yy = user.xx + q.xx, user.xy + q.xy, user.yy + q.yy
     inverse = 1 / jnp.maximum(xx * yy - xy**2, 1e-7 * xx * yy)
-    a, b = (user.xx * yy - user.xy * xy) * inverse, (user.xy * xx - user.xx * xy) * inverse
-    c, d = (user.xy * yy - user.yy * xy) * inverse, (user.yy * xx - user.xy * xy) * inverse
+    a = (user.xx * yy - user.xy * xy) * inverse
+    b = (user.xy * xx - user.xx * xy) * inverse
+    c = (user.xy * yy - user.yy * xy) * inverse
+    d = (user.yy * xx - user.xy * xy) * inverse
     # The gain is K = [[a, b], [c, d]]. K Q equals (I - K) P, and does not cancel when P is far larger than Q.
     cov = a * q.xx + b * q.xy, a * q.xy + b * q.yy, c * q.xy + d * q.yy
     return Belief(user.x + a * x + b * y, user.y + c * x + d * y, *cov), plane.log_normal_xy(x, y, xx, xy, yy)
@@ -157,7 +159,10 @@ def either(log_first: Number, log_second: Number) -> tuple[Number, Number]:
 
 def blend(prior: Belief, posterior: Belief, probability: Number) -> Belief:
     """The mean and covariance after an update that applies only with this probability."""
-    x, y, p, q = posterior.x - prior.x, posterior.y - prior.y, probability, 1 - probability
+    x = posterior.x - prior.x
+    y = posterior.y - prior.y
+    p = probability
+    q = 1 - probability
     return Belief(
         prior.x + p * x,
         prior.y + p * y,

@@ -125,7 +125,8 @@ def _meetings(encounters: pl.DataFrame, tracks: pl.DataFrame) -> pl.DataFrame:
     rows = encounters.filter(pl.col("user").is_in(users), pl.col("peer").is_in(users))
     rows = rows.select("t", user=pl.min_horizontal("user", "peer"), peer=pl.max_horizontal("user", "peer"))
     rows = rows.sort("user", "peer", "t")
-    here, there = tracks_at(tracks, rows), tracks_at(tracks, rows.select("t", user="peer"))
+    here = tracks_at(tracks, rows)
+    there = tracks_at(tracks, rows.select("t", user="peer"))
     anew = pl.struct("user", "peer").is_first_distinct() | (pl.col("t").diff() > _MEETING_GAP)
     gap = (here["x"] - there["x"]) ** 2 + (here["y"] - there["y"]) ** 2
     rows = here.with_columns(peer=rows["peer"], gap=gap).with_columns(meeting=anew.cum_sum())

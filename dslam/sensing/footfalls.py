@@ -66,7 +66,8 @@ def _rhythm(
     earliest, earlier, before, after, later = (gaps[i : i + len(at)] for i in range(5))
     slow = (before > LONGEST_PERIOD) & (before <= SLOWEST_PERIOD) & (after <= SLOWEST_PERIOD)
     slow &= np.abs(after / before - 1) < 0.2
-    follows, leads = (before <= LONGEST_PERIOD) | slow, (after <= LONGEST_PERIOD) | slow
+    follows = (before <= LONGEST_PERIOD) | slow
+    leads = (after <= LONGEST_PERIOD) | slow
     under_way = follows & (earlier <= LONGEST_PERIOD)
     in_rhythm = under_way | (follows & leads) | (after + later <= RHYTHM_AHEAD)
     # In a pocket, the two feet seem to take unlike times.

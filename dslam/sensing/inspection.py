@@ -40,7 +40,8 @@ def inspect(recording: Recording) -> dict[str, Any]:
 
     users = {}
     for user, own in sorted(sensors.items()):
-        begin, end = min(s["begin"] for s in own.values()), max(s["end"] for s in own.values())
+        begin = min(s["begin"] for s in own.values())
+        end = max(s["end"] for s in own.values())
         start = "given" if "starts" in own else "GPS" if user in by_gps else "fixes" if "fixes" in own else None
         obstacle = "no steps" if user not in walks else "no headings" if user in aimless else None
         about = {"begin": begin, "end": end, "unix_clock": begin > _UNIX_FROM, "start": start, "obstacle": obstacle}

@@ -152,7 +152,8 @@ def _turning(
         latest = rows[at, 0]
         if witness != "gyroscope":  # from the mean of one second to that of the next, in which the gait cancels
             first, middle = (np.searchsorted(rows[:, 0], latest - seconds, "right") for seconds in (2, 1))
-            earlier, later = span_mean(rows[:, 1:], first, middle), span_mean(rows[:, 1:], middle, at + 1)
+            earlier = span_mean(rows[:, 1:], first, middle)
+            later = span_mean(rows[:, 1:], middle, at + 1)
             felt = np.linalg.norm(np.cross(earlier, later), axis=1) / felt**2 * (latest - 2 >= since)
         rate = np.where((at >= 0) & (t - latest < 1.5), felt, rate)
     return rate

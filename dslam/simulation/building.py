@@ -66,7 +66,8 @@ def build(scenario: Scenario, params: SightingFactor, rng: Generator) -> Buildin
     grid = _corridor_lines(2 * depth, rng)[:, None] + 1j * _corridor_lines(depth, rng)
     index = np.arange(grid.size).reshape(grid.shape)
     junctions = grid.ravel()
-    a, b = np.append(index[:-1], index[:, :-1]), np.append(index[1:], index[:, 1:])
+    a = np.append(index[:-1], index[:, :-1])
+    b = np.append(index[1:], index[:, 1:])
     neighbours = defaultdict(list)
     for here, there in zip(np.append(a, b).tolist(), np.append(b, a).tolist(), strict=True):
         neighbours[here].append(there)
@@ -99,7 +100,8 @@ def _rooms(junctions: Points, index: Ints) -> dict[tuple[int, int], list[SideRoo
     rows = index.shape[1]
     for corner in index[:-1, :-1].ravel().tolist():
         south, north = junctions[corner], junctions[corner + rows + 1]
-        low, high = south + HALF_CORRIDOR * (1 + 1j), north - HALF_CORRIDOR * (1 + 1j)
+        low = south + HALF_CORRIDOR * (1 + 1j)
+        high = north - HALF_CORRIDOR * (1 + 1j)
         if (high - low).imag >= 2 * HALF_CORRIDOR:
             half = (high - low).real / 2
             rooms[corner, corner + rows].append(SideRoom(low, high - half, complex(low.real + half / 2, south.imag)))

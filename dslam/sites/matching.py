@@ -42,7 +42,8 @@ def match(
         rows = np.flatnonzero(memory.fingerprints.way > 0)
         rows = rows[np.argsort(memory.fingerprints.user[rows], kind="stable")]
         rows = rows[np.roll(run_starts(memory.fingerprints.user[rows], tick_of(memory.fingerprints.ready[rows])), -1)]
-        prints, first = take(memory.fingerprints, rows), run_starts(memory.fingerprints.user[rows])
+        prints = take(memory.fingerprints, rows)
+        first = run_starts(memory.fingerprints.user[rows])
         memories[source] = memory._replace(fingerprints=take(prints, np.roll(first, -1)))
         moved = np.where(first, 1e3, np.diff(prints.ready_walked, prepend=0.0))[rows >= old]
         prints, hints = take(prints, rows >= old), ()

@@ -65,7 +65,8 @@ class Index:
         A fingerprint whose entry in `hints` is not -1 is compared only near that row of `hinted`.
         """
         rows = np.full((len(asking.t), CANDIDATES[self.source]), -1)
-        terms, blank = np.zeros((*rows.shape, _TERMS[self.source])), no_fingerprints(0, 0)
+        terms = np.zeros((*rows.shape, _TERMS[self.source]))
+        blank = no_fingerprints(0, 0)
         if asking.names.size:  # a transmitter that is newer than the site says nothing against any place
             asking = asking._replace(values=np.where(np.isin(asking.names, self._names), asking.values, 0))
         for first in range(0, len(rows) if len(self._square) else 0, _BATCH):

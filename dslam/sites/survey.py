@@ -29,7 +29,8 @@ def add_walks(site: Site, recording: Recording, walks: Walks, position: Points, 
         known[source] = known[source].updated(source, take(new, placed[row]))
 
     rows = np.flatnonzero(placed & np.roll(placed, 1) & ~walks.is_head)
-    step, middle = position[rows] - position[rows - 1], np.round((position[rows] + position[rows - 1]) / 2)
+    step = position[rows] - position[rows - 1]
+    middle = np.round((position[rows] + position[rows - 1]) / 2)
     heading = np.round(np.angle(step) * DIRECTIONS / np.pi) % DIRECTIONS * np.pi / DIRECTIONS
     columns = floor[rows], middle.real, middle.imag, heading, np.abs(walks.length[rows])
     traffic = site.traffic.vstack(TRAFFIC.conform(dict(zip(TRAFFIC.required, columns, strict=True))))

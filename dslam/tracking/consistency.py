@@ -87,7 +87,8 @@ def _evenly(rows: Ints, most: int) -> Ints:
 
 def _summed(params: Params, found: Encounters, user: int, distance: Floats, size: int) -> Floats:
     again = np.resize(np.arange(len(found.t)), size)
-    used, own = np.arange(size) < len(found.t), (found.user == user) | (found.peer == user)
+    used = np.arange(size) < len(found.t)
+    own = (found.user == user) | (found.peer == user)
     return np.asarray(_costs(params, take(found, again), used, own[again], distance[:, again]))[:, : len(found.t)]
 
 
@@ -133,7 +134,8 @@ def find(run: Chapter, walks: Walks, params: Params) -> Contradiction | None:
         far = np.abs(shifts) > max(_FAR, 4 * np.sqrt(spread)) if walks.sigma[user] < UNKNOWN_START else shifts.real * 0
         better = (cost[0] - cost[1:]).sum(1) * np.append(np.ones(len(_DELAYS)), far)
         if better[best := int(better.argmax())] > evidence:
-            shift, delay = np.append(0 * _DELAYS, shifts)[best], np.append(_DELAYS, 0 * shifts.real)[best]
+            shift = np.append(0 * _DELAYS, shifts)[best]
+            delay = np.append(_DELAYS, 0 * shifts.real)[best]
             evidence = better[best]
             clearest = Contradiction(walks.names[user], float(shift.real), float(shift.imag), float(delay))
     return clearest

@@ -65,7 +65,8 @@ class Joint(Filter):
         old, new = state.layout, larger.layout
 
         def places(index: Index) -> Array:
-            users, anchors = index.user(jnp.arange(old.users), slice(None)), index.anchor(jnp.arange(old.anchors))
+            users = index.user(jnp.arange(old.users), slice(None))
+            anchors = index.anchor(jnp.arange(old.anchors))
             parts = users, jnp.array(index.shared), anchors, index.clone(jnp.arange(old.clones)), index.site
             return jnp.concatenate([part.ravel() for part in parts])
 

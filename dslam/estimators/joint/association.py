@@ -55,7 +55,8 @@ def _offsets(state: Gaussian, index: Index, rows: Int[Array, "rows"]) -> tuple[A
     mine, every = index.anchor(rows), index.anchor(jnp.arange(index.anchors))
     own = gaussian.block(state.cov, every, every)
     y_from = index.first_mark + index.anchors + index.clones
-    x, y = slice(index.first_mark, index.first_mark + index.anchors), slice(y_from, y_from + index.anchors)
+    x = slice(index.first_mark, index.first_mark + index.anchors)
+    y = slice(y_from, y_from + index.anchors)
     with_x, with_y = state.cov[mine[:, 0]], state.cov[mine[:, 1]]
     both = own[rows][:, None] + own
     floor = _TOLERANCE**2 + gaussian.ROUNDING * plane.trace(both)
@@ -113,7 +114,8 @@ def propose(
     urgency = jnp.where(table.used & (table.born > 0), table.urgency + _FOCUS * focus, -jnp.inf)
     urgency = urgency.at[jnp.where(new.used, new.child, size)].set(-jnp.inf, mode="drop")
     pressing, old = jax.lax.top_k(urgency, min(REVISITED, size))
-    rows, live = jnp.append(new.child, old).astype(int), jnp.append(new.used, pressing > -jnp.inf)
+    rows = jnp.append(new.child, old).astype(int)
+    live = jnp.append(new.used, pressing > -jnp.inf)
 
     offsets = _offsets(state, index, rows)
     odds = log_prior(table, params, rows[:, None], every) + plane.log_normal_xy(*offsets)
@@ -134,7 +136,8 @@ def propose(
     twin = log_prior(table, params, first[:, None], every) + plane.log_normal_xy(*_offsets(state, index, first))
     twin = jnp.where((table.born[first, None] == 0) & (table.born == 0), NEVER, twin)
     others = jnp.where(every == first[:, None], NEVER, odds - jax.nn.softplus(twin))
-    parents, best = jnp.stack([first, others.argmax(1)], 1), jnp.stack([odds.max(1), others.max(1)], 1)
+    parents = jnp.stack([first, others.argmax(1)], 1)
+    best = jnp.stack([odds.max(1), others.max(1)], 1)
     rest = jnp.maximum(jnp.exp(others).sum(1) - jnp.exp(best[:, 1]), 0)
     chance = jnp.exp(best) / (1 + jnp.exp(best).sum(1) + rest)[:, None]
 
@@ -161,7 +164,8 @@ def _ends(index: Index, links: Links) -> Int[Array, "links 4"]:
 
 
 def from_links(state: Gaussian, index: Index, links: Links) -> Measurements:
-    at, root = _ends(index, links), plane.isotropic(jnp.full(len(links.used), 1 / _TOLERANCE))
+    at = _ends(index, links)
+    root = plane.isotropic(jnp.full(len(links.used), 1 / _TOLERANCE))
     residual = -plane.apply(gaussian.DIFFERENCE, state.mean[at]) / _TOLERANCE
     return of_offsets(jnp.repeat(links.used, 2), at, root, gaussian.DIFFERENCE, residual)
 
@@ -171,12 +175,15 @@ def weigh(
 ) -> tuple[Float[Array, "links"], Float[Array, "users 2"], Float[Array, "users 2 2"]]:
     """The probability of each open link, and what the particles' mixture adds to each user's mean and covariance."""
     links, count = proposal.open, len(proposal.rivals)
-    child, parent = index.anchor(links.child).ravel(), index.anchor(links.parent).ravel()
-    cross, offset = state.cov[child] - state.cov[parent], state.mean[child] - state.mean[parent]
+    child = index.anchor(links.child).ravel()
+    parent = index.anchor(links.parent).ravel()
+    cross = state.cov[child] - state.cov[parent]
+    offset = state.mean[child] - state.mean[parent]
     rounding = 10 * gaussian.ROUNDING * (state.cov[child, child] + state.cov[parent, parent])
     cov = cross[:, child] - cross[:, parent] + jnp.diag(_TOLERANCE**2 + rounding)
 
-    accepts, (precision, pulls, log_likelihood) = subsets.members(count), subsets.condition(cov, offset)
+    accepts = subsets.members(count)
+    precision, pulls, log_likelihood = subsets.condition(cov, offset)
     prior = log_prior(table, params, links.child, links.parent) - proposal.rivals - jnp.log(2 * jnp.pi)
     log_weight = (accepts * prior[:, None]).sum(0) + log_likelihood
     clash = jnp.triu(links.child[:, None] == links.child, 1) | jnp.diag(~links.used)  # two parents, or padding

@@ -30,9 +30,11 @@ def from_legs(state: Gaussian, index: Index, params: Params, legs: TickLegs, axe
     axes += jnp.append((legs.length[:, None] * plane.direction(4 * angle)).sum(0), legs.length.sum())
 
     # The heading bias that all users share is in the axes too, so a leg speaks only of the rest.
-    shared, agreement = index.shared[1], plane.norm(axes[:2]) / (axes[2] + params.joint.axis_prior)
+    shared = index.shared[1]
+    agreement = plane.norm(axes[:2]) / (axes[2] + params.joint.axis_prior)
     angle += jnp.arctan2(gain[:, 1], gain[:, 0]) - state.mean[shared] - jnp.arctan2(axes[1], axes[0] + 1e-6) / 4
-    axis_variance, whole = params.joint.axis_scatter / (axes[2] * agreement**2 + 0.1), params.joint.leg_length
+    axis_variance = params.joint.axis_scatter / (axes[2] * agreement**2 + 0.1)
+    whole = params.joint.leg_length
     off, variance, log_odds = trails.leg_likelihood(
         trails.CorridorFactor.of(params), angle, whole, axis_variance + unsure
     )

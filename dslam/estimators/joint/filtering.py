@@ -90,10 +90,12 @@ def step(params: Params, state: JointState, tick: Tick, key: PRNGKeyArray | None
         along, axes = corridors.from_legs(joint, index, params, legs, axes)
         evidence.append(along)
 
-    at, step_noise = index.user(everyone), jnp.where(tick.joins.used, 0.0, step_noise) + plane.trace(tick.moves.noise)
+    at = index.user(everyone)
+    step_noise = jnp.where(tick.joins.used, 0.0, step_noise) + plane.trace(tick.moves.noise)
     cov = gaussian.block(joint.cov, at, at)
     if evidence:
-        before, joint = plane.trace(cov), kalman.update(joint, evidence, crowded=len(readings.used) >= 48)
+        before = plane.trace(cov)
+        joint = kalman.update(joint, evidence, crowded=len(readings.used) >= 48)
         cov = gaussian.block(joint.cov, at, at)
         kept = plane.trace(cov) / before
         # The factor 4: a position has two axes, and a loop two ends, of which the older has no `step_noise`.

@@ -82,7 +82,9 @@ def empty(params: Params, index: Index) -> Gaussian:
 
 def advance(state: Gaussian, index: Index, params: Params, joins: Joins, moves: motion.Move) -> Gaussian:
     """New users take their slots, and everybody makes their move. It costs users × n, not n²."""
-    users, shared, end = index.users, slice(index.shared.start, index.shared.stop), index.shared.start
+    users = index.users
+    shared = slice(index.shared.start, index.shared.stop)
+    end = index.shared.start
     at, joined = index.user(jnp.arange(users), slice(None)), joins.used[:, None]
     start, start_cov = jax.vmap(motion.start, (None, 0, 0))(params.motion, joins.position, joins.sigma)
     mean = jnp.where(joined, start.at[:, motion.GAIN].add(state.mean[shared]), state.mean[at[:, :-1]])

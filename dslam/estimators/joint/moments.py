@@ -68,7 +68,8 @@ def radial_moments(
     The first axis of ξ is the radial one.
     """
     mean += jnp.array([1e-4, 0.0])  # two users on one spot still need an axis
-    distance, ring = jnp.sqrt(plane.dot(mean, mean) + 1e-20), radio.implied_distance(curve, reading)
+    distance = jnp.sqrt(plane.dot(mean, mean) + 1e-20)
+    ring = radio.implied_distance(curve, reading)
     unit = mean / distance[:, None]
     root = _root_towards(cov, unit)
 
@@ -106,7 +107,8 @@ def from_readings(
     state: Gaussian, index: Index, params: Params, readings: TickReadings, offset: Vector
 ) -> Measurements:
     """`offset` takes the pair's offset at the tick's end to the one at the reading."""
-    curve, heard = radio.curves(params, readings.source), readings.source == radio.BLUETOOTH
+    curve = radio.curves(params, readings.source)
+    heard = readings.source == radio.BLUETOOTH
     phones = jnp.stack([index.rss_offset(readings.user), index.rss_offset(readings.peer)], -1)
     at = jnp.concatenate(
         [index.user(readings.user), index.user(readings.peer), phones, index.site[readings.source]], -1
@@ -120,7 +122,8 @@ def from_readings(
     reach = jnp.sqrt(plane.dot(mean, mean) + jnp.abs(spread))
     curve = radio.at_site(curve, heard * means[:, 4:6].sum(1) + means[:, 6], means[:, 7])
     by_bias = jnp.stack([heard, heard, jnp.ones_like(reach), radio.leverage(curve, reach)], -1)
-    steepness, bias_variance = radio.steepness(curve, reach), plane.sandwich(by_bias[:, None], covs[:, 4:, 4:])[:, 0, 0]
+    steepness = radio.steepness(curve, reach)
+    bias_variance = plane.sandwich(by_bias[:, None], covs[:, 4:, 4:])[:, 0, 0]
     linear = jax.lax.rsqrt(1 + 4 * bias_variance / (steepness * (reach + curve.near)) ** 2) / (
         1 + spread / params.joint.earshot
     )
@@ -166,7 +169,8 @@ def from_passages(state: Gaussian, index: Index, params: Params, passages: TickM
     noise, log_odds, weight = trails.match_likelihood(params.trails, passages.source, score, passages.heading)
     # Weak matches come in runs between parallel lanes of a corridor, and a filter cannot take them back.
     log_odds += params.joint.weak_match * jnp.minimum(score - 1, 0)
-    true, root = jax.nn.sigmoid(trails.log_tie(mean, cov + noise, log_odds)), plane.cholesky(cov)
+    true = jax.nn.sigmoid(trails.log_tie(mean, cov + noise, log_odds))
+    root = plane.cholesky(cov)
     parts = _whitened_posterior(root, -mean, noise), (jnp.zeros(2), jnp.eye(2))
     return _from_mixture(passages.used & (true > 1e-3), at, root, true, parts, weight * passages.share)
 
@@ -180,7 +184,8 @@ def factor_moments(
     noise (iterated posterior linearisation, by García-Fernández et al.). That is exact for a linear factor.
     """
     node_x, node_y, weight = _nodes(3)
-    nodes, weight = jnp.stack([node_x, node_y], -1), (weight * np.exp(-(node_x**2 + node_y**2) / 2))[..., None]
+    nodes = jnp.stack([node_x, node_y], -1)
+    weight = (weight * np.exp(-(node_x**2 + node_y**2) / 2))[..., None]
     log_share, variance = factor.mixture()
 
     def improve(posterior: tuple[Vector, Matrix], _: None) -> tuple[tuple[Vector, Matrix], tuple]:
@@ -190,7 +195,8 @@ def factor_moments(
         by_node = (weight[..., None] * residuals[..., None] * nodes[:, :, None]).sum(0)
         noise = variance[:, None, None] + (weight * (residuals - plane.apply(by_node, nodes)) ** 2).sum(0)
         jacobian = plane.times(by_node, plane.inverse(shape))
-        residual, seen = middle - plane.apply(jacobian, centre), (jacobian / noise[..., None]).mT
+        residual = middle - plane.apply(jacobian, centre)
+        seen = (jacobian / noise[..., None]).mT
         precision = jnp.eye(2) + plane.times(seen, jacobian)
         spread = plane.inverse(precision + plane.isotropic(gaussian.ROUNDING * plane.trace(precision)))
         shift = -plane.apply(spread, plane.apply(seen, residual))
@@ -205,7 +211,8 @@ def factor_moments(
 
 def from_factor(state: Gaussian, index: Index, factor: Factor, rows: TickFactor, offset: Vector) -> Measurements:
     """Any registered factor. `offset` takes its variable at the tick's end to the one at the row's time."""
-    at, sides = jnp.concatenate([index.user(rows.user), index.user(rows.peer)], -1), np.ones(4)
+    at = jnp.concatenate([index.user(rows.user), index.user(rows.peer)], -1)
+    sides = np.ones(4)
     sides[2:] = factor.between_users
     mean = plane.apply(gaussian.DIFFERENCE * sides, state.mean[at]) + offset
     root = plane.cholesky(gaussian.offset_cov(gaussian.block(state.cov, at, at), gaussian.DIFFERENCE * sides))

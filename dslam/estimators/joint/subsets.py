@@ -41,7 +41,8 @@ def condition(
 @condition.defjvp
 def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """In closed form, which spares a gradient from keeping every sweep."""
-    (precision, pull, log_density), (d_cov, d_mean) = condition(*primals), tangents
+    precision, pull, log_density = condition(*primals)
+    d_cov, d_mean = tangents
     change = (precision[:, :, None] * d_cov[..., None]).sum(1)
     d_precision = -(change[:, :, None] * precision).sum(1)
     d_pull = (precision * d_mean[:, None] - change * pull).sum(1)

@@ -123,13 +123,19 @@ def _meetings(params: Params, tables: Tables, rows: Array, own: Summary, everybo
 
 
 def _factor(params: Params, tables: Tables, name: str, rows: Array, own: Summary, everybody: Summary) -> Evidence:
-    factor, (sides, columns), used = params.factors[name], _rows(tables.factors[name], rows), rows > 0
+    factor = params.factors[name]
+    sides, columns = _rows(tables.factors[name], rows)
+    used = rows > 0
     columns = {column: jnp.where(used, values, 1.0) for column, values in columns.items()}
     variance = jnp.full(len(rows), _gaps(own))
-    origin, sign, exponent = plane.multiply(own.gain, sides.back), jnp.ones(len(rows)), used * 1.0
+    origin = plane.multiply(own.gain, sides.back)
+    sign = jnp.ones(len(rows))
+    exponent = used * 1.0
     if factor.between_users:
         peer, share = _peers(params, sides, own, everybody)
-        origin, sign, exponent = peer.position, jnp.where(sides.is_own, -1.0, 1.0), exponent * share
+        origin = peer.position
+        sign = jnp.where(sides.is_own, -1.0, 1.0)
+        exponent = exponent * share
         variance += plane.trace(peer.cov) / 2
     each = stored((columns, origin, sign, exponent, variance))
 

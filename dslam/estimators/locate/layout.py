@@ -136,7 +136,8 @@ class Grid:
         """The first `most` of these rows in each cell, as a padded table and as indices [ticks, slots, most] to it."""
         rows = rows[np.argsort(cell[rows], kind="stable")]
         rows = rows[ranks(cell[rows]) < most]
-        at, size = (self.row[cell[rows]], self.slot[cell[rows]], ranks(cell[rows])), len(rows) + 1
+        at = self.row[cell[rows]], self.slot[cell[rows]], ranks(cell[rows])
+        size = len(rows) + 1
         size = most * self.shape[1] + 1 if self.live else bucket(size, _FEWEST_ROWS)
         table = jax.tree.map(lambda column: scatter((size,), (np.arange(len(rows)) + 1,), column[rows]), table)
         return table, scatter((*self.shape, most), at, np.arange(len(rows)) + 1)
@@ -184,7 +185,9 @@ def _factor(scene: Scene, grid: Grid, name: str) -> tuple[Any, Any]:
 @lru_cache(maxsize=2)
 def _ground(site: Any, centre: complex) -> Ground:
     """It stays on the device, as a tracker passes it at every tick."""
-    plan, traffic, shift = site and site.plan, site and site.traffic_grid, np.array([centre.real, centre.imag])
+    plan = site and site.plan
+    traffic = site and site.traffic_grid
+    shift = np.array([centre.real, centre.imag])
     return jax.device_put(
         Ground(plan and plan.grid(shift), traffic and traffic._replace(corner=traffic.corner - shift))
     )

@@ -60,9 +60,12 @@ def _ranks_by(*keys: Ints) -> Ints:
 def _groups(scene: Scene, round_: Ints, slot: Ints, sizes: Sizes) -> Groups:
     """Each encounter serves both of its users."""
     walks, found = scene.walks, scene.encounters
-    user, peer = np.append(found.user, found.peer), np.append(found.peer, found.user)
+    user = np.append(found.user, found.peer)
+    peer = np.append(found.peer, found.user)
     offset = tick_offset(walks, user, np.append(found.t, found.peer_t))
-    source, reading, moved = np.tile(found.source, 2), np.tile(found.reading, 2), np.tile(found.moved, 2) + 1e-9
+    source = np.tile(found.source, 2)
+    reading = np.tile(found.reading, 2)
+    moved = np.tile(found.moved, 2) + 1e-9
     group = np.tile(round_, 2) * sizes.users + slot[user]
     _, first, pair = np.unique(group * len(slot) + peer, return_index=True, return_inverse=True)
 
@@ -81,7 +84,8 @@ def _groups(scene: Scene, round_: Ints, slot: Ints, sizes: Sizes) -> Groups:
     order = np.lexsort((far, group[first]))
     place = ranks(group[first][order])
     order, place = order[place < PEERS], place[place < PEERS]
-    shape, where = (sizes.ticks, sizes.users, PEERS), (*np.divmod(group[first][order], sizes.users), place)
+    shape = sizes.ticks, sizes.users, PEERS
+    where = *np.divmod(group[first][order], sizes.users), place
     by_pair = (scatter(shape, where, a[order]) for a in (slot[peer[first]], xy(own), xy(other)))
     return Groups._make([*by_pair, *(np.moveaxis(scatter(shape, where, a[order]), -1, 1) for a in (readings, moves))])
 

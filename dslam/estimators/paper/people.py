@@ -34,16 +34,20 @@ def ranges(params: Params, groups: Groups, settings: Settings) -> Ranges:
     models = (params.bluetooth, settings.bluetooth_model), (params.wifi, settings.wifi_model)
     precision = total = outliers = jnp.zeros(())
     for source in range(len(radio.SOURCES)):
-        reading, moved = groups.reading[..., source, :, :], groups.moved[..., source, :, :]
+        reading = groups.reading[..., source, :, :]
+        moved = groups.moved[..., source, :, :]
         curve = radio.curves(params, source)
         if source == radio.RANGES:
-            distance, variance = jnp.maximum(reading - curve.level, 0.0) / curve.gain, (curve.noise / curve.gain) ** 2
+            distance = jnp.maximum(reading - curve.level, 0.0) / curve.gain
+            variance = (curve.noise / curve.gain) ** 2
         else:
             feature = jnp.where(moved > 0, radio.paper_feature(source, reading), 0.0)
             distance, variance = radio.paper_distance(*models[source], feature)
         exponent = moved > 0 if settings.literal else radio.tempering(curve, moved)
         weight = jnp.where(exponent > _LEAST_EXPONENT, exponent / variance, 0.0)
-        precision, total, outliers = precision + weight, total + weight * distance, outliers + weight * curve.outliers
+        precision = precision + weight
+        total = total + weight * distance
+        outliers = outliers + weight * curve.outliers
     used = precision > 1e-6
     variance = 1 / jnp.where(used, precision, 1.0)
     outliers = jnp.clip(outliers * variance, 1e-12, 0.999)

@@ -69,7 +69,8 @@ def _see(
 ) -> tuple:
     """One sighting: the particles' positions and log likelihoods, the user's maps, and whether they overflowed."""
     columns, place, sightings = own
-    variance, point = anchors.sighting_variance(params, seen.kind), user.scaled(0.0)
+    variance = anchors.sighting_variance(params, seen.kind)
+    point = user.scaled(0.0)
     kinds = anchors.kind_belief(params, seen.kind, columns.kinds.shape[1])
     each = updates.log_correspondence(take(point, (..., None)), place, variance, log_alike(params, columns, seen))
     each = jnp.where(columns.given | (sightings > 0), each, NEVER)
@@ -81,7 +82,8 @@ def _see(
     known = columns.given.sum()
     fresh = known + seen.earlier % (len(columns.given) - known)
     cell = particles, jnp.where(is_new, fresh, each.argmax(1))
-    evicted, sightings = (sightings[:, fresh] > 0).any(), sightings.at[:, fresh].set(0).at[cell].add(1)
+    evicted = (sightings[:, fresh] > 0).any()
+    sightings = sightings.at[:, fresh].set(0).at[cell].add(1)
     label = take(columns, fresh)._replace(used=seen.used, floor=seen.floor, kinds=kinds, signature=seen.signature)
     own = put(columns, fresh, label), put(place, cell, updates.map_update(nearest, point, variance, is_new)), sightings
     return jnp.where(is_new, user.x, x), jnp.where(is_new, user.y, y), jnp.maximum(each.max(1), log_new), own, evicted
@@ -113,7 +115,8 @@ def observe(
     x, y, log_density, own, evicted = jax.vmap(_see, (None, 0, 0, 0, 0))(
         params, take(users, seen.slot).moved(dx, dy), own, seen, streams[seen.slot]
     )
-    slot, who = jnp.where(seen.used, seen.slot, slots), jnp.where(seen.used, who, len(maps.best))
+    slot = jnp.where(seen.used, seen.slot, slots)
+    who = jnp.where(seen.used, who, len(maps.best))
     x, y, log_density = put((after.x, after.y, jnp.zeros((slots, count))), slot, (x - dx, y - dy, log_density))
     log_weights, evidence = jax.vmap(resampling.reweigh)(crowd.log_weights, log_density)
     crowd = crowd._replace(particles=crowd.particles.at[:, 0].set(x).at[:, 1].set(y), log_weights=log_weights)

@@ -54,7 +54,9 @@ class Knowledge(NamedTuple):
 def intersect(state: JointState, index: Index, claims: Claims) -> Gaussian:
     """Covariance intersection with the one claim that helps the device most, if any is plausible and helps enough."""
     (mean, cov), at = state.gaussian, index.user(jnp.arange(index.users))
-    theirs, cross, surprise = gaussian.block(cov, at, at), gaussian.block(cov, at[:1], at), claims.position - mean[at]
+    theirs = gaussian.block(cov, at, at)
+    cross = gaussian.block(cov, at[:1], at)
+    surprise = claims.position - mean[at]
     plausible = plane.dot(surprise, plane.apply(plane.inverse(theirs + claims.cov), surprise)) < _GATE
     w = np.array(_WEIGHTS)[:, None, None, None]
     noise = claims.cov / (1 - w)

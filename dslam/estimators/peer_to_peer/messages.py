@@ -100,7 +100,8 @@ def decode(data: bytes, key: bytes) -> Message:
     if len(body) - _HEAD.size not in range(0, MOST_HEARD * _HEARD.size + 1, _HEARD.size):
         raise Refused("messages that are malformed")
     _, sender, tick, floor, x, y, sigma, *numbers = _HEAD.unpack_from(body)
-    odometry, (a, b, c, d, east, north, *cov) = np.array(numbers[:11]), numbers[11:]
+    odometry = np.array(numbers[:11])
+    a, b, c, d, east, north, *cov = numbers[11:]
     heard = tuple(Heard(p, s, share / 255, value) for p, s, share, value in _HEARD.iter_unpack(body[_HEAD.size :]))
     sound = all(abs(n) < _FAR for n in (x, y, sigma, *numbers[:8], a, b, c, d, east, north))  # false for NaN too
     sound &= all(abs(n) < _FAR**3 for n in numbers) and min(sigma, *odometry[[2, 4, 5, 6, 7]], *cov[:2]) >= 0

@@ -95,7 +95,9 @@ class Node:
 
     def __init__(self, scene: Scene, user: int, key: bytes, params: Params, settings: Settings) -> None:
         walks, sigma = scene.walks, float(scene.walks.sigma[user])
-        self._id, self._key, self._params = messages.identity(walks.names[user]), key, params
+        self._id = messages.identity(walks.names[user])
+        self._key = key
+        self._params = params
         self._start, self._sigma = walks.centre + complex(walks.start[user]), sigma
         known = scene.known._replace(position=scene.known.position - xy(walks.start[user])).padded()
         self._limit = bluetooth_limit(settings.bluetooth_cutoff)
@@ -115,7 +117,8 @@ class Node:
         fix, (tick, floor, odometry, path, heard, seen) = self.fix, stretch
         claim = fix.position, (fix.cov[0, 0], fix.cov[1, 1], fix.cov[0, 1])
         own = Message(self._id, tick, floor, self._start, self._sigma, odometry, path, *claim, heard)
-        self._tick, self._seen = tick, self._seen + [s._replace(kind=min(s.kind, KINDS - 1)) for s in seen]
+        self._tick = tick
+        self._seen = self._seen + [s._replace(kind=min(s.kind, KINDS - 1)) for s in seen]
         self._inbox = {key: message for key, message in self._inbox.items() if key[0] >= tick - WINDOW}
         self._accept(own)
         return messages.encode(own, self._key)
@@ -204,13 +207,15 @@ class Node:
                 xx, yy, cross = message.cov
                 cov = np.array([[xx, cross], [cross, yy]]) + (_LEAST_VARIANCE + 1e-3 * (xx + yy)) * np.eye(2)
                 _put(inputs.claims, peer.slot, message.start - self._start + message.position, cov)
-            inputs.legs[:, peer.slot], peer.latest = legs(peer.latest.odometry, message.odometry), message
+            inputs.legs[:, peer.slot] = legs(peer.latest.odometry, message.odometry)
+            peer.latest = message
             return
         slot = peer.slot if peer else self._free_slot(wanted)
         # What an evicted peer's start told us is already in the state, and must not count again.
         sigma = max(message.sigma, UNKNOWN_START * (message.sender in self._evicted))
         _put(inputs.joins, slot, message.start - self._start, sigma)
-        inputs.legs[:, slot], self._peers[message.sender] = legs(np.zeros(SUMS), message.odometry), _Peer(slot, message)
+        inputs.legs[:, slot] = legs(np.zeros(SUMS), message.odometry)
+        self._peers[message.sender] = _Peer(slot, message)
 
     def _free_slot(self, wanted: Any) -> int:
         if len(self._peers) < SLOTS:

@@ -76,8 +76,12 @@ def legs(before: Floats, after: Floats) -> Floats:
 
 def stretches(scene: Scene, sums: Floats, names: list[str], user: Ints, tick: Ints) -> Iterator[Stretch]:
     """A stretch for each of these users and ticks. The scene's encounters number their peers by `names`."""
-    found, seen, walks = scene.encounters, scene.sightings, _corrected(scene.walks, sums)
-    heard, sighted, ids = defaultdict(list), defaultdict(list), [identity(name) for name in names]
+    found = scene.encounters
+    seen = scene.sightings
+    walks = _corrected(scene.walks, sums)
+    heard = defaultdict(list)
+    sighted = defaultdict(list)
+    ids = [identity(name) for name in names]
     found = take(
         found, np.argsort(np.where(found.source == RANGES, found.reading - 1e5, -found.reading), kind="stable")
     )
@@ -87,7 +91,8 @@ def stretches(scene: Scene, sums: Floats, names: list[str], user: Ints, tick: In
     for who, when, *rest in zip(seen.user, tick_of(seen.t), walks.at(seen.user, seen.t), *seen[2:], strict=True):
         sighted[who, when].append(Sighted(*rest))
     head = walks.t[walks.is_head][user]
-    start, end = np.maximum(tick * TICK, head), np.nextafter((tick + 1) * TICK, -np.inf)
+    start = np.maximum(tick * TICK, head)
+    end = np.nextafter((tick + 1) * TICK, -np.inf)
     paths = zip(walks.at(user, start).tolist(), walks.at(user, end).tolist(), strict=True)
     for who, when, floor, row, path in zip(
         user, tick, walks.floor(user, end), walks.row(user, end), paths, strict=True

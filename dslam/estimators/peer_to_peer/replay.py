@@ -30,15 +30,18 @@ def faultless(message: bytes, sender: str, listener: str) -> Iterable[tuple[int,
 def replay(scene: Scene, params: Params, settings: Settings, link: Link = faultless) -> tuple[Estimate, Counter[str]]:
     """Each user's own estimate of their rows, and the devices' counts of messages. No map leaves a device."""
     walks, found, names = scene.walks, scene.encounters, scene.walks.names
-    sums, (user, tick) = running_sums(params.motion, scene, np.zeros((len(names), SUMS))), busy_ticks(scene)
+    sums = running_sums(params.motion, scene, np.zeros((len(names), SUMS)))
+    user, tick = busy_ticks(scene)
     hears: dict[tuple[int, int], set[int]] = defaultdict(set)
     for a, b, when in zip(found.user.tolist(), found.peer.tolist(), tick_of(found.t).tolist(), strict=True):
         hears[a, when].add(b)
         hears[b, when].add(a)
-    keys, last = walks.user + 1j * row_ticks(walks), dict(zip(user.tolist(), tick.tolist(), strict=True))
+    keys = walks.user + 1j * row_ticks(walks)
+    last = dict(zip(user.tolist(), tick.tolist(), strict=True))
     position, cov = np.zeros(len(keys), complex), np.zeros((len(keys), 2, 2))
     nodes: dict[int, Node] = {}
-    counts, mail = Counter[str](), defaultdict[int, list[tuple[int, bytes]]](list)
+    counts = Counter[str]()
+    mail = defaultdict[int, list[tuple[int, bytes]]](list)
 
     turns = groupby(zip(user.tolist(), stretches(scene, sums, names, user, tick), strict=True), lambda s: s[1].tick)
     for now, group in progress(turns, "Replaying the devices", len(np.unique(tick))):

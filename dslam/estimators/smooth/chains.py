@@ -86,8 +86,14 @@ class Chains:
         waited, stretched, turned, log_kept = middle[:, self._linked + 1] - middle[:, self._linked]
         waited_0, stretched_0, turned_0, _ = middle[:, self.first] - clocks[:, self.rows[self.first]]
 
-        first, a, b, user = 4 * self.first, 4 * self._linked, 4 * self._linked + 4, self.user[self._linked]
-        rate, scale, angle, kept = self.reserve(len(first), 1), self.shared, self.shared + 1, np.exp(log_kept)
+        first = 4 * self.first
+        a = 4 * self._linked
+        b = 4 * self._linked + 4
+        user = self.user[self._linked]
+        rate = self.reserve(len(first), 1)
+        scale = self.shared
+        angle = self.shared + 1
+        kept = np.exp(log_kept)
         start = self.walks.sigma**2 + own["start_noise"] ** 2
         self.priors += [
             gaussian_rows(start, (first, 1), mean=self.walks.start.real),

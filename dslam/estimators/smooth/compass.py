@@ -16,7 +16,9 @@ from dslam.model.params import CompassParams
 
 class Compass:
     def __init__(self, chains: Chains, gyroscope: Gyroscope, params: CompassParams) -> None:
-        bias, slant, self._disturbance = float(params.bias), float(params.slant), float(params.disturbance)
+        bias = float(params.bias)
+        slant = float(params.slant)
+        self._disturbance = float(params.disturbance)
         self._freedom = float(params.disturbance_tails)
         weight = np.where(np.isfinite(gyroscope.field), gyroscope.length, 0)
         length = np.bincount(chains.stretch, weight)
@@ -26,12 +28,14 @@ class Compass:
             real, imaginary = (np.bincount(chains.stretch, weight * part) for part in (values.real, values.imag))
             return (real + 1j * imaginary).astype(complex)[keys] / length[keys]
 
-        self._field, self._facing = mean(np.nan_to_num(gyroscope.field)), mean(np.exp(1j * gyroscope.heading))
+        self._field = mean(np.nan_to_num(gyroscope.field))
+        self._facing = mean(np.exp(1j * gyroscope.heading))
         self._variance = self._disturbance**2 * float(params.disturbance_length) / length[keys]
         phones, strength = chains.reserve(len(chains.first), 3), chains.reserve(1, 1)
         chains.priors += [gaussian_rows(sd**2, (phones + i, 1)) for i, sd in enumerate((bias, bias, slant))]
         chains.priors.append(gaussian_rows(10.0**2, (strength, 1), mean=float(np.median(np.abs(self._field)))))
-        self._phone, self._strength = phones[chains.user[keys]], np.repeat(strength, len(keys))
+        self._phone = phones[chains.user[keys]]
+        self._strength = np.repeat(strength, len(keys))
         # Magnetic north is off the map's by the heading bias that all users share.
         self._angles = np.stack([4 * keys + ANGLE, np.full(len(keys), chains.shared + 1), self._phone + 2], 1)
 

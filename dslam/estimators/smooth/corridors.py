@@ -22,7 +22,9 @@ class Corridors:
     building without such axes is left alone."""
 
     def __init__(self, chains: Chains, params: Params) -> None:
-        rows, self._params, self._axis = chains.every_row(), CorridorFactor.of(params), int(chains.reserve(1, 1)[0])
+        rows = chains.every_row()
+        self._params = CorridorFactor.of(params)
+        self._axis = int(chains.reserve(1, 1)[0])
         self._first, self._last = (take(rows, ends) for ends in straight_legs(chains.walks))
         self._annealing, self._more_odds = np.full(len(self._first.key), np.inf), 0.0
 
@@ -45,7 +47,8 @@ class Corridors:
         if waiting.all():
             state[self._axis] = np.angle(np.exp(legs.value.real + 4j * legs.value.imag)[joining].sum()) / 4
         self._annealing = np.where(joining, uncertainty, np.maximum(uncertainty, _FADE * self._annealing))
-        log_odds, usual = self._weigh(state)[-1], float(np.clip(self._params.share, 1e-6, 1 - 1e-6))
+        log_odds = self._weigh(state)[-1]
+        usual = float(np.clip(self._params.share, 1e-6, 1 - 1e-6))
         for _ in range(50):
             share = (expit(log_odds + self._more_odds).sum() + _PRIOR_LEGS * usual) / (len(log_odds) + _PRIOR_LEGS)
             self._more_odds = min(logit(share) - logit(usual), 0.0)

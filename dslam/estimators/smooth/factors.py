@@ -53,8 +53,10 @@ class Pairs:
 
     def __init__(self, chains: Chains, found: Encounters | Matches | FactorRows) -> None:
         peer_t = getattr(found, "peer_t", found.t)
-        self.own, self.other = chains.moments(found.user, found.t), chains.moments(found.peer, peer_t)
-        self.users, self.annealing = np.stack([found.user, found.peer]), np.full(len(found.t), np.inf)
+        self.own = chains.moments(found.user, found.t)
+        self.other = chains.moments(found.peer, peer_t)
+        self.users = np.stack([found.user, found.peer])
+        self.annealing = np.full(len(found.t), np.inf)
 
     def offsets(self, state: Floats, rows: np.ndarray) -> Linear:
         return take(self.own, rows).place(state).minus(take(self.other, rows).place(state))
@@ -69,7 +71,8 @@ class Registered(Pairs):
 
     def __init__(self, chains: Chains, rows: FactorRows, factor: Factor) -> None:
         super().__init__(chains, rows)
-        self._factor, self._columns = factor, [rows.columns[name] for name in sorted(rows.columns)]
+        self._factor = factor
+        self._columns = [rows.columns[name] for name in sorted(rows.columns)]
         self.annealing[:] = np.inf if factor.between_users else 0.0
 
     def offsets(self, state: Floats, rows: np.ndarray) -> Linear:
@@ -94,7 +97,8 @@ class Passages(Pairs):
         super().__init__(chains, matches)
         heading = chains.walks.heading[chains.walks.row(matches.user, matches.t)]
         cov, log_odds, weight = kernels.matches(params.smooth.on(params.trails), matches.source, matches.terms, heading)
-        self.matches, self.ties = matches, Ties(cov, log_odds, weight * matches.share)
+        self.matches = matches
+        self.ties = Ties(cov, log_odds, weight * matches.share)
         # Early in two walks with different starts, their offset is that of the starts, which no stride changes.
         walks = chains.walks
         walked = walks.walked[walks.row(matches.user, matches.t)] + matches.peer_walked

@@ -82,8 +82,10 @@ def second_stage(scene: Scene, first: Estimate, params: Params) -> tuple[Scene, 
     walks, heads = scene.walks, scene.walks.is_head
     path = np.asarray(first.position[: len(heads)]) @ [1, 1j]
     variance = np.trace(first.cov[: len(heads)], axis1=1, axis2=2) / 2
-    step, placed = np.where(heads, 0, np.diff(path, prepend=0)), (variance < PLACED_WITHIN**2)[heads]
-    start, sigma = np.where(placed, path[heads], 0j), np.where(placed, np.sqrt(variance[heads]), UNKNOWN_START)
+    step = np.where(heads, 0, np.diff(path, prepend=0))
+    placed = (variance < PLACED_WITHIN**2)[heads]
+    start = np.where(placed, path[heads], 0j)
+    sigma = np.where(placed, np.sqrt(variance[heads]), UNKNOWN_START)
     walks = replace(walks, length=np.abs(step), heading=np.angle(step), start=start, sigma=sigma)
 
     # The pulls along `span` metres of a track add up to what least squares knows of one point.
@@ -108,7 +110,9 @@ def refine(scene: Scene, first: Estimate, params: Params, key: PRNGKeyArray, set
         placing, params, key, Settings(user_particles=min(2 * settings.user_particles, 100_000))
     )
     user, rows = scene.walks.user, slice(len(scene.walks.t))
-    position, cov, floor = second.position[rows].copy(), second.cov[rows], np.asarray(second.floor)[rows]
+    position = second.position[rows].copy()
+    cov = second.cov[rows]
+    floor = np.asarray(second.floor)[rows]
     cov = np.where((placing.walks.sigma < UNKNOWN_START)[user, None, None], (cov + first.cov[rows]) / 2, cov)
     lost = np.trace(cov, axis1=1, axis2=2) > UNKNOWN_START**2
     position[lost], cov[lost] = first.position[rows][lost], first.cov[rows][lost]

@@ -23,7 +23,8 @@ class _Groups:
     def __init__(self, room: int, draws: int, kinds: int, signature: int) -> None:
         self.count = 0
         self.weight, self.own_variance, self.uncertainty = np.zeros((3, room))
-        self.position, self.errors = np.zeros(room, complex), np.zeros((room, draws), complex)
+        self.position = np.zeros(room, complex)
+        self.errors = np.zeros((room, draws), complex)
         self.floor, self.votes = np.zeros(room, np.int64), np.zeros((room, kinds))
         self.signature, self.signed = np.zeros((2, room, signature))
 
@@ -50,11 +51,15 @@ class Landmarks:
     """The anchors of a scene. Known ones come first, in the state as here."""
 
     def __init__(self, chains: Chains, scene: Scene, params: Params) -> None:
-        self.seen, self.known, self._params, self._first = scene.sightings, scene.known, params.anchors, chains.size
+        self.seen = scene.sightings
+        self.known = scene.known
+        self._params = params.anchors
+        self._first = chains.size
         self.moments = chains.moments(self.seen.user, self.seen.t)
         tables = kernels.kinds(params.anchors, np.arange(scene.kind_slots))
         variance, log_new, self._belief, self.alike = (np.asarray(table, float) for table in tables)
-        self.noise, self.log_new = variance[self.seen.kind] + self.moments.variance, log_new[self.seen.kind]
+        self.noise = variance[self.seen.kind] + self.moments.variance
+        self.log_new = log_new[self.seen.kind]
         self.log_coincidence = np.log(float(params.anchors.coincidence))
         self.anchor: Ints = np.full(len(self.seen.t), -1)
         """For each sighting; -1 while it is undecided."""
@@ -88,8 +93,10 @@ class Landmarks:
         gate. That opens far enough each time for some of those that it held back.
         """
         seen, points = self.seen, self.moments.place(state)
-        errors, known = points.errors(draws), self.places(state, np.arange(len(self.known.kind)))
-        groups, uncertainty = self._known_groups(known.errors(draws), known.value), spread(errors)
+        errors = points.errors(draws)
+        known = self.places(state, np.arange(len(self.known.kind)))
+        groups = self._known_groups(known.errors(draws), known.value)
+        uncertainty = spread(errors)
         if self._stalled and self.held_back:
             self._gate = max(self._gate, 1.2 * float(np.quantile(self.held_back, 0.3)))
         self.held_back, before = [], self.decided

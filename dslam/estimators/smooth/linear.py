@@ -79,7 +79,8 @@ class System:
 
     def step(self, parts: list[Residuals]) -> Floats:
         """The Gauss-Newton step for rows much like this system's, by conjugate gradients that it preconditions."""
-        jacobian, step = _jacobian(parts, len(self._order)), np.zeros(len(self._order))
+        jacobian = _jacobian(parts, len(self._order))
+        step = np.zeros(len(self._order))
         remainder = -(jacobian.T @ np.concatenate([part.residual for part in parts]))
         direction = self._solve(remainder)
         size = first = remainder @ direction
@@ -88,7 +89,8 @@ class System:
                 break
             change = jacobian @ direction
             length = size / (change @ change)
-            step, remainder = step + length * direction, remainder - length * (jacobian.T @ change)
+            step = step + length * direction
+            remainder = remainder - length * (jacobian.T @ change)
             towards, before = self._solve(remainder), size
             size = remainder @ towards
             direction = towards + size / before * direction
@@ -137,7 +139,8 @@ def _selected_inverse(lower: sparse.csc_array, pivots: Floats, sets: Ints) -> Fl
         if len(fronts[-1]) > b - a:
             children[np.searchsorted(edges, fronts[-1][b - a], "right") - 1].append(panel)
 
-    blocks, local = np.empty((*sets.shape, sets.shape[1])), np.zeros(len(pivots), np.int64)
+    blocks = np.empty((*sets.shape, sets.shape[1]))
+    local = np.zeros(len(pivots), np.int64)
     inherited: dict[int, Floats] = {}
     for panel in reversed(range(count)):
         (a, b), front = edges[panel : panel + 2], fronts[panel]

@@ -70,10 +70,12 @@ class Placer:
 
         def of_pairs(pairs: RadioPairs | Passages, end: int, *columns: np.ndarray) -> Votes:
             rows = np.flatnonzero(guest[pairs.users[end]] & inside[pairs.users[1 - end]])
-            shift, keys = (2 * end - 1) * pairs.offsets(state, rows).value, (pairs.own.key[rows], pairs.other.key[rows])
+            shift = (2 * end - 1) * pairs.offsets(state, rows).value
+            keys = pairs.own.key[rows], pairs.other.key[rows]
             return Votes._make([pairs.users[end, rows], shift, *(c[rows] for c in columns), keys[end], keys[1 - end]])
 
-        each, by_radio = np.ones(len(readings.found.t)), passages.matches.source != TRAIL_SOURCES.index("magnetic")
+        each = np.ones(len(readings.found.t))
+        by_radio = passages.matches.source != TRAIL_SOURCES.index("magnetic")
         parts = [of_pairs(readings, end, np.log(_READING_ODDS) * each, each, each > 0) for end in (0, 1)]
         parts += [of_pairs(passages, end, passages.ties.log_odds, passages.ties.weight, by_radio) for end in (0, 1)]
         seen, groups = landmarks.seen, landmarks.groups
@@ -111,7 +113,9 @@ class Placer:
     def _take_in(
         self, host: int, state: Floats, evidence: tuple[RadioPairs, Passages, Landmarks], *, force: bool
     ) -> bool:
-        chains, before, votes = self._chains, self.frame.copy(), self._votes(host, state, *evidence)
+        chains = self._chains
+        before = self.frame.copy()
+        votes = self._votes(host, state, *evidence)
         pairs = before[evidence[0].users]
         met = np.unique(pairs[:, (pairs == host).any(0)])
         for frame in np.unique(before[votes.user]):

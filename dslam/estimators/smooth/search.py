@@ -58,7 +58,8 @@ class Search:
     def _build(self, params: Params, matches: Matches, keyframes: Ints | None = None) -> None:
         scene, self._params = self._scene, params
         chains = self.chains = Chains(scene, scene.gyroscope, params, keyframes)
-        self.readings, self.passages = RadioPairs(chains, scene.encounters, params), Passages(chains, matches, params)
+        self.readings = RadioPairs(chains, scene.encounters, params)
+        self.passages = Passages(chains, matches, params)
         self.registered = [Registered(chains, r, params.factors[name]) for name, r in scene.factors.items() if len(r.t)]
         self.corridors = Corridors(chains, params) if scene.corridors else None
         self.compass = Compass(chains, scene.gyroscope, params.compass) if scene.gyroscope.used.any() else None
@@ -70,7 +71,8 @@ class Search:
         """
         other = copy(self)
         other._build(params, self.passages.matches, self.chains.rows)
-        other.readings.annealing, other.passages.annealing = self.readings.annealing, self.passages.annealing
+        other.readings.annealing = self.readings.annealing
+        other.passages.annealing = self.passages.annealing
         other.corridors, other.registered = self.corridors, self.registered
         return other.chains.every_row().place(self.state + self.system.step(other.linearise())).value
 
@@ -96,7 +98,8 @@ class Search:
             step = self.system.step(self.linearise())
             by_key = self.chains.keyframes(step)
             largest = np.abs(by_key[:, [SCALE, ANGLE]]).max()
-            self.state, turned = self.state + step / max(1.0, largest / _LARGEST_TURN), turned + largest
+            self.state = self.state + step / max(1.0, largest / _LARGEST_TURN)
+            turned = turned + largest
             if np.sqrt(2 * np.mean(by_key[:, :2] ** 2)) < tolerance:
                 return True
         return False
@@ -125,7 +128,10 @@ class Search:
 
     def run(self) -> dict[str, Any]:
         """Search, and report the cost, which is half the sum of the squared reweighted residuals, and why it ended."""
-        annealing, quiet, matched_again, moving = _FIRST_ANNEALING, 0, not self._scene.fingerprints, True
+        annealing = _FIRST_ANNEALING
+        quiet = 0
+        matched_again = not self._scene.fingerprints
+        moving = True
         for done in progress(iter(range(MOST_ROUNDS)), "Smoothing"):
             evidence = self.readings, self.passages, self.landmarks
             if moving := self.placer.place(self.state, *evidence, force=not moving):
