@@ -79,10 +79,10 @@ class Engine(SceneStream):
             estimate = outcome()
             check_finite(estimate.position, estimate.cov)
             # The walks keep the floors that a whole run reckons with, until their user has lost the filter's memory.
-            tail, last = walks.tail(), np.flatnonzero(np.roll(walks.is_head, -1))
+            tail, ends = walks.tail(), np.flatnonzero(np.roll(walks.is_head, -1))
             shift = pad(self.floor_shift, count)
             if estimate.floor is not None:
-                shift = np.where(walks.is_fresh[last], estimate.floor[last] - tail.start_floor, shift)
+                shift = np.where(walks.is_fresh[ends], estimate.floor[ends] - tail.start_floor, shift)
             self.walks = replace(tail, start_floor=tail.start_floor + shift * (self.slot < 0))
             self.beliefs = beliefs
             self.heard = heard
