@@ -19,9 +19,6 @@ from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH, SOURCES, site_variance
 
 _LINKS_KEPT = 2
-_ODD = 3.0  # standard deviations
-_PART, _FEWEST = 4, 6  # keyframes whose readings are judged together, and the readings that it takes
-_MOST_RESCUES = 4
 _UNLIKELY = 1e-3
 
 
@@ -116,7 +113,6 @@ class RadioPairs(Pairs):
     def __init__(self, chains: Chains, found: Encounters, params: Params) -> None:
         super().__init__(chains, found)
         self.found, self._params = found, params
-        self._rescues = np.zeros(len(found.t), np.int64)
         offsets = chains.reserve(len(chains.first), 1)
         chains.priors.append(gaussian_rows(float(params.bluetooth.offset_noise) ** 2, (offsets, 1)))
         site = chains.reserve(len(SOURCES), 2)[:, None] + np.arange(2)
@@ -151,18 +147,6 @@ class RadioPairs(Pairs):
         stiffness = np.sqrt(-(pull * steepness / distance)[bent])
         across = take(offset, bent).along(1j * stiffness * np.exp(1j * np.angle(outward[bent])))
         return [take(radial, kept), across._replace(residual=np.zeros(len(bent)))]
-
-    def rescue(self, state: Floats) -> None:
-        """Where most of a user's readings look like outliers, it is the track that is wrong: anneal them again."""
-        rows, offset, _ = self._active(state)
-        found, distance = take(self.found, rows), np.abs(offset.value)
-        odd = kernels.too_far(self._params, found.source, self._bias(state, rows), found.reading, distance)[0] > _ODD
-        parts = np.stack([self.own.key[rows], self.other.key[rows]]) // _PART
-        _, part, count = np.unique(self.users[:, rows] << 32 | parts, return_inverse=True, return_counts=True)
-        astray = (count >= _FEWEST) & (2 * np.bincount(part.ravel(), np.tile(odd, 2)) > count)
-        again = astray[part].any(0) & (self._rescues[rows] < _MOST_RESCUES)
-        self.annealing[rows[again]] = np.maximum(self.annealing[rows], (distance / 2) ** 2)[again]
-        self._rescues[rows[again]] += 1
 
     def _strongest(self, rows: Ints, information: Floats, most: float) -> NDArray[np.bool_]:
         """Whether each reading lies on one of the few best links of a keyframe."""

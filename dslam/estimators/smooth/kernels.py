@@ -57,13 +57,6 @@ def readings(
 
 
 @in_blocks(2048)
-def too_far(params: Params, source: Array, bias: Array, reading: Array, distance: Array) -> tuple:
-    """By how many standard deviations of its noise a reading says that the distance is shorter."""
-    curve = radio.at_site(radio.curves(params, source), *bias.T)
-    return ((radio.expected(curve, distance) - reading) * jnp.sign(radio.steepness(curve, distance)) / curve.noise,)
-
-
-@in_blocks(2048)
 def ties(_: None, offset: Array, cov: Array, log_odds: Array) -> tuple:
     """The probability that two points are one place, and a square root of the information if they are."""
     return jax.nn.sigmoid(trails.log_tie(offset, cov, log_odds)), plane.cholesky(plane.inverse(cov))

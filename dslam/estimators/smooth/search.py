@@ -39,7 +39,6 @@ MOST_ROUNDS = 40
 MOST_LINKS = 1000
 """Pairs of keyframes that readings may link before the weak links are left out of factorisations, and so of the
 covariances. Steps always use every reading."""
-_SHAKEN_DOWN = 2  # rounds after which the tracks should fit their readings
 _FIRST_ANNEALING = 2.0  # m² added to the noise of sightings
 _STALE = 0.4  # rad, or log ratio, of change in a gain after which a factorisation is a poor guide
 _LARGEST_TURN = 0.6  # rad, or log ratio, by which one step may change a gain
@@ -144,8 +143,6 @@ class Search:
             if quiet and not matched_again:
                 self._match_again(draws)
                 matched_again = True
-            if done >= _SHAKEN_DOWN:
-                self.readings.rescue(self.state)
             excess = self._admit(draws, MOST_ROUNDS - done)
             if self.corridors:
                 self.corridors.admit(self.state, draws)
