@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import dslam.live.buffer  # noqa: F401  (it keeps an empty recording, which must not hold a test's table)
 from dslam.estimators import REGISTERED
 from dslam.model.params import FACTORS
 from dslam.schema import BUILT_IN, TABLES
