@@ -248,6 +248,13 @@ def log_likelihood(curve: Curve, reading: Number, distance: Number, limit: Numbe
     return jnp.log(genuine + curve.outliers / curve.outlier_span)
 
 
+def least_squares_weight(curve: Curve, reading: Number, distance: Number, limit: Number) -> Number:
+    """What a reading's squared residual counts for in iteratively reweighted least squares on `log_likelihood`."""
+    genuine = 1 - curve.outliers / curve.outlier_span * jnp.exp(-log_likelihood(curve, reading, distance, limit))
+    scale = DEGREES_OF_FREEDOM * curve.noise**2 + (reading - expected(curve, distance)) ** 2
+    return jnp.maximum(genuine, 1e-4) * (DEGREES_OF_FREEDOM + 1) / scale
+
+
 def _renewal(curve: Curve, moved: Number, elapsed: Number | float) -> Number:
     return correlated.renewal(moved / curve.decorrelation + elapsed / curve.pair_time)
 

@@ -29,7 +29,8 @@ _FAR = 10.0  # metres, and 4 standard deviations, from which a start counts as w
 _DELAYS = np.outer([-1, 1], np.geomspace(2, 60, 32)).ravel().astype(np.float32)  # seconds
 _BESIDE = np.append(0, 4 * 1j ** np.arange(4))  # metres from a peer at which a user may have been
 _SCREENED, _TRIED, _NEAREST = 4096, 256, 24  # readings: of all, of a suspect, and those that suggest a place
-_SUSPECTS = 2, 12  # users who are tried at first, and once somebody is contradicted
+_REWEIGHTINGS = 2  # of the biases' least squares, which outliers would else pull
+_SUSPECTS = 2
 
 
 class Contradiction(NamedTuple):
@@ -63,7 +64,6 @@ def _costs(
 
     A case must also explain that the pair heard each other at all, so the density is not conditioned on that.
     """
-
     curve = radio.curves(params, found.source)
     source = jnp.eye(len(radio.SOURCES))[found.source]
     level, slope = jnp.sqrt(radio.site_variance(params)).T
@@ -71,13 +71,15 @@ def _costs(
     fixed = jnp.broadcast_to(jnp.column_stack([source * level, offset]), (*distance.shape, len(level) + 1))
     design = jnp.concatenate([fixed, source * slope * radio.leverage(curve, distance)[..., None]], -1)
     exponent = used * radio.tempering(curve, found.moved, found.elapsed)
-    seen = ((exponent / curve.noise**2)[:, None] * design).mT
-    with jax.default_matmul_precision("highest"):
-        residual = (found.reading - radio.expected(curve, distance))[..., None]
-        biases = jnp.linalg.solve(seen @ design + jnp.eye(design.shape[-1]), seen @ residual)
-        curve = curve._replace(level=curve.level + (design @ biases)[..., 0])
+    residual, limit = found.reading - radio.expected(curve, distance), jnp.array(radio.NO_LIMIT)
+    suited = radio.widened(curve, (design**2).sum(-1))  # at first the biases are as uncertain as their prior
+    for _ in range(_REWEIGHTINGS):
+        seen = (design * (exponent * radio.least_squares_weight(suited, found.reading, distance, limit))[..., None]).mT
+        with jax.default_matmul_precision("highest"):
+            biases = jnp.linalg.solve(seen @ design + jnp.eye(design.shape[-1]), seen @ residual[..., None])
+            suited = curve._replace(level=curve.level + (design @ biases)[..., 0])
     peak = jnp.log(radio.student_density(jnp.zeros(())) / curve.noise)  # so that users' costs can be compared
-    cost = exponent * (peak - radio.log_likelihood(curve, found.reading, distance, jnp.array(radio.NO_LIMIT)))
+    cost = exponent * (peak - radio.log_likelihood(suited, found.reading, distance, limit))
     return cost + used * (biases**2).sum(1) / (2 * used.sum())
 
 
@@ -113,10 +115,7 @@ def find(run: Chapter, walks: Walks, params: Params) -> Contradiction | None:
     ends = np.append(some.user, some.peer)
     excess = np.bincount(ends, np.tile(cost - cost.mean(), 2)) / np.sqrt(np.bincount(ends) + 1)
     evidence, clearest = _EVIDENCE, None
-    for tried, user in enumerate(np.argsort(-excess).tolist()):
-        # One wrong user makes those whom they meet look wrong too, and drags them along.
-        if tried >= _SUSPECTS[clearest is not None]:
-            break
+    for user in np.argsort(-excess)[:_SUSPECTS].tolist():
         theirs = (found.user == user) | (found.peer == user)
         if not len(own := _evenly(np.flatnonzero(theirs), _TRIED)):
             continue

@@ -42,14 +42,12 @@ def readings(
     # The curve is steepest up close, and the truth may lie anywhere between the estimate and what the reading implies.
     between = (distance + radio.implied_distance(curve, reading)) / 2
     curve = radio.blurred(curve, radio.steepness(curve, between) ** 2 * annealing)
-    log_density, pull = jax.jvp(
+    _, pull = jax.jvp(
         lambda level: radio.log_likelihood(curve._replace(level=level), reading, distance, limit),
         (curve.level,),
         (jnp.ones_like(curve.level),),
     )
-    mean, freedom = radio.expected(curve, distance), radio.DEGREES_OF_FREEDOM
-    genuine = jnp.maximum(1 - curve.outliers / curve.outlier_span * jnp.exp(-log_density), 1e-4)
-    weight = genuine * (freedom + 1) / (freedom * curve.noise**2 + (reading - mean) ** 2)
+    weight = radio.least_squares_weight(curve, reading, distance, limit)
     # Near the cut-off a reading says less.
     weight *= jnp.maximum(radio.heard(curve, distance, limit), 0.25)
     exponent = radio.tempering(curve, moved, elapsed)
