@@ -22,12 +22,14 @@ from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import Scene
 from dslam.model import motion, plane
 from dslam.model.params import Params
+from dslam.model.radio import SOURCES
 from dslam.settings import Settings
 
 State = Any
 """Any pytree of arrays."""
 
 _MOST_TRAINED_ROWS = 12_288
+_FINAL = ("scene", "prepare", "scan", "estimate", "static", "compiled", "takes")
 
 _compiled = cache(jit)
 
@@ -96,7 +98,9 @@ class Filter(Method):
 
     def grow(self, state: State, larger: State) -> State:
         """A live state with more room. `larger` is from `init`, and by default each array goes in its first corner."""
-        return jax.tree.map(lambda new, old: new.at[tuple(map(slice, old.shape))].set(old), larger, state)
+        pairs = zip(jax.tree.leaves(larger), jax.tree.leaves(state), strict=True)
+        filled = [new.at[tuple(map(slice, old.shape))].set(old) for new, old in pairs]
+        return jax.tree.unflatten(jax.tree.structure(larger), filled)
 
     def anchors(self, state: State, known: KnownAnchors) -> AnchorMap:
         """The map so far."""
@@ -106,7 +110,12 @@ class Filter(Method):
 
     def lay_out(self, scene: Scene, settings: Settings, sized: Sizing, slots: Ints | None, closing: int) -> Events:
         """The events of a scene, with `closing` empty ticks. A piece of a stream comes with each user's slot, or -1."""
-        return standard.lay_out(scene, sized, slots, closing, maps=self.maps)
+        least = Sizes(readings=any(map(self.takes, SOURCES)), sightings=self.takes("sightings"), factors=1)
+        return standard.lay_out(scene, sized, slots, closing, least)
+
+    def fewest_anchors(self, known: KnownAnchors, sizes: Sizes) -> int:
+        """The room in the map that it needs whatever `max_anchors` says."""
+        return 0
 
     def roomy(self, sizes: Sizes) -> Sizes:
         """The sizes of a run on its own: larger where padding is cheap, so that more recordings share a program."""
@@ -154,9 +163,14 @@ class Filter(Method):
 
     def check(self) -> None:
         super().check()
-        for name in "init", "step":
-            if getattr(type(self), name) is getattr(Filter, name):
-                raise InputError(f"the filter {self.name} needs a method `{name}`")
+        own = {name for name in vars(Filter) | vars(Method) if getattr(type(self), name) is not getattr(Filter, name)}
+        faults = [f"needs a method `{name}`" for name in ("init", "step") if name not in own]
+        faults += [f"cannot have a member `{name}`, which dslam uses" for name in _FINAL if name in own]
+        faults += [f"reads {name!r}, which is no setting" for name in self.reads if not hasattr(Settings, name)]
+        if "lay_out" not in own and (self.takes("plan") or self.takes("site")):
+            faults.append("cannot use a plan or a site, which the standard layout does not give")
+        if faults:
+            raise InputError(f"the filter {self.name} {faults[0]}")
 
     def check_live(self, settings: Settings) -> None:
         pass
@@ -169,13 +183,17 @@ class Filter(Method):
         """`function(self, ...)` under `jit`, once for this filter."""
         return _compiled(MethodType(function, self), **options)
 
+    def within_limit(self, sizes: Sizes, known: KnownAnchors, settings: Settings) -> Sizes:
+        anchors = max(min(sizes.anchors, settings.max_anchors), self.fewest_anchors(known, sizes))
+        return sizes._replace(anchors=anchors * self.maps)
+
     def prepare(self, scene: Scene, settings: Settings, anchors: int | None = None, *, alone: bool = False) -> Events:
         """The arrays for `run`. `anchors` is the least room in the map: if `run` evicts any, there was too little."""
 
         def sized(needed: Sizes) -> Sizes:
             sizes = needed._replace(anchors=max(needed.anchors, anchors or 0)).bucketed()
             sizes = self.roomy(sizes) if alone else sizes
-            return sizes._replace(anchors=min(sizes.anchors, settings.max_anchors))
+            return self.within_limit(sizes, scene.known, settings)
 
         return self.lay_out(scene, settings, sized, None, self.closing_ticks)
 
@@ -192,7 +210,10 @@ class Filter(Method):
         ticks = Tick(*by_slot, evidence, first + jnp.arange(count))
 
         def step(state: State, tick: Tick) -> tuple[State, Any]:
-            return self.step(params, state, tick._replace(fixed=fixed), jax.random.fold_in(key, tick.number))
+            pair = self.step(params, state, tick._replace(fixed=fixed), jax.random.fold_in(key, tick.number))
+            if not (type(pair) is tuple and len(pair) == 2):
+                raise InputError(f"the step of {self.name} must give two things: its state, and dslam.Marginals")
+            return pair
 
         return *checkpointed_scan(step, state, ticks, events.used), ticks
 

@@ -106,8 +106,8 @@ def _most(tick: Ints) -> int:
     return int(ranks(tick).max(initial=-1)) + 1
 
 
-def lay_out(scene: Scene, sized: Sizing, slots: Ints | None, closing: int, *, maps: bool) -> Events:
-    """See `Filter.lay_out`. A filter that `maps` gets room for anchors."""
+def lay_out(scene: Scene, sized: Sizing, slots: Ints | None, closing: int, least: Sizes) -> Events:
+    """See `Filter.lay_out`. Where the `least` width is 0, a sort of event that never comes has none."""
     walks = scene.walks
     seen = scene.sightings
     found = scene.encounters
@@ -118,7 +118,7 @@ def lay_out(scene: Scene, sized: Sizing, slots: Ints | None, closing: int, *, ma
     ticks = np.unique(tick_of(scene.events()[1]))
     needed = Sizes(
         users=int(slot.max(initial=0)) + 1,
-        anchors=_likely_anchors(scene) * maps,
+        anchors=_likely_anchors(scene),
         clones=int(clone_slot.max(initial=-1)) + 1,
         kinds=scene.kind_slots,
         rows=len(walks.t),
@@ -130,9 +130,7 @@ def lay_out(scene: Scene, sized: Sizing, slots: Ints | None, closing: int, *, ma
         legs=_most(leg_tick),
         factors=max((_most(tick_of(rows.t)) for rows in scene.factors.values()), default=0),
     )
-    sizes = sized(needed)
-    if maps:  # each sighting of a tick needs a slot beside the known anchors
-        sizes = sizes._replace(anchors=max(sizes.anchors, len(scene.known.padded().kind) + sizes.sightings))
+    sizes = sized(Sizes(*(int(max(pair)) for pair in zip(needed, least, strict=True))))
 
     def offset(user: Ints, t: Floats) -> Floats:
         return xy(tick_offset(walks, user, t))
@@ -144,7 +142,7 @@ def lay_out(scene: Scene, sized: Sizing, slots: Ints | None, closing: int, *, ma
 
     def factor(rows: FactorRows) -> TickFactor:
         ends = slot[rows.user], slot[rows.peer], offset(rows.user, rows.t), offset(rows.peer, rows.t)
-        width = sizes.factors if len(rows.t) or slots is not None else 0
+        width = sizes.factors if len(rows.t) or least.factors or slots is not None else 0
         filled = spread(tick_of(rows.t), width, *ends, *rows.columns.values())
         return TickFactor._make([*filled[:5], dict(zip(rows.columns, filled[5:], strict=True))])
 

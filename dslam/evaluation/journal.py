@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 FORMAT = "dslam-sweep"
 VERSION = 1
 JOURNAL = "journal.jsonl"
+_OF_A_RELEASE = ("dslam version", "parameters", "sites", "own methods")  # parts of an identity that no other shares
 
 Row = dict[str, Any]
 
@@ -58,12 +59,15 @@ class Journal:
 
     def _check(self) -> None:
         marker = read_marker(self._folder)
-        if marker.get("package_version") != __version__:  # whose methods, parameters and settings differ
-            self._identity = {name: self._identity[name] for name in ("scene order", "seeds", "values")}
-            self.is_closed = True
+        self.is_closed = marker.get("package_version") != __version__
+        if self.is_closed and isinstance(theirs := marker.get("sweep"), dict):
+            self._identity = {name: value for name, value in self._identity.items() if name not in _OF_A_RELEASE}
+            for name in "settings", "simulator":  # as far as both releases have them
+                if self._identity[name] and isinstance(theirs.get(name), dict):
+                    self._identity[name] = {key: self._identity[name].get(key) for key in theirs[name]}
         self._own_marker()
         if self.is_closed:
-            advice = "so its rows are kept as they are: pass --overwrite to do all runs again"
+            advice = "whose parameters cannot be compared. Its rows stay as they are: --overwrite does all runs again"
             log.warning("%s is from another release, %s", self._folder, advice)
 
     def append(self, row: Row) -> None:

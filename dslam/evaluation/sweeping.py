@@ -1,10 +1,12 @@
 """`sweep`: track and score every combination of scenes, seeds and values."""
 
 import hashlib
+import inspect
 import json
 import logging
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 from itertools import islice
@@ -207,6 +209,7 @@ def _identity(
 ) -> dict[str, Any]:
     """All that decides the rows."""
     first = points[0]
+    own = sorted({point.columns["method"] for point in points} & estimators.REGISTERED.keys())
     true_changes = {grid.TRUE + name: value for name, value in first.true_changes}
 
     def fixed(values: dict[str, Any]) -> dict[str, Any]:
@@ -221,8 +224,19 @@ def _identity(
         "values": _digest([list(point.columns.items()) for point in points]),
         "settings": fixed(asdict(first.settings)),
         "simulator": None if recordings else fixed(asdict(first.scenario) | true_changes),
-        "parameters": _digest([fixed(dict(first.changes)), [describe(p)["parameters"] for p in base.values()]]),
+        "parameters": _digest([fixed(dict(first.changes)), [(describe(p.bare()), p.odometry) for p in base.values()]]),
+        "sites": _digest([r.site and repr(sorted(packed(r.site).items())) for r in (recordings or {}).values()]),
+        "own methods": _digest([_source(estimators.REGISTERED[name]) for name in own]),
     }
+
+
+def _source(method: Any) -> str:
+    """What can be seen of a user's method, so that a sweep does not go on with rows from before it was edited."""
+    plain = {name: value for name, value in vars(method).items() if isinstance(value, int | float | str | tuple)}
+    code = getattr(method, "function", type(method))
+    with suppress(OSError, TypeError):  # it was typed at a prompt, say
+        return repr(plain) + inspect.getsource(code)
+    return repr(plain)
 
 
 def _digest(content: Any) -> str:
@@ -231,8 +245,7 @@ def _digest(content: Any) -> str:
 
 def _fingerprint(recording: Recording) -> str:
     digest = hashlib.sha256(repr((recording.origin, recording.from_phones)).encode())
-    for _, content in sorted(packed(recording.site).items()) if recording.site else ():
-        digest.update(content)
+
     for name, table in recording.tables().items():
         digest.update(name.encode())
         for column in table:

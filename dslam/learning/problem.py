@@ -79,25 +79,24 @@ def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> M
     width = prior_widths(problem, base)
     is_free = _by_shift(problem, base, {name: name not in frozen for name in names})
     reach = _REACH * width * np.append(is_free, np.ones(len(problem.extra)))
-    first = np.clip(np.append(_by_shift(problem, base, problem.guess), problem.extra), -0.9 * reach, 0.9 * reach)
+    first = np.clip(np.append(_by_shift(problem, base, problem.guess), problem.extra), -reach, reach)
+    unit = np.where(np.isfinite(width), width, 1.0)
     with jax.enable_x64():
         base = in_precision(base)
         data = jax.device_put(problem.data)
 
-        def posterior(point: Floats, width: Floats = width) -> tuple[float, Floats]:
-            """Flat beyond the reach, which holds what is frozen, and the noise of data that have none."""
-            within = np.clip(point, -reach, reach)
-            value, gradient = jax.device_get(loss_and_gradient(problem.loss, names, within, base, data, width))
+        def posterior(scaled: Floats, width: Floats = width) -> tuple[float, Floats]:
+            value, gradient = jax.device_get(loss_and_gradient(problem.loss, names, scaled * unit, base, data, width))
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
-                return 1e15, np.zeros_like(point)  # the line search backs off
-            return float(value), gradient * (np.abs(point) < reach)
+                return 1e15, np.zeros_like(scaled)  # the line search backs off
+            return float(value), gradient * unit
 
         def likelihood(point: Floats) -> float:
-            return posterior(point, np.inf * width)[0]
+            return posterior(point / unit, np.inf * width)[0]
 
-        # Curvatures differ a millionfold, which full BFGS learns in fewer steps than L-BFGS.
-        point = minimize(posterior, first, jac=True, method="BFGS", options={"maxiter": 300, "gtol": 0.05}).x
-        point = np.clip(point, -reach, reach)
+        options = {"maxcor": 50, "maxiter": 300, "ftol": 1e-9, "gtol": 0.05}
+        bounds = np.stack([-reach, reach], 1) / unit[:, None]
+        point = unit * minimize(posterior, first / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
         least = likelihood(point)
         informed = np.zeros(len(is_free), bool)
         for i in np.flatnonzero(is_free):

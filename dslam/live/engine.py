@@ -122,8 +122,11 @@ class Engine(SceneStream):
         self.heard = self.heard[users]
         self.floor_shift = pad(self.floor_shift, len(stays))[users]
         self.filter.state = setup.method.renumber(self.filter.state, number)
-        found = [each for each in self.review.found if each[1] in self.walks.names]
-        self.review = replace(self.review, recent=joined([]), found=found)
+        names = set(self.walks.names)
+        found = [each for each in self.review.found if each[1] in names]
+        self.review = replace(
+            self.review, recent=joined([]), found=found, borne_out=sorted(names & {*self.review.borne_out})
+        )
 
     def copy(self) -> "Engine":
         changing = {name: copy(getattr(self, name)) for name in ("last_readings", "used", "skipped", "review")}

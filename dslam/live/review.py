@@ -31,6 +31,7 @@ WINDOW = 4 * EVERY
 class Review:
     recent: Chapter = field(default_factory=lambda: joined([]))
     found: list[list] = field(default_factory=list)  # the time of each contradiction, and its fields
+    borne_out: list[str] = field(default_factory=list)  # users whose earliest encounters passed every review
     openings: Openings = field(default_factory=Openings.none)
     plan: list[Any] = field(default_factory=list)  # the fields of its latest `Agreement`
     tested_steps: int = 0
@@ -73,22 +74,29 @@ class Review:
             if setup.method.checks_consistency
             else None
         ):
+            found = found._replace(astray=found.user in self.borne_out)
             self.found = [*self.found, [time, *found]]
             news.contradictions.append(found)
         news.warn()
+        old = take(self.recent.encounters, self.recent.encounters.t < time + EVERY - WINDOW)
+        self.borne_out = sorted({*self.borne_out, *(walks.names[user] for user in np.union1d(old.user, old.peer))})
         self.recent = Chapter._make(take(table, table.t >= time + EVERY - WINDOW) for table in self.recent)
         self.due = time // EVERY * EVERY + EVERY
         return found
 
     def revised(self, chapter: Chapter, names: list[str]) -> Chapter:
-        """A user's rows from before they were contradicted move with their start, and become as uncertain."""
+        """A user's rows from before they were contradicted become as uncertain, and move with a start that was wrong.
+
+        Rows that earlier reviews bore out stay as they are.
+        """
         rows, met = chapter
         for (time, *_), found in zip(self.found, self.contradictions, strict=True):
             user = names.index(found.user) if found.user in names else -1
             if found.delay:
                 met = take(met, (met.user != user) & (met.peer != user))
 
-            before = ((rows.user == user) & (rows.t < time))[:, None]
-            cov = rows.cov + before[..., None] * found.harm**2 * np.eye(2)
-            rows = rows._replace(position=rows.position + before * [found.east, found.north], cov=cov)
+            since = min(time, rows.t.max(initial=-np.inf)) - WINDOW if found.astray else -np.inf
+            before = ((rows.user == user) & (rows.t >= since) & (rows.t < time))[:, None]
+            position = rows.position + before * [found.east, found.north] * (not found.astray)
+            rows = rows._replace(position=position, cov=rows.cov + before[..., None] * found.harm**2 * np.eye(2))
         return Chapter(rows, met)

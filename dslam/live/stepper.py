@@ -73,7 +73,7 @@ def _grown(
     return larger if state is None else method.grow(state, larger)
 
 
-def _with_spare(held: Sizes, needed: Sizes, setup: Setup, known: int) -> Sizes:
+def _with_spare(held: Sizes, needed: Sizes, setup: Setup, known: KnownAnchors) -> Sizes:
     """Sizes that hold what is needed. A compilation is due anyway, so all that is nearly full grows with it."""
     method = setup.method
     users = max(climb(needed.users, *method.live_users), held.users)
@@ -92,13 +92,13 @@ def _with_spare(held: Sizes, needed: Sizes, setup: Setup, known: int) -> Sizes:
         max(old, least if 5 * n <= 4 * least else climb(n + n // 4, *_RUNGS.get(name, _WIDTHS)))
         for name, old, least, n in zip(Sizes._fields, held, usual, needed, strict=True)
     )
-    return sizes._replace(
+    sizes = sizes._replace(
         users=users,
-        anchors=max(min(sizes.anchors, setup.settings.max_anchors), known + sizes.sightings) * method.maps,
         clones=min(sizes.clones, CLONES_KEPT),
         kinds=max(needed.kinds, held.kinds),
         readings=usual.readings or sizes.readings,
     )
+    return method.within_limit(sizes, known, setup.settings)
 
 
 def _by_tick(rows: Rows, own: Ints, count: int, width: int) -> tuple[Rows, Ints]:
@@ -136,12 +136,12 @@ class Stepper:
         needed = needed._replace(anchors=anchors * setup.method.maps, ticks=0)
         if all(n <= size for n, size in zip(needed, self.sizes, strict=True)):
             return
-        old, known = self.sizes, known.padded()
-        self.sizes = _with_spare(old, needed, setup, len(known.kind))
+        old = self.sizes
+        self.sizes = _with_spare(old, needed, setup, known)
         if self.sizes.of_state() != old.of_state():
             log.info("Making room for %d users and %d anchors, which compiles", *self.sizes[:2])
             grown = setup.method.compiled(_grown, static_argnums=(3, 4))
-            self.state = grown(setup.bare, self.state, known, self.sizes.of_state(), setup.static)
+            self.state = grown(setup.bare, self.state, known.padded(), self.sizes.of_state(), setup.static)
 
     def run(
         self, setup: Setup, scene: Scene, slots: Ints, returning: Ints, beliefs: Beliefs, closing: int = 0

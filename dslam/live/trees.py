@@ -41,6 +41,16 @@ def _children(tree: Any) -> dict[str, Any] | None:
     return None
 
 
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _storable(leaf: Any) -> np.ndarray:
+    """In a type that NumPy itself has."""
+    array = np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    return array.astype(np.float32) if array.dtype.kind == "V" else array
+
+
 def flatten(tree: Any, name: str) -> Arrays:
     """Dataclasses and tuples of arrays, tables, numbers and JSON values."""
     if (children := _children(tree)) is not None:
@@ -49,7 +59,7 @@ def flatten(tree: Any, name: str) -> Arrays:
         return {f"{name}.{c.name}": text_array(c.to_list()) if c.dtype == pl.String else c.to_numpy() for c in tree}
     if tree is None:
         return {}
-    return {name: text_array(tree) if isinstance(tree, list | dict) else np.array(tree)}
+    return {name: text_array(tree) if isinstance(tree, list | dict) else _storable(tree)}
 
 
 def rebuild(like: Any, name: str, arrays: Mapping[str, np.ndarray]) -> Any:
@@ -68,10 +78,10 @@ def rebuild(like: Any, name: str, arrays: Mapping[str, np.ndarray]) -> Any:
         if not isinstance(content := array_text(saved), list if isinstance(like, list) else dict):
             raise ValueError(f"{name} is a {type(content).__name__}")
         return Counter(content) if isinstance(like, Counter) else content
-    if (saved.ndim, saved.dtype.kind) != (np.ndim(like), np.asarray(like).dtype.kind):
+    if (saved.ndim, saved.dtype.kind) != ((usual := _storable(like)).ndim, usual.dtype.kind):
         raise ValueError(f"{name} has the shape {saved.shape} and the type {saved.dtype}")
     if isinstance(like, jax.Array):
-        return jnp.array(saved.astype(like.dtype))
+        return jax.random.wrap_key_data(jnp.array(saved)) if _is_key(like) else jnp.array(saved.astype(like.dtype))
     return saved if isinstance(like, np.ndarray) else saved.item()
 
 

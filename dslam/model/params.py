@@ -137,7 +137,8 @@ class Notes(dict[str, Any]):
     """JSON that is part of a pytree's structure, and so passes every transformation unchanged."""
 
     def tree_flatten(self) -> tuple[tuple, str]:
-        return (), _Text(json.dumps(self)) if self else ""
+        text = json.dumps(self, default=lambda value: getattr(value, "tolist", value.__str__)())  # NumPy's, or a path
+        return (), _Text(text) if self else ""
 
     @classmethod
     def tree_unflatten(cls, text: str, children: tuple) -> "Notes":
@@ -202,6 +203,8 @@ class Params(eqx.Module):
 
     def factor(self, name: str) -> AbstractFactor:
         """A kind of evidence, such as "bluetooth" or "fixes", with these values."""
+        if name not in FACTORS:
+            raise InputError(f"there is no factor {name!r}; there are: {', '.join(FACTORS)}")
         return FACTORS[name].of(self)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:

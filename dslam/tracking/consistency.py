@@ -38,20 +38,25 @@ class Contradiction(NamedTuple):
     east: float  # metres that their track would have to move; or else
     north: float
     delay: float  # seconds that their clock is ahead
+    astray: bool = False  # whether earlier encounters bore the start out, so that the track went wrong since
 
     @property
     def shift(self) -> complex:
         return complex(self.east, self.north)
 
     @property
+    def doubted(self) -> str:
+        return "clock" if self.delay else "track" if self.astray else "start"
+
+    @property
     def harm(self) -> float:
         """Metres by which it may have put their track off: for a clock, the way of that time at a slow walk."""
-        return min(abs(self.delay), _FAR) if self.delay else UNKNOWN_START
+        return min(abs(self.delay), _FAR) if self.delay else abs(self.shift) if self.astray else UNKNOWN_START
 
     @property
     def cause(self) -> str:
         if not self.delay:
-            return f"their start seems to be about {abs(self.shift):.0f} m off"
+            return f"their {self.doubted} seems to be about {abs(self.shift):.0f} m off"
         side = "ahead of" if self.delay > 0 else "behind"
         return f"their clock seems to be about {abs(self.delay):.0f} s {side} the others'"
 
@@ -62,9 +67,10 @@ def _costs(
 ) -> Float[Array, "cases readings"]:
     """Each reading's negative log likelihood, once the site's curves and the suspect's RSS offset suit the case.
 
-    A case must also explain that the pair heard each other at all, so the density is not conditioned on that.
+    What is in question is whether the supposed outliers are genuine, so all are taken as genuine. A case must also
+    explain that the pair heard each other at all, so the density is not conditioned on that.
     """
-    curve = radio.curves(params, found.source)
+    curve = radio.curves(params, found.source)._replace(outliers=jnp.zeros(()))
     source = jnp.eye(len(radio.SOURCES))[found.source]
     level, slope = jnp.sqrt(radio.site_variance(params)).T
     offset = own * source[:, radio.BLUETOOTH] * params.bluetooth.offset_noise

@@ -49,7 +49,7 @@ class Findings(NamedTuple):
 
     def describe(self) -> dict[str, Any]:
         """For a result's `run`."""
-        found = [{"user": c.user, "doubted": "clock" if c.delay else "start", "cause": c.cause} for c in self[0]]
+        found = [{"user": c.user, "doubted": c.doubted, "cause": c.cause} for c in self.contradictions]
         return ({"contradictions": found} if found else {}) | ({"plan": self.plan._asdict()} if self.plan else {})
 
 

@@ -110,6 +110,8 @@ def given_tracks(table: Any, method: str) -> pl.DataFrame:
         tracks = Table(TRACKS.required[:4], TRACKS.required[4:]).conform(pl.DataFrame(table, strict=False))
     except (InputError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
         raise InputError(f"the method {method} must give a table with user, t, x and y: {error}") from None
+    if tracks.is_empty():
+        raise InputError(f"the method {method} gave no rows")
     stated = tracks["var_x"].is_not_null().any() or tracks["var_y"].is_not_null().any()
     tracks = tracks.with_columns(pl.col("floor").fill_null(0), cov_xy=pl.col("cov_xy").fill_null(0) if stated else None)
     numbers = tracks.select(TRACKS.required[1 : 7 if stated else 4]).to_numpy()

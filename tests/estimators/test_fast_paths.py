@@ -75,8 +75,8 @@ def assert_moments(state, measured, log_likelihood, tolerance):
 @each_source
 def test_joint_takes_a_reading_as_the_factor_says(source):
     state, rows = (
-        prior([6.5, 0.0], 1.2),
-        reading(source)._replace(reading=jnp.array([{"wifi": 20.0}.get(source, READINGS[source][0])])),
+        prior([6.5, 0.0], 1.7 if source == "wifi" else 1.2),
+        reading(source)._replace(reading=jnp.array([{"wifi": 18.0}.get(source, READINGS[source][0])])),
     )
     tick = TickReadings(*arrays(True, 0, 1, [0.0, 0.0], [0.0, 0.0], radio.SOURCES.index(source)), *rows)
     measured = moments.from_readings(state, INDEX, PARAMS, tick, jnp.zeros((1, 2)))

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dslam.estimators import standard
 from dslam.estimators.estimate import AnchorMap
 from dslam.estimators.filter import Filter, Marginals
 from dslam.estimators.joint import filtering, gaussian
 from dslam.estimators.joint.filtering import JointState
 from dslam.estimators.joint.gaussian import Gaussian, Index
-from dslam.estimators.layout import Sizes
+from dslam.estimators.layout import Events, Sizes, Sizing
 from dslam.events.arrays import Ints, climb, pad
 from dslam.events.landmarks import KnownAnchors
 from dslam.events.scene import Scene, Uses
@@ -48,6 +49,14 @@ class Joint(Filter):
 
     def wants(self) -> Uses:
         return Uses(self.uses, READINGS_PER_TICK)
+
+    def lay_out(self, scene: Scene, settings: Settings, sized: Sizing, slots: Ints | None, closing: int) -> Events:
+        """Nothing is compiled for evidence that a scene lacks."""
+        return standard.lay_out(scene, sized, slots, closing, Sizes())
+
+    def fewest_anchors(self, known: KnownAnchors, sizes: Sizes) -> int:
+        """Each sighting of a tick needs a slot beside the known anchors."""
+        return len(known.padded().kind) + sizes.sightings
 
     def roomy(self, sizes: Sizes) -> Sizes:
         given = {name: size for name, size in sizes._asdict().items() if size}

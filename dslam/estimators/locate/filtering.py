@@ -160,7 +160,7 @@ def _particles(settings: Settings) -> int:
 def precompute(params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> tuple[tuple, World]:
     """Beside each turn, the moves of both halves of its way, and six random numbers."""
     keys = jax.random.split(key, 3)
-    normal = jax.random.normal(keys[0], (_POOL * _particles(settings),))
+    normal = stored(jax.random.normal(keys[0], (_POOL * _particles(settings),)))  # so that every program rounds alike
     pool = Pool((normal - normal.mean()) / normal.std(), jax.random.uniform(keys[1], normal.shape))
     chances = jax.vmap(jax.vmap(lambda seed: jax.random.uniform(jax.random.fold_in(keys[2], seed), (6,))))
     rows, seed = events.rows, events.fixed.seed

@@ -41,6 +41,9 @@ class Paper(Filter):
     def wants(self) -> Uses:
         return Uses(self.uses, paper_wifi=True)
 
+    def fewest_anchors(self, known: KnownAnchors, sizes: Sizes) -> int:
+        return len(known.kind) + bool(sizes.people)
+
     def precompute(self, params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> tuple[Any, Rules]:
         rounds = events.evidence._replace(groups=people.ranges(params, events.evidence.groups, settings))
         return rounds, Rules(jax.random.bits(key, dtype=jnp.uint32), events.fixed, settings)

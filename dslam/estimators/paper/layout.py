@@ -119,7 +119,6 @@ def lay_out(scene: Scene, settings: Settings, sized: Sizing, slots: Ints | None,
     needed = Sizes(int(slot.max()) + 1, _likely_anchors(scene, settings, at_once), kinds=scene.kind_slots)
     needed = needed._replace(people=len(slot) * settings.literal, rows=len(walks.t), ticks=int(count.sum()))
     sizes = sized(needed._replace(sightings=at_once))
-    sizes = sizes._replace(anchors=max(sizes.anchors, len(scene.known.kind) + settings.literal))
 
     shape = sizes.ticks, sizes.users
     present = np.flatnonzero(given >= 0)
