@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy.special import exprel
 
+from dslam.estimators.method import Smoother
 from dslam.evaluation.scoring import CHI2_95
 from dslam.events.arrays import Floats, Ints
 from dslam.learning.examples import Example
@@ -50,24 +51,28 @@ def _errors(job: Job, example: Example, inflation: float) -> Floats:
     return np.stack([(error[:, None] @ axes)[:, 0] ** 2, variance])
 
 
-def fit_ellipses(job: Job, examples: list[Example], frozen: Collection[str], start_stands: bool) -> dict[str, float]:
-    """The method's inflation, and the labels' noise: the part of the errors that does not grow with the ellipses.
-
-    Covariances are taken to grow in step with the inflation, from its value so far.
-    """
-    params, method = job.params, job.method.name
-    parts = [_errors(job, example, float(values_of(params)[f"{method}.inflation"])) for example in examples]
-    users = np.array([len(set(e.labels.user)) for e in examples])
-    noise = float(params.labels.noise) if "labels.noise" in frozen else _label_noise(parts, users)
+def _needed(parts: list[Floats], users: Ints, noise: float) -> float:
+    """The inflation that these errors call for."""
     covered = np.array([(_standardised(part, _INFLATIONS, noise)[0] < CHI2_95).mean(1) for part in parts])
     usual, least = (np.log(_INFLATIONS.take((covered < share).sum(1), mode="clip")) for share in (0.95, _LEAST))
     # A small recording's own need is mostly chance, so it counts by its users against that of all.
     usual = np.average(usual, weights=users)
     found = np.exp(usual + (users / (users + _PRIOR_USERS) * (least - usual)).max(initial=0))
     # A few walks agree better than later ones will: this is the quantile of Hotelling's T² over that of χ².
-    found *= exprel(CHI2_95 / (users.sum() + 2))
-    values = {f"{method}.inflation": max(float(found), 1.0), "labels.noise": noise}  # approximations never add caution
+    return max(float(found * exprel(CHI2_95 / (users.sum() + 2))), 1.0)  # approximations never add caution
+
+
+def fit_ellipses(job: Job, examples: list[Example], frozen: Collection[str], start_stands: bool) -> dict[str, float]:
+    """The method's inflation, and the labels' noise: the part of the errors that does not grow with the ellipses."""
+    start, name = values_of(job.params), f"{job.method.name}.inflation"
+    users = np.array([len(set(e.labels.user)) for e in examples])
+    inflation = float(start[name])
+    # In a site, a smoother's covariances grow more slowly than its inflation, so one step falls short.
+    for _ in range(3 if isinstance(job.method, Smoother) and any(e.recording.site for e in examples) else 1):
+        parts = [_errors(job, example, inflation) for example in examples]
+        noise = float(start["labels.noise"]) if "labels.noise" in frozen else _label_noise(parts, users)
+        inflation = _needed(parts, users, noise)
+    values = {name: inflation, "labels.noise": noise}
     # Where the start's model fitted, its wider ellipses hold what a few easy walks do not show.
-    start = values_of(params)
     own = users.sum() / (users.sum() + _PRIOR_USERS * start_stands)
     return {n: max(v, float(own * v + (1 - own) * start[n])) for n, v in values.items() if n not in frozen}

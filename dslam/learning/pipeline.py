@@ -16,6 +16,7 @@ from dslam.compilation import use_disk_cache
 from dslam.errors import InputError
 from dslam.estimators.method import Smoother
 from dslam.files.params import resolve_params
+from dslam.learning.bayes import posterior
 from dslam.learning.descent import Descent
 from dslam.learning.direct import fit_directly
 from dslam.learning.examples import Example, build_examples, hold_out
@@ -203,8 +204,6 @@ def fit(
             work.descend(descent, int(steps))
         work.finish(examples, job, tune=bool(steps))
         if bayes:
-            from dslam.learning.bayes import posterior  # numpyro is slow to import
-
             more["posterior"] = posterior(work.start, fitted, examples, job.key, frozen)
     except KeyboardInterrupt:
         if work.direct is None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dslam.geo import to_local
+from dslam.model import tempering
 from dslam.sensing import health
 from dslam.sensing.constants import SAFELY_AHEAD
 from dslam.sensing.steps import DetectedSteps
@@ -70,7 +71,7 @@ def follow_gps(
             seconds = fix.t - last.t
             health.note(faults, "frozen", speed == 0 and abs(walked) > seconds, sensor="gps", t=fix.t)
             if speed > max(LEAST_SPEED, LEAST_SHARE * min(abs(walked) / seconds, 1.0)):
-                news = math.tanh(seconds / CORRELATION / 2)  # (1 - correlation) / (1 + correlation)
+                news = tempering.exponent(math.exp(-seconds / CORRELATION))
                 fixes.append(fix._replace(accuracy=fix.accuracy / math.sqrt(news)))
                 north = NORTH_DECAY * north + moved * np.conj(walked / turn) * memory.get("northless", False)
                 astray = ASTRAY_DECAY * astray + moved - walked

@@ -110,6 +110,8 @@ def test_a_sweep_gives_the_rows_of_its_release_and_gets_no_others(saved, finishe
     released = pl.read_csv(folder / "runs.csv")["median"].to_list()
     with pytest.raises(dslam.InputError, match="differs in seeds"):
         dslam.sweep(saved / "recording", output=folder, **SWEEP | {"seeds": 3})
+    with pytest.raises(dslam.InputError, match="differs in settings"):
+        dslam.sweep(saved / "recording", output=folder, bluetooth_cutoff=-70, **SWEEP)
     if not finished:
         first, _ = (folder / "journal.jsonl").read_text().splitlines()
         (folder / "journal.jsonl").write_text(first + "\n")

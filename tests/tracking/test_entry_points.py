@@ -162,6 +162,24 @@ def test_a_wrong_start_or_clock_is_given_up_everywhere(entry, doubted, tmp_path,
         assert ("u001" in result.encounters["user"]) == (doubted == "start")
 
 
+def test_a_live_track_that_goes_astray_keeps_the_past_that_encounters_bore_out():
+    walks = dslam.simulate(1, users=8, area=1500, walk_length=500, anchors=0, join_window=5, wifi_period=0)
+    unseen = (pl.col("user") == "u000") & pl.col("t").is_between(253, 282)
+    result = fed(pieces(walks.replace(steps=walks.steps.filter(~unseen)), 30)).result()
+    assert [(each["user"], each["doubted"]) for each in result.run["contradictions"]] == [("u000", "track")]
+    errors = dslam.score(result, walks.of_users("u000")).errors
+    assert errors.filter(pl.col("t") < 253)["error"].median() < 3 > errors.filter(pl.col("t") > 380)["error"].median()
+    assert result.tracks.filter(pl.col("user") == "u000", pl.col("t") < 150)["var_x"].max() < 25
+
+
+def test_a_map_limit_below_the_given_anchors_holds_them_whole_and_live():
+    walks = dslam.simulate(0, **SCENE | {"anchors": 12, "known_anchors": 9})
+    given = {"method": "dynamicslam", "max_anchors": 8}
+    tracked = dslam.track(walks, **given)
+    assert tracked.anchors.height == walks.anchors.height == 9
+    assert_alike(fed(pieces(walks, 10), **given).result(), tracked, 0.5)
+
+
 @each_entry_point
 def test_a_site_picks_its_method_and_has_its_plan_checked_everywhere(entry, tmp_path, caplog):
     walks, site = building(0)

@@ -75,7 +75,7 @@ def test_a_function_gets_the_raw_sensors_and_may_state_covariances():
 
 @pytest.mark.parametrize(
     "table",
-    [None, 3, {"user": ["a"], "t": [0]}]
+    [None, 3, {"user": ["a"], "t": [0]}, {"user": [], "t": [], "x": [], "y": []}]
     + [
         {"user": ["a"], "t": [0], "x": [0], "y": [0]} | bad for bad in ({"x": [np.nan]}, {"y": ["far"]}, {"var_x": [1]})
     ],
@@ -117,6 +117,54 @@ def test_a_live_filter_grows_and_takes_users_back():
     assert live.filter(pl.col("user") == "a0")["x"][-1] > 7
 
 
+def test_a_state_with_keys_and_small_types_survives_a_checkpoint(walks, tmp_path):
+    class Keyed(Summing):
+        def init(self, *given):
+            return super().init(*given) | {"key": jax.random.key(5), "scale": jnp.full(2, 0.5, jnp.bfloat16)}
+
+        def step(self, params, state, tick, key):
+            key, own = jax.random.split(state["key"])
+            after, marginals = super().step(params, state, tick, own)
+            return state | after | {"key": key}, marginals._replace(position=marginals.position * state["scale"])
+
+    dslam.register_method("keyed", Keyed(jitter=0.3))
+    restarted, steady = (fed(pieces(walks, 3), at, method="keyed").result() for at in (tmp_path / "keyed.npz", None))
+    assert restarted.tracks.equals(steady.tracks)
+
+
+def test_a_filter_may_pick_a_reading_where_there_is_none(walks):
+    class Loudest(Summing):
+        uses = ("bluetooth",)
+
+        def step(self, params, state, tick, key):
+            readings = tick.evidence.readings
+            after, marginals = super().step(params, state, tick, key)
+            return after, marginals._replace(position=marginals.position + readings.used[readings.reading.argmax()])
+
+    dslam.register_method("loudest", Loudest())
+    dslam.register_method("sum", Summing())
+    silent = walks.replace(bluetooth=walks.bluetooth.clear())
+    assert_same(dslam.track(silent, method="loudest"), dslam.track(silent, method="sum"))
+
+
+def test_a_step_that_forgets_its_state_is_told_so(walks):
+    dslam.register_method("odd", type("Odd", (Summing,), {"step": lambda *given: Summing.step(*given)[1]})())
+    with pytest.raises(dslam.InputError, match="the step of odd must give two things"):
+        dslam.track(walks, method="odd")
+
+
+def test_a_sweep_does_not_go_on_with_an_edited_method(walks, tmp_path):
+    def edited(recording, params, seed):
+        return at_the_start(recording, params, seed).with_columns(pl.col("x") + 100)
+
+    dslam.register_method("still", at_the_start)
+    first = dslam.sweep(walks, seeds=1, method="still", output=tmp_path / "sweep").runs
+    assert dslam.sweep(walks, seeds=1, method="still", output=tmp_path / "sweep").runs["median"].equals(first["median"])
+    dslam.register_method("still", edited)
+    with pytest.raises(dslam.InputError, match="differs in own methods"):
+        dslam.sweep(walks, seeds=1, method="still", output=tmp_path / "sweep")
+
+
 def test_a_fit_trains_through_a_filter():
     dslam.register_method("sum", Summing())
     walks = dslam.simulate(0, {"motion.stride_bias": 0.001, "motion.heading_bias": 0.001}, **SMALL | {"users": 8})
@@ -133,6 +181,9 @@ def test_a_fit_trains_through_a_filter():
         ("mine", Summing, "an instance"),
         ("mine", dslam.Filter(), "needs a method `init`"),
         ("mine", type("Odd", (Summing,), {"uses": ("radar",)})(), "`uses` of mine"),
+        ("mine", type("Odd", (Summing,), {"uses": ("plan",)})(), "cannot use a plan"),
+        ("mine", type("Odd", (Summing,), {"reads": ("particle",)})(), "'particle', which is no setting"),
+        ("mine", type("Odd", (Summing,), {"estimate": lambda _, x: x})(), "member `estimate`"),
     ],
 )
 def test_a_bad_method_is_refused_when_it_is_registered(name, method, message):
