@@ -66,15 +66,10 @@ class Review:
             self.plan, self.tested_steps = list(agreement), steps
             news = news if warned else news._replace(plan=agreement)
         looked_at = whole if whole and len(whole.rows.t) > len(self.recent.rows.t) else self.recent
-        doubted = [user for user, name in enumerate(walks.names) if any(name == c.user for c in self.contradictions)]
-        met = looked_at.encounters
-        looked_at = looked_at._replace(encounters=take(met, ~(np.isin(met.user, doubted) | np.isin(met.peer, doubted))))
-        if (
-            found := consistency.find(looked_at.in_order(), walks, setup.bare)
-            if setup.method.checks_consistency
-            else None
-        ):
-            found = found._replace(astray=found.user in self.borne_out)
+        doubted = [each.user for each in self.contradictions]
+        checks = setup.method.checks_consistency
+        if found := consistency.find(looked_at.in_order(), walks, setup.bare, doubted) if checks else None:
+            found = found._replace(astray=not found.delay and (found.astray or found.user in self.borne_out))
             self.found = [*self.found, [time, *found]]
             news.contradictions.append(found)
         news.warn()

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dslam.compilation import jit
-from dslam.events.arrays import Floats, Ints, Points, take
+from dslam.estimators.estimate import Estimate
+from dslam.events.arrays import Floats, Ints, Points, pad, take
 from dslam.events.encounters import Encounters
 from dslam.events.scene import Scene
 from dslam.events.walks import UNKNOWN_START, Walks
@@ -100,10 +101,11 @@ def _summed(params: Params, found: Encounters, user: int, distance: Floats, size
     return np.asarray(_costs(params, take(found, again), used, own[again], distance[:, again]))[:, : len(found.t)]
 
 
-def find(run: Chapter, walks: Walks, params: Params) -> Contradiction | None:
-    """The clearest one, if any is beyond chance. The run's rows are in order, and may be the latest alone."""
+def find(run: Chapter, walks: Walks, params: Params, aside: list[str]) -> Contradiction | None:
+    """The clearest one, if any is beyond chance, of users not set `aside`. The rows are in order, but may be few."""
     rows, found = run
-    found = take(found, np.isin(found.user, rows.user) & np.isin(found.peer, rows.user))
+    tested = np.setdiff1d(rows.user, [walks.names.index(name) for name in aside if name in walks.names])
+    found = take(found, np.isin(found.user, tested) & np.isin(found.peer, tested))
     if not len(found.t):
         return None
     track = rows.position.astype(float) @ [1, 1j]
@@ -142,8 +144,19 @@ def find(run: Chapter, walks: Walks, params: Params) -> Contradiction | None:
             shift = np.append(0 * _DELAYS, shifts)[best]
             delay = np.append(_DELAYS, 0 * shifts.real)[best]
             evidence = better[best]
-            clearest = Contradiction(walks.names[user], float(shift.real), float(shift.imag), float(delay))
+            by_time = np.argsort(some.t[: len(own)])
+            astray = not delay and np.cumsum((cost[0] - cost[1 + best])[by_time]).min() < -_EVIDENCE
+            clearest = Contradiction(
+                walks.names[user], float(shift.real), float(shift.imag), float(delay), bool(astray)
+            )
     return clearest
+
+
+def widened(estimate: Estimate, walks: Walks, contradictions: list[Contradiction]) -> Estimate:
+    """A track that went astray is as uncertain as it is off. Its start is sound, so another run would end the same."""
+    harm = {found.user: found.harm for found in contradictions if found.astray}
+    variance = np.array([harm.get(name, 0.0) ** 2 for name in walks.names], np.float32)[walks.user]
+    return estimate._replace(cov=estimate.cov + pad(variance, len(estimate.cov))[:, None, None] * np.eye(2, dtype="f4"))
 
 
 def without(scene: Scene, found: Contradiction) -> Scene:

@@ -80,12 +80,14 @@ class Job:
         estimate = first or self.method.estimate(scene, self.bare, self.key, self.settings)
         contradictions: list[Contradiction] = []
         while self.method.checks_consistency and len(contradictions) < consistency.MOST:
-            if not (found := consistency.find(tables.chapter_of(scene, estimate), scene.walks, self.bare)):
+            astray = [each.user for each in contradictions if each.astray]
+            if not (found := consistency.find(tables.chapter_of(scene, estimate), scene.walks, self.bare, astray)):
                 break
             contradictions.append(found)
-            scene = consistency.without(scene, found)
-            estimate = self.method.estimate(scene, self.bare, self.key, self.settings)
-        return scene, estimate, contradictions
+            if not found.astray:
+                scene = consistency.without(scene, found)
+                estimate = self.method.estimate(scene, self.bare, self.key, self.settings)
+        return scene, consistency.widened(estimate, scene.walks, contradictions), contradictions
 
     def result(
         self, recording: Recording, given: Recording, scene: Scene | None = None, first: Estimate | None = None

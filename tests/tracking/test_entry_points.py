@@ -162,6 +162,15 @@ def test_a_wrong_start_or_clock_is_given_up_everywhere(entry, doubted, tmp_path,
         assert ("u001" in result.encounters["user"]) == (doubted == "start")
 
 
+def test_a_track_that_goes_astray_keeps_its_start_and_gets_honest_ellipses():
+    walks = dslam.simulate(1, users=4, area=300, walk_length=120, anchors=0, join_window=5, aps=0)
+    leap = OURS & (pl.col("t") == walks.steps.filter(OURS, pl.col("t") > 30)["t"].min())
+    result = dslam.track(walks.replace(steps=walks.steps.with_columns(pl.col("length") + 25 * leap)))
+    assert [(each["user"], each["doubted"]) for each in result.run["contradictions"]] == [("u001", "track")]
+    score = dslam.score(result, walks.of_users("u001"))
+    assert score.coverage95 > 0.95 and score.errors.filter(pl.col("t") < 29)["error"].max() < 3
+
+
 def test_a_live_track_that_goes_astray_keeps_the_past_that_encounters_bore_out():
     walks = dslam.simulate(1, users=8, area=1500, walk_length=500, anchors=0, join_window=5, wifi_period=0)
     unseen = (pl.col("user") == "u000") & pl.col("t").is_between(253, 282)
