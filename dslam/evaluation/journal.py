@@ -61,6 +61,8 @@ class Journal:
         marker = read_marker(self._folder)
         self.is_closed = marker.get("package_version") != __version__
         if self.is_closed and isinstance(theirs := marker.get("sweep"), dict):
+            if self._identity["sites"]:  # 0.1.0 hashed a scene with its site's files, as only it wrote them
+                del self._identity["scenes"]
             self._identity = {name: value for name, value in self._identity.items() if name not in _OF_A_RELEASE}
             for name in "settings", "simulator":  # as far as both releases have them
                 if self._identity[name] and isinstance(theirs.get(name), dict):

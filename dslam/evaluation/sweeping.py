@@ -225,7 +225,7 @@ def _identity(
         "settings": fixed(asdict(first.settings)),
         "simulator": None if recordings else fixed(asdict(first.scenario) | true_changes),
         "parameters": _digest([fixed(dict(first.changes)), [(describe(p.bare()), p.odometry) for p in base.values()]]),
-        "sites": _digest([r.site and repr(sorted(packed(r.site).items())) for r in (recordings or {}).values()]),
+        "sites": {n: _digest(repr(sorted(packed(r.site).items()))) for n, r in (recordings or {}).items() if r.site},
         "own methods": _digest([_source(estimators.REGISTERED[name]) for name in own]),
     }
 
@@ -245,7 +245,6 @@ def _digest(content: Any) -> str:
 
 def _fingerprint(recording: Recording) -> str:
     digest = hashlib.sha256(repr((recording.origin, recording.from_phones)).encode())
-
     for name, table in recording.tables().items():
         digest.update(name.encode())
         for column in table:

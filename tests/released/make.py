@@ -89,6 +89,7 @@ def make(folder):
     dslam.track(crowd, **OPTIONS).save(folder / "result")
     (folder / "messages.txt").write_text("".join(message.hex() + "\n" for message in messages("a")))
     dslam.sweep(folder / "recording", output=folder / "sweep", **SWEEP)
+    dslam.sweep(folder / "recording", seeds=1, method="locate", site=folder / "site", output=folder / "sweep_in_site")
     _server(folder / "server")
     for picture in folder.glob("*/*.png"):
         shutil.copy(Path(__file__).parent / "version_1/by_hand/result/tracks.png", picture)  # a small one

@@ -119,3 +119,11 @@ def test_a_sweep_gives_the_rows_of_its_release_and_gets_no_others(saved, finishe
     before = {path: path.read_bytes() for path in folder.iterdir()}
     assert dslam.sweep(saved / "recording", output=folder, **SWEEP).runs["median"].to_list() == released
     assert "another release" in caplog.text and before == {path: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_sweep_in_a_site_gives_the_rows_of_its_release(tmp_path):
+    folder = shutil.copytree(SECOND / "sweep_in_site", tmp_path / "sweep")
+    found = dslam.sweep(SECOND / "recording", seeds=1, method="locate", site=SECOND / "site", output=folder)
+    assert found.runs["median"].to_list() == [0.33247830243885135]
+    with pytest.raises(dslam.InputError, match="differs in scenes"):
+        dslam.sweep(SECOND / "recording", seeds=1, method="locate", output=folder)
