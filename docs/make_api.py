@@ -23,6 +23,8 @@ BEYOND_DSLAM = (
     "dslam.evaluation.scoring.MapScore",
     "dslam.evaluation.sweeping.Sweep",
     "dslam.learning.calibration.Calibration",
+    "dslam.learning.objective.Objective",
+    "dslam.learning.objective.Located",
     "dslam.verification.Report",
     "dslam.verification.Check",
     "dslam.sensing.Window",
@@ -35,6 +37,7 @@ BEYOND_DSLAM = (
 )
 ONLY = {"Site": ("anchors", "traffic", "plan", "origin", "floors", "save", "load")}
 ONLY["Log"] = ("tables", "site", "floor", "skipped", "unreadable", "unread", "spare", "part", "recording")
+ONLY["Objective"] = ("initial", "method", "params", "penalty", "tracks")
 ONLY["Filter"] = ("reads", "init", "step", "grow")
 """The members to show, where the others serve the estimators."""
 

@@ -23,6 +23,7 @@ _HOMES = {
     "convert": "dslam.sensing",
     "fit": "dslam.learning.pipeline",
     "load": "dslam.inputs.loading",
+    "objective": "dslam.learning.objective",
     "parameter": "dslam.model.parameter",
     "register_factor": "dslam.registry",
     "register_method": "dslam.estimators",

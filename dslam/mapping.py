@@ -22,7 +22,7 @@ from dslam.tracking.job import with_steps
 log = logging.getLogger(__name__)
 
 LABEL_SIGMA = 0.3
-"""Metres by which a surveyed point is taken to be off."""
+"""Metres by which a surveyed point that states no sigma is taken to be off."""
 _VARIANCE = (pl.col("var_x") + pl.col("var_y")) / 2
 
 
@@ -46,7 +46,7 @@ def build_site(
     settings = with_options(settings, options)
     recording = in_site(recording, site, plan)
     if use_labels:
-        surveyed = TABLES["fixes"].conform(recording.truth.with_columns(sigma=LABEL_SIGMA))
+        surveyed = TABLES["fixes"].conform(recording.truth.with_columns(pl.col("sigma").fill_null(LABEL_SIGMA)))
         recording = recording.replace(fixes=recording.fixes.vstack(surveyed))
     walks = with_steps(recording.without_labels(), params)
     found, left = _extended(walks, params, seed, settings)

@@ -84,7 +84,7 @@ TABLES = {
     "orientation": Table(("user", "t", "x", "y", "z", "w")),  # quaternion from the phone to east, north, up
     "barometer": Table(("user", "t", "pressure")),
     "gps": Table(("user", "t", "lat", "lon", "accuracy")),
-    "truth": Table(("user", "t", "x", "y"), ("floor",), points=_XY),
+    "truth": Table(("user", "t", "x", "y"), ("floor", "sigma"), points=_XY),
     "true_anchors": Table(("kind", "x", "y"), ("floor",), points=_XY),
 }
 BUILT_IN = frozenset(TABLES)

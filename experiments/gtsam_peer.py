@@ -162,7 +162,7 @@ def track(recording: Recording, params: Params, anchor: Ints, *, online: bool) -
     problem = build(scene, anchor, params, 1.0 if online else BATCH_PERIOD)
     points = positions(problem, isam2(problem).__getitem__ if online else levenberg_marquardt(problem)[1].atPose2)
     estimate = Estimate(xy(points), np.tile(np.eye(2), (len(points), 1, 1)), AnchorMap.none())
-    return Result(tracks=track_table(chapter_of(scene, estimate).rows, scene.walks, params), anchors=MAP.empty())
+    return Result(tracks=track_table(chapter_of(scene, estimate).rows, scene.walks), anchors=MAP.empty())
 
 
 def measure(run: Callable[[], Result], recording: Recording, repeats: int) -> dict[str, float]:

@@ -1,112 +1,118 @@
-"""Does the fit find known parameters? Run it as `python -m experiments.learning_recovery TASK`. All is simulated.
+"""Does learning find known parameters? Run it as `python -m experiments.learning_recovery TASK`. All is simulated.
 
-recovery   the direct fits from starts that are three times too high and too low
-p0         fits from a p0 that is 100 times off, with and without the direct fits, beside a grid search
+recovery   fits of six small scenes, from noises that are wrong by a factor of 2 or 3 and a level that is 20 dB off
 intervals  how often the 90% intervals of `--bayes` hold the truth
+p0         fits from a p0 that is 100 times off, beside a grid search
+own-loop   60 Adam steps on `dslam.objective`, with labels and without
 """
 
 import argparse
 import logging
 from collections.abc import Iterable
-from itertools import product
+from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 import dslam
-from dslam import estimators
-from dslam.compilation import use_disk_cache
-from dslam.learning.bayes import posterior
-from dslam.learning.direct import fit_directly
-from dslam.learning.examples import build_examples, hold_out
-from dslam.learning.space import values_of
-from dslam.learning.validation import Validation
-from dslam.model import radio
-from dslam.model.anchors import KINDS
+from dslam.learning.space import matching, values_of
 from dslam.model.params import Params
 from dslam.simulation.scenes import default_truth
-from dslam.tracking.job import Job
 
-MOTION = tuple(
-    f"motion.{name}" for name in ("length_noise", "heading_noise", "heading_bias", "stride_bias", "heading_drift")
-)
-SCALES = (*MOTION, "anchors.noise", "bluetooth.noise", "bluetooth.offset_noise", "bluetooth.slope", "ranges.noise")
+SMALL: dict[str, Any] = {"users": 6, "area": 400, "walk_length": 100, "anchors": 6, "aps": 0, "join_window": 5}
+STEP_NOISES = ("motion.length_noise", "motion.heading_noise")
+MOTION = (*STEP_NOISES, "motion.heading_bias", "motion.stride_bias", "motion.heading_drift")
+SCALES = (*MOTION, "anchors.noise", "bluetooth.noise", "bluetooth.offset_noise", "ranges.noise")
+RECOVERED = (*STEP_NOISES, "bluetooth.level", "bluetooth.slope", "bluetooth.noise")
 
 
-def wrong_by(factor: float, params: Params, names: Iterable[str] = SCALES) -> Params:
+def wrong_by(factor: float, params: Params, names: Iterable[str] = SCALES, decibels: float = 0.0) -> Params:
     values = values_of(params)
-    return params.replace({name: values[name] * factor for name in names})
+    level = {"bluetooth.level": values["bluetooth.level"] + decibels}
+    return params.replace({name: values[name] * factor for name in names} | level)
 
 
-def rss(params: Params, distance: np.ndarray) -> np.ndarray:
-    return np.asarray(radio.expected(params.bluetooth.curve, distance))  # type: ignore[arg-type]
+def median_error(params: Params, scenes: list[dslam.Recording], **options: Any) -> float:
+    return float(np.mean([dslam.score(dslam.track(scene, params, **options), scene).median for scene in scenes]))
 
 
 def recovery() -> None:
-    true, settings = default_truth(), dslam.Settings()
-    examples = build_examples([dslam.simulate(seed, true, aps=0, range_period=2) for seed in range(4)], settings)
-    fits = [fit_directly(wrong_by(factor, true), examples, settings) for factor in (3, 1 / 3)]
-    print("| Parameter | True | From 3 times too high | From 3 times too low |")
-    for name in SCALES:
-        found = [np.ravel(values_of(params)[name]) for params in (true, *fits)]
-        print(f"| `{name}` |", " | ".join(f"{v[KINDS.index('door') if len(v) > 1 else 0]:.3g}" for v in found), "|")
-    distance = np.geomspace(0.5, 15, 30)
-    print(
-        "Largest error of the RSS curve, in dB:", [np.abs(rss(p, distance) - rss(true, distance)).max() for p in fits]
-    )
+    true, errors = default_truth(), []
+    print("Error of", ", ".join(RECOVERED))
+    for seed, factor in enumerate((3, 1 / 3, 2, 1 / 2, 3, 1 / 2)):
+        start = wrong_by(factor, true, decibels=20 if seed % 3 else -20)
+        found = values_of(dslam.fit(dslam.simulate(seed, **SMALL), params=start))
+        errors.append([found[name] / values_of(true)[name] - 1 for name in RECOVERED])
+        print(f"Seed {seed}:", *(f"{error:+.0%}" for error in errors[-1]), flush=True)
+    print("Mean:  ", *(f"{error:+.0%}" for error in np.mean(errors, 0)))
 
 
-def p0(method: str) -> None:
+def intervals(seeds: Iterable[int] = range(40)) -> None:
+    true, hits, outside, warned = values_of(default_truth()), [], 0, 0
+    for seed in seeds:
+        start = wrong_by(2.0 ** (-1) ** seed, default_truth(), decibels=20 if seed % 3 else -20)
+        fitted = dslam.fit(dslam.simulate(seed, **SMALL), "dead-reckoning", params=start, steps=0, bayes=True)
+        rows, values = fitted.provenance["posterior"]["parameters"], values_of(fitted)
+        warned += bool(fitted.provenance["posterior"]["warnings"])
+        outside += sum(not row["q05"] <= values[name] <= row["q95"] for name, row in rows.items() if name in values)
+        hits.append([rows[name]["q05"] <= true[name] <= rows[name]["q95"] for name in RECOVERED])
+        print(seed, np.array(hits[-1], int), *fitted.provenance["posterior"]["warnings"], flush=True)
+    for name, share in zip(RECOVERED, np.mean(hits, 0), strict=True):
+        print(f"| `{name}` | {share:.0%} |")
+    print(f"Covered: {np.mean(hits):.0%}. Scenes with a warning: {warned}. Values outside their interval: {outside}.")
+
+
+def p0() -> None:
     """Without encounters, so that the anchors carry the estimate."""
-    true, settings = default_truth(), dslam.Settings(encounters="none")
-    scenes = [dslam.simulate(seed, true, users=12, area=1500, anchors=15, join_window=60) for seed in range(8)]
-    judge = Validation(hold_out(build_examples(scenes, settings))[0], Job(estimators.get(method), true, 0, settings))
-    grid = {value: judge(true.replace({"anchors.p0": value})).median for value in np.geomspace(1e-7, 1, 15)}
+    true = default_truth()
+    scenes = [dslam.simulate(seed, users=12, area=1500, anchors=15, join_window=60, aps=0) for seed in range(12)]
+
+    def error(params: Params) -> float:
+        return median_error(params, scenes[4:], encounters="none")
+
+    grid = {value: error(true.replace({"anchors.p0": value})) for value in np.geomspace(1e-7, 1, 15)}
     best = min(grid, key=lambda value: grid[value])
-    print("Grid:", ", ".join(f"{value:.0e}: {error:.3f} m" for value, error in grid.items()))
-    others = [name for name in values_of(true) if name != "anchors.p0"]
-    for direct, factor in product((True, False), (100, 0.01)):
-        start = true.replace({"anchors.p0": best * factor})
-        found = dslam.fit(scenes, method, params=start, freeze=others, direct=direct, steps=18, settings=settings)
-        before, after = (found.provenance["held_out"][stage]["median"] for stage in ("before", "after"))
+    print("Grid:", ", ".join(f"{value:.0e}: {metres:.3f} m" for value, metres in grid.items()))
+    for labels in True, False:
+        for start in (true.replace({"anchors.p0": best * factor}) for factor in (100, 0.01)):
+            frozen = matching("*") - {"anchors.p0"}
+            found = dslam.fit(scenes[:4], params=start, labels=labels, freeze=frozen, encounters="none")
+            print(
+                f"Labels {labels}: p0 {start.anchors.p0:.0e} -> {found.anchors.p0:.1e},",
+                f"error over the grid's best {error(start) / grid[best]:.3f} -> {error(found) / grid[best]:.3f}",
+                flush=True,
+            )
+
+
+def adam(problem: Any, steps: int = 60, rate: float = 0.1) -> Params:
+    optimiser = optax.adam(rate)
+    free, state = problem.initial, optimiser.init(problem.initial)
+    gradient = jax.jit(jax.grad(problem))
+    for step in range(steps):
+        change, state = optimiser.update(gradient(free, jax.random.key(step)), state)
+        free = optax.apply_updates(free, change)
+    return problem.params(free)
+
+
+def own_loop(method: str = "joint") -> None:
+    scenes = [dslam.simulate(seed, **SMALL | {"users": 10, "area": 800}) for seed in range(11)]
+    start = wrong_by(3, default_truth(), STEP_NOISES, 8.0)
+    least = median_error(default_truth(), scenes[3:], method=method)
+    print(f"True: {least:.3f} m. The start: {median_error(start, scenes[3:], method=method) / least:.2f} times that")
+    for labels in True, False:
+        found = adam(dslam.objective(scenes[:3], method, start, labels))
+        ratio = median_error(found, scenes[3:], method=method) / least
         print(
-            "Whole fit:" if direct else "Gradient steps alone:",
-            f"p0 {best * factor:.0e} -> {found.anchors.p0:.1e}: {before:.3f} -> {after:.3f} m,",
-            f"{after / grid[best]:.3f} of the grid's best",
+            f"Labels {labels}: {ratio:.2f};",
+            *(f"{name} {values_of(found)[name]:.3g}" for name in RECOVERED),
+            flush=True,
         )
-
-
-def intervals(repeats: int) -> None:
-    """Each repeat draws its truth from around the defaults, so that no prior can sit on it by design."""
-    rng, settings, start = np.random.default_rng(0), dslam.Settings(), default_truth()
-    names = (*MOTION, "bluetooth.level", "bluetooth.slope", "bluetooth.noise", "bluetooth.offset_noise")
-    hits, failed = [], 0
-    for seed in range(repeats):
-        values = values_of(start)
-        change = {
-            name: values[name] * np.exp(rng.normal(0, 0.05 if "level" in name or "slope" in name else 0.3))
-            for name in names
-        }
-        true = start.replace(
-            change | {f"motion.{name}": 1e-6 for name in ("shared_heading_bias", "shared_stride_bias", "turn_drift")}
-        )
-        scene = dslam.simulate(seed, true, users=8, area=400, walk_length=70, anchors=0, aps=0, join_window=5)
-        examples = build_examples([scene], settings)
-        found = posterior(start, fit_directly(start, examples, settings), examples, jax.random.key(seed))
-        rows, failed = found["parameters"], failed + bool(found["warnings"])
-        hits.append([rows[name]["q05"] <= change[name] <= rows[name]["q95"] for name in names])
-        print(seed, np.array(hits[-1], int), *found["warnings"], flush=True)
-    for name, count in zip(names, np.sum(hits, 0), strict=True):
-        print(f"| `{name}` | {count} of {repeats} |")
-    print(f"Covered: {np.mean(hits):.1%}. Repeats with a warning: {failed}.")
 
 
 if __name__ == "__main__":
+    tasks: dict[str, Any] = {"recovery": recovery, "intervals": intervals, "p0": p0, "own-loop": own_loop}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("task", choices=("recovery", "p0", "intervals"))
-    parser.add_argument("--method", default="joint", help="for p0")
-    parser.add_argument("--repeats", type=int, default=20, help="for intervals")
-    args = parser.parse_args()
+    parser.add_argument("task", choices=tasks)
     logging.disable(logging.WARNING)
-    use_disk_cache()
-    {"recovery": recovery, "p0": lambda: p0(args.method), "intervals": lambda: intervals(args.repeats)}[args.task]()
+    tasks[parser.parse_args().task]()

@@ -249,7 +249,7 @@ def track(recording: Recording, params: Params, seed: int = 0, **options: Any) -
     found = run(params, dynamicslam.prepare(scene, settings), jax.random.key(np.uint32(seed)), settings)
     anchors = map_table(found.anchors, scene.kinds, scene.walks.centre)
     return Result(
-        tracks=track_table(chapter_of(scene, found).rows, scene.walks, params),
+        tracks=track_table(chapter_of(scene, found).rows, scene.walks),
         anchors=anchors,
         encounters=encounter_table(scene.encounters, scene.walks.names),
     )

@@ -53,7 +53,7 @@ def figures(recording: dslam.Recording, params: dslam.Params, cases: list[str]) 
     results = {"dead-reckoning": plain, "joint, on a server": dslam.track(recording, params)}
     for case in cases:
         estimate = replay(scene, params, dslam.Settings(), CASES[case](np.random.default_rng(0), liar))[0]
-        tracks = track_table(chapter_of(scene, estimate).rows, scene.walks, params)
+        tracks = track_table(chapter_of(scene, estimate).rows, scene.walks)
         results[case] = dslam.Result(tracks=tracks, anchors=plain.anchors)
     honest = recording.replace(truth=recording.truth.filter(pl.col("user") != liar))
     found: dict[str, tuple[float, ...]] = {}

@@ -1,10 +1,14 @@
-"""The public radio sets, as inputs for `dslam.calibrate`."""
+"""The public radio sets, and what `dslam.calibrate` learns of them."""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 from scipy.io import loadmat
+
+import dslam
+from fitting.recipe import group, taking
 
 BLUETOOTH = {"rss-humanhuman": "Ng, Spachos and Plataniotis", "mit-matrix": "MIT Lincoln Laboratory"}
 """Folders under radio/, and their credit. The first gives its distances in centimetres."""
@@ -38,3 +42,19 @@ def tampere_table(data: Path, folder: Path) -> Path:
     table = {"scan": scan, "device": np.array(both("device"))[scan], **place, "ap": ap, "rssi": rssi[scan, ap]}
     pl.DataFrame(table).write_csv(path := folder / "tampere.csv")
     return path
+
+
+PAPER_CURVES = ("*.linear", "*.quadratic", "*.logarithmic", "*.distance_noise")
+
+
+def bluetooth(data: Path, *names: str) -> dslam.Params:
+    return dslam.calibrate(*(data / "radio" / name for name in names), unit="cm", params=dslam.Params()).params
+
+
+def surveyed(data: Path, params: dslam.Params) -> dslam.Params:
+    """With the WiFi likelihood, and the paper's curves from a reading to a distance."""
+    with tempfile.TemporaryDirectory() as scratch:
+        wifi = dslam.calibrate(tampere_table(data, Path(scratch)), by="device", params=dslam.Params()).params
+    params = taking(params, group(wifi, "wifi"), "calibrated on the real WiFi survey of Tampere")
+    curves = group(bluetooth(data, *BLUETOOTH), *(name.replace("*", "bluetooth") for name in PAPER_CURVES))
+    return taking(params, curves, f"calibrated on the real surveys {' and '.join(BLUETOOTH)}")

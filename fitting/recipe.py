@@ -4,7 +4,10 @@ import argparse
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from dslam.learning.provenance import sources
+from dslam.learning.space import matching, values_of
 from dslam.model.params import Params
 from dslam.shipped import models_folder
 
@@ -19,6 +22,16 @@ def arguments(name: str, description: str | None) -> argparse.Namespace:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("dslam").setLevel(logging.INFO)
     return parser.parse_args()
+
+
+def taking(params: Params, values: dict[str, Any], how: str) -> Params:
+    """With these values, and no provenance but its `sources`."""
+    changed = params.replace(values)
+    return replace(changed, provenance={"sources": sources(params, changed, how)})
+
+
+def group(params: Params, *patterns: str) -> dict[str, Any]:
+    return {name: value for name, value in values_of(params).items() if name in matching(patterns)}
 
 
 def save(params: Params, path: Path, **notes: str) -> None:

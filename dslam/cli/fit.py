@@ -1,8 +1,8 @@
-"""Learn the model's parameters from labelled recordings.
+"""Learn the model's parameters from recordings.
 
-Each component is fitted directly, and then all are tuned by gradient through the whole method. A quarter of the
-labels is held out, and the parameters that the fit started from stay unless others do better there.
-The loss curve is drawn beside the parameter file. Ctrl-C keeps the best parameters so far.
+With labels, each factor is fitted directly, and then all are tuned by gradient through the whole method. A quarter of
+the labels is held out, and the error there is reported. Without labels, gradient steps raise the evidence of the
+measurements. The loss curve is drawn beside the parameter file. Ctrl-C keeps the parameters so far.
 """
 
 import argparse
@@ -21,6 +21,7 @@ EXAMPLES = """\
   dslam fit floor1 floor2 -o mine.json             each input is a recording of its own
   dslam track logs -o result --params mine.json    use what was learned
   dslam fit walks -o mine.json --steps 0           the direct fits only: quick
+  dslam fit crowd -o mine.json --no-labels         where nobody has surveyed
   dslam fit walks -o mine.json --freeze bluetooth --bayes"""
 
 
@@ -34,10 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_params(parser, "start from the set that track would take")
     frozen = "keep a parameter (anchors.p0), a group (motion) or a pattern ('*.noise') as it starts; may be repeated"
     parser.add_argument("--freeze", action="append", default=[], metavar="NAME", help=frozen)
-    steps = "most gradient steps; 0 gives the direct fits only (default: 12)"
+    parser.add_argument("--no-labels", action="store_true", help="read no label, and maximise the log evidence")
+    steps = "gradient steps; 0 gives the direct fits only (default: 30)"
     parser.add_argument("--steps", type=int, metavar="N", help=steps)
     parser.add_argument("--no-direct", action="store_true", help="skip the direct fits, and learn by gradient alone")
-    parser.add_argument("--bayes", action="store_true", help="also sample posteriors, and give 90%% intervals")
+    parser.add_argument("--bayes", action="store_true", help="sample posteriors: 90%% intervals, and draws for ArviZ")
     options.add_seed(parser)
     options.add_settings(parser)
 
@@ -62,7 +64,9 @@ def run(args: argparse.Namespace) -> int:
 
     settings = options.settings_of(args)
     picture = args.output.with_name(args.output.stem + "-loss.png")
-    for path in args.output, picture:
+    draws = args.output.with_name(args.output.stem + "-posterior.nc") if args.bayes else None
+    outputs = [path for path in (args.output, picture, draws) if path]
+    for path in outputs:
         check_target(path, overwrite=args.overwrite)
     with _terminating_like_ctrl_c():
         params = fit(
@@ -74,7 +78,9 @@ def run(args: argparse.Namespace) -> int:
             freeze=[name for names in args.freeze for name in names.split(",")],
             steps=STEPS if args.steps is None else args.steps,
             direct=not args.no_direct,
+            labels=not args.no_labels,
             bayes=args.bayes,
+            draws=draws,
             seed=args.seed,
             on_best=lambda best: best.save(args.output, overwrite=True),
             settings=settings,
@@ -82,7 +88,7 @@ def run(args: argparse.Namespace) -> int:
     params.save(args.output, overwrite=True)
     draw_fit(params.provenance, picture)
     _summarise(params.provenance)
-    report.line("Wrote", f"{args.output}, {picture}")
+    report.line("Wrote", ", ".join(str(path) for path in outputs if path.exists()))
     if params.provenance.get("interrupted"):
         print(end="", flush=True)
         raise KeyboardInterrupt
@@ -104,20 +110,23 @@ def _names(label: str, names: list[str]) -> None:
 def _summarise(story: dict[str, Any]) -> None:
     totals = {name: sum(each[name] for each in story["data"]) for name in ("users", "labels")}
     report.line("Data", report.counts({"recording(s)": len(story["data"]), **totals}))
-    if "before" in (held := story["held_out"]):
+    held = story.get("held_out", {})
+    if "before" in held:
         report.line("Held out", held["labels"])
         forms = {"median": "{:.2f}", "mean": "{:.2f}", "coverage95": "{:.1%}", "score": "{:.3f}"}
-        stages = {"before": held["before"], **held["candidates"], "after": held["after"]}
         rows = [
             [stage, *("-" if figures[name] is None else form.format(figures[name]) for name, form in forms.items())]
-            for stage, figures in stages.items()
+            for stage, figures in held.items()
+            if stage != "labels"
         ]
         report.table([[f"{story['method']}, held out", "median m", "mean m", "in 95% ellipse", "score"], *rows])
+    if evidence := story.get("log_evidence"):
+        report.line("Evidence", ", ".join(f"{nats} nats {stage}" for stage, nats in evidence.items()))
     if odometry := story.get("odometry"):
         report.line("Odometry", f"{'adapted' if odometry['kept'] else 'as it was'}: {odometry['why']}")
-    report.line("Kept", story["kept"])
+
     _names("Frozen", story["frozen"])
-    _names("Default", story["left_at_default"])
+    _names("Not told", story["left_at_default"])
     if posterior := story.get("posterior"):
         rows = [
             [

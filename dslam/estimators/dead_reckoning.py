@@ -30,7 +30,7 @@ class DeadReckoning(Filter):
         state = choose(tick.joins.used, _set_off(params.motion, tick.joins.position, tick.joins.sigma), state)
         moved = jax.vmap(motion.reckon, (None, 0, 0))(params.motion, state, tick.moves)
         state = choose(tick.moves.distance + tick.moves.duration > 0, moved, state)
-        return state, Marginals(state.position, state.spread)
+        return state, Marginals(state.position, state.spread, log_evidence=jnp.zeros(()))
 
     def lay_out(self, scene: Scene, settings: Settings, sized: Sizing, slots: Ints | None, closing: int) -> Events:
         """Nobody waits for anybody, so each step is a tick of its own. A whole recording's walks lie end to end."""

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxtyping import PRNGKeyArray
 
 from dslam.errors import InputError
 from dslam.estimators.estimate import Estimate
-from dslam.events.arrays import Ints, Points
+from dslam.events.arrays import Floats, Ints
 from dslam.events.scene import Scene, Uses, build_scene
 from dslam.model.factor import AbstractFactor
 from dslam.model.params import FACTORS, Params
@@ -67,15 +67,23 @@ class Method:
         raise InputError(f"{self.name} has no gradient, so it cannot be fitted: make it a dslam.Filter")
 
 
+class Solved(NamedTuple):
+    estimate: Estimate
+    pull_back: Callable[[Floats, Floats], Callable[[Params], float]]
+    """From a loss's gradients by the rows' positions and covariances, a function that has the loss's derivatives."""
+
+
 class Smoother(Method):
     """It solves for the whole recording at once. The implicit function theorem gives the derivative of its minimum."""
 
-    def own_parameters(self, scenes: list[Any]) -> dict[str, Ints | None]:
-        """Those that no filter trains, as far as these scenes speak of them; of an array, which entries."""
+    groups: tuple[str, ...] = ()
+    """Of the parameters that no filter trains."""
+
+    def reads_parameter(self, scene: Any, name: str) -> bool:
+        """Whether the solution for this scene may depend on it."""
         raise NotImplementedError
 
-    def near(self, scene: Any, params: Params) -> Callable[[Params], Points]:
-        """Solve, and give every row's position as a function of parameters that are close to these."""
+    def solve(self, scene: Any, params: Params, seed: Ints) -> Solved:
         raise NotImplementedError
 
 

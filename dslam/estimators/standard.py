@@ -28,6 +28,7 @@ class TickReadings(NamedTuple):
     limit: Float[Array, "*ticks readings"]
     moved: Float[Array, "*ticks readings"]
     elapsed: Float[Array, "*ticks readings"]
+    change: Float[Array, "*ticks readings"]
 
 
 class TickSightings(NamedTuple):
@@ -147,7 +148,7 @@ def lay_out(scene: Scene, sized: Sizing, slots: Ints | None, closing: int, least
         return TickFactor._make([*filled[:5], dict(zip(rows.columns, filled[5:], strict=True))])
 
     pair = slot[found.user], slot[found.peer], offset(found.user, found.t), offset(found.peer, found.peer_t)
-    read = found.source, found.reading, found.limit, found.moved, found.elapsed
+    read = found.source, found.reading, found.limit, found.moved, found.elapsed, found.change
     sighted = slot[seen.user], offset(seen.user, seen.t), seen.user, seen.kind, seen.floor, seen.signature
     passed = slot[matches.user], match_slot, offset(matches.user, matches.t), xy(scene.trail.offset)
     matched = walks.heading[walks.row(matches.user, matches.t)], matches.source, matches.terms, matches.share

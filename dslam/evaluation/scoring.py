@@ -46,7 +46,7 @@ class Score:
     mean: float
     rmse: float
     coverage95: float | None
-    """The share of the labels that lie inside the 95% ellipse. None for tracks without covariances."""
+    """The share of the labels inside the 95% ellipse, widened by their own `sigma`. None without covariances."""
     users: int
     untracked_users: int
     """Users who have labels and no track. They are in none of the figures."""
@@ -128,7 +128,8 @@ def tracks_at(tracks: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
 def _errors(labels: pl.DataFrame, tracks: pl.DataFrame) -> pl.DataFrame:
     estimate = tracks_at(tracks, labels)
     dx, dy = (estimate[axis] - labels[axis] for axis in "xy")
-    xx, yy, xy = estimate["var_x"], estimate["var_y"], estimate["cov_xy"]
+    noise = labels["sigma"].fill_null(0) ** 2
+    xx, yy, xy = estimate["var_x"] + noise, estimate["var_y"] + noise, estimate["cov_xy"]
     mahalanobis = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2).clip(lower_bound=1e-12)
     return estimate.select("user", "t", "elapsed").with_columns(
         error=(dx**2 + dy**2).sqrt(),

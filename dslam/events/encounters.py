@@ -16,8 +16,8 @@ from dslam.settings import Settings
 
 WIFI_CLOSENESS = 10.0
 """Scans less close than this, a cosine of 0.9, are no encounter."""
-LastReadings = dict[tuple[str, str, int], tuple[complex, float]]
-"""By user, peer and source: the measured offset between the two at their last reading, and its time."""
+LastReadings = dict[tuple[str, str, int], tuple[complex, complex]]
+"""By user, peer and source: the measured offset between the two at their last reading, and its time + i its value."""
 
 
 class Encounters(NamedTuple):
@@ -33,6 +33,7 @@ class Encounters(NamedTuple):
     # Since that user's last reading of that peer. Shadowing persists, so these set a reading's tempering.
     moved: Floats  # metres by which their offset changed
     elapsed: Floats  # seconds
+    change: Floats  # of the reading
 
 
 def _pooled(table: pl.DataFrame, column: str, source: int, walks: Walks, skipped: Counter[str]) -> Encounters:
@@ -53,7 +54,7 @@ def _pooled(table: pl.DataFrame, column: str, source: int, walks: Walks, skipped
     earliest = np.minimum.reduceat(t[order], first)
     when = earliest + np.add.reduceat(t[order] - np.repeat(earliest, count), first) / count
     sources, limits = np.full(len(first), source), np.full(len(first), NO_LIMIT)
-    return Encounters(user[order[first]], when, peer[order[first]], when, sources, median, limits, 0 * when, 0 * when)
+    return Encounters(user[order[first]], when, peer[order[first]], when, sources, median, limits, *[0 * when] * 3)
 
 
 def bluetooth_limit(cutoff: float) -> float:
@@ -87,7 +88,7 @@ def _wifi(table: pl.DataFrame, walks: Walks, settings: Settings, paper: bool) ->
     a, b = a[rows], b[rows]
     limit = np.full(len(rows), NO_LIMIT if paper else WIFI_CLOSENESS)
     pair = scans.user[b], scans.t[b], scans.user[a], scans.t[a]
-    return Encounters(*pair, np.full(len(a), WIFI), reading[rows], limit, 0 * limit, 0 * limit)
+    return Encounters(*pair, np.full(len(a), WIFI), reading[rows], limit, *[0 * limit] * 3)
 
 
 def find_encounters(
@@ -155,16 +156,18 @@ def _since_last(found: Encounters, walks: Walks, memory: LastReadings | None) ->
     peer = peer[order]
     source = found.source[order]
     offset = np.where(swap, -offset, offset)[order]
-    first, t = run_starts(user, peer, source), found.t[order]
+    first = run_starts(user, peer, source)
+    now = (found.t + 1j * found.reading)[order]
     before = np.where(first, np.inf, np.roll(offset, 1))
-    then = np.where(first, -np.inf, np.roll(t, 1))
+    then = np.where(first, -np.inf, np.roll(now, 1))
     if memory is not None:
         pairs = zip(*(c[first].tolist() for c in (user, peer, source)), strict=True)
         last = np.roll(first, -1)
         keys = [(walks.names[u], walks.names[p], s) for u, p, s in pairs]
         before[first], then[first] = zip(*(memory.pop(key, (np.inf, -np.inf)) for key in keys), strict=True)
-        memory.update(zip(keys, zip(offset[last].tolist(), t[last].tolist(), strict=True), strict=True))
-    moved, elapsed = np.empty((2, len(order)))
+        memory.update(zip(keys, zip(offset[last].tolist(), now[last].tolist(), strict=True), strict=True))
+    moved, elapsed, change = np.empty((3, len(order)))
     moved[order] = np.minimum(np.abs(offset - before), 1e3)
-    elapsed[order] = np.minimum(t - then, 1e6)
-    return found._replace(moved=moved, elapsed=elapsed)
+    elapsed[order] = np.minimum(now.real - then.real, 1e6)
+    change[order] = np.where(np.isfinite(then), now.imag - then.imag, 1e3)
+    return found._replace(moved=moved, elapsed=elapsed, change=change)

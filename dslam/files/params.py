@@ -20,7 +20,9 @@ from dslam.recording import Recording
 from dslam.shipped import models_folder, shipped_names
 
 FORMAT = "dslam-parameters"
-VERSION = 2
+VERSION = 3
+_BEFORE_VERSION_3 = dict.fromkeys(("joint.place_share", "smooth.place_share", "smooth.run_share"), 1e-6)
+"""Their noises and inflations were fitted without these."""
 _IN_VERSION_1: dict[str, Any] = {"joint.inflation": 1.15, "joint.weak_match": 2.3, "joint.leg_length": 8.0}
 """What was built into the estimators for files of version 1, where that is not the value of `Params()`."""
 _IN_VERSION_1 |= {"joint.leg_persistence": 20.0, "compass.bias": 3.0, "compass.slant": 0.09}
@@ -118,7 +120,8 @@ def from_description(content: Any) -> Params:
     odometry = content.get("odometry", {})
     if not (isinstance(given, dict) and isinstance(provenance, dict) and isinstance(odometry, dict)):
         raise InputError('"parameters", "provenance" and "odometry" must be objects')
-    defaults = Params().replace(_from_version_1(given)) if version == 1 else Params()
+    defaults = Params().replace(_BEFORE_VERSION_3 if version < 3 else {})
+    defaults = defaults.replace(_from_version_1(given)) if version == 1 else defaults
     units = {entry.name: entry.unit for entry in defaults.entries()}
     params = defaults.replace({name: _value(name, entry, units.get(name)) for name, entry in given.items()})
     check_params(params)

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from dslam.events.arrays import Floats, Ints, codes, stack, take, xy
 from dslam.learning.examples import Example
-from dslam.learning.problem import Problem, find_mode, padded
+from dslam.learning.problem import Found, Problem, find_mode, padded
 from dslam.model import anchors
 from dslam.model.anchors import KINDS
 from dslam.model.params import Params
@@ -179,7 +179,7 @@ def p0_problem(visits: Visits) -> Problem:
     data = padded(
         mapped > 0, table["anchor"].is_first_distinct().to_numpy(), seen.kind, seen.area / np.maximum(mapped, 1)
     )
-    return Problem(_p0_loss, data, {"anchors.p0": 5.0, "anchors.p0_factor": 1.0})
+    return Problem(_p0_loss, data, ("anchors.p0", "anchors.p0_factor"))
 
 
 def _confusion(params: Params, visits: Visits) -> dict[str, np.ndarray]:
@@ -209,15 +209,15 @@ def _signatures(visits: Visits) -> dict[str, np.ndarray]:
     return {"anchors.signature_noise": np.sqrt(square[0]), "anchors.signature_spread": np.asarray(spread)}
 
 
-def fit_anchors(params: Params, examples: list[Example], frozen: Collection[str]) -> dict[str, np.ndarray]:
+def fit_anchors(params: Params, examples: list[Example], frozen: Collection[str]) -> Found:
     visits = find_visits(params, examples)
     if len(visits.anchor) < _FEWEST_SIGHTINGS:
-        return {}
-    values = find_mode(p0_problem(visits), params, frozen).values | _confusion(params, visits) | _signatures(visits)
+        return Found({}, {})
+    values = _confusion(params, visits) | _signatures(visits)
     if np.isfinite(visits.noise).any():
         # A surveyor turns at the same waypoint each time, so labels can agree better than the places that they name.
-        variance = np.median(visits.seen.variance) + float(params.labels.noise) ** 2
+        variance = np.median(visits.seen.variance) + np.median([e.training.usual_variance(params) for e in examples])
         values["anchors.noise"] = np.where(
             np.isnan(visits.noise), params.anchors.noise, np.sqrt(visits.noise**2 + variance)
         )
-    return values
+    return find_mode(p0_problem(visits), params, frozen).found | Found(values, {})

@@ -1,11 +1,11 @@
 """Posteriors by NUTS, for the motion noise, p0 and the radio curves with each phone's own RSS offset.
 
-The priors are those of the direct fits, as are the likelihoods but for motion's (see `gains`). The components
-share no parameter, so each is sampled alone.
+The likelihoods and priors are those of the direct fits. The factors share no parameter, so each is sampled alone.
 """
 
 import logging
 from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,12 +22,12 @@ from dslam.compilation import jit
 from dslam.events.arrays import Floats
 from dslam.learning import anchors, radio
 from dslam.learning.examples import Example
-from dslam.learning.gains import gains_problem
-from dslam.learning.problem import Loss, Problem, find_mode, loss_and_gradient, loss_at, prior_widths, unpack
-from dslam.learning.space import STRIDE_MODEL, in_precision, values_of
+from dslam.learning.motion import motion_problem
+from dslam.learning.problem import Loss, Problem, find_mode, loss_and_gradient, loss_at, split
+from dslam.learning.space import PRIOR_WIDTH, in_precision, shifted, values_of
 from dslam.model.anchors import KINDS
 from dslam.model.params import Params
-from dslam.model.radio import SOURCES, curves, tempering
+from dslam.model.radio import SOURCES
 from dslam.progress import progress
 
 log = logging.getLogger(__name__)
@@ -56,26 +56,30 @@ def _chain(
         return state, (state.z, state.diverging)
 
     points, diverged = jax.lax.scan(draw, state, length=WARM_UP + draws)[1]
-    return points[WARM_UP:], diverged[WARM_UP:].sum()
+    return points[WARM_UP:], diverged[WARM_UP:]
 
 
-def sample(problem: Problem, base: Params, mode: Floats, key: PRNGKeyArray, draws: int = DRAWS) -> tuple[Floats, int]:
-    """Points [chains, draws, size], and how many transitions diverged."""
-    names = tuple(problem.widths)
-    width = prior_widths(problem, base)
+def sample(
+    problem: Problem, base: Params, mode: Floats, key: PRNGKeyArray, draws: int = DRAWS
+) -> tuple[Floats, np.ndarray]:
+    """Points [chains, draws, size], and whether each transition diverged."""
     with jax.enable_x64():
-        inputs = in_precision(base), jax.device_put(problem.data), width
+        inputs = in_precision(base), jax.device_put(problem.data), 1.0
         nudged = mode + 1e-5 * np.eye(len(mode) + 1, len(mode))
-        gradients = np.stack([loss_and_gradient(problem.loss, names, point, *inputs)[1] for point in nudged])
-        curvature = (gradients[:-1] - gradients[-1]) / 1e-5
-        size, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        cov = axes / np.maximum(np.abs(size), width.max() ** -2) @ axes.T
-        chains = []
-        for own in jax.random.split(key, CHAINS):
-            first = np.random.default_rng(np.asarray(jax.random.key_data(own))).multivariate_normal(mode, cov)
-            start = ParamInfo(first, *loss_and_gradient(problem.loss, names, first, *inputs))
-            chains.append(jax.device_get(_chain(problem.loss, names, draws, own, start, cov, *inputs)))
-    return np.stack([points for points, _ in chains]), int(sum(diverged for _, diverged in chains))
+        gradients = np.stack([loss_and_gradient(problem.loss, problem.names, point, *inputs)[1] for point in nudged])
+    curvature = (gradients[:-1] - gradients[-1]) / 1e-5
+    size, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+    cov = axes / np.maximum(np.abs(size), (3 * PRIOR_WIDTH) ** -2) @ axes.T
+
+    def chain(key: PRNGKeyArray) -> tuple[Floats, Floats]:
+        first = np.random.default_rng(np.asarray(jax.random.key_data(key))).multivariate_normal(mode, cov)
+        with jax.enable_x64():
+            start = ParamInfo(first, *loss_and_gradient(problem.loss, problem.names, first, *inputs))
+            return jax.device_get(_chain(problem.loss, problem.names, draws, key, start, cov, *inputs))
+
+    with ThreadPoolExecutor(CHAINS) as pool:
+        points, diverged = zip(*pool.map(chain, jax.random.split(key, CHAINS)), strict=True)
+    return np.stack(points), np.stack(diverged)
 
 
 def summary(draws: Float[np.ndarray, "chains draws"]) -> Row:
@@ -96,31 +100,23 @@ def troubles(component: str, rows: dict[str, Row], diverged: int, draws: int) ->
 
 class _Component(NamedTuple):
     name: str
-    base: Params
     problem: Problem
     marginal: Problem  # whose mode is the place to begin
     devices: Sequence[str] = ()  # whose RSS offsets are the nuisance variables
 
 
 def _components(start: Params, fitted: Params, examples: list[Example]) -> Iterator[_Component]:
-    if walking := gains_problem(fitted, [example.labels for example in examples]):
-        now, then = map(values_of, (fitted, start))
-        guess = {name: np.log(now[name] / then[name]) for name in walking.widths if name not in STRIDE_MODEL}
-        base = start.replace({name: now[name] for name in STRIDE_MODEL})
-        yield _Component("motion", base, walking, replace(walking, guess=guess))
+    yield _Component("motion", walking := motion_problem([example.training for example in examples]), walking)
     if len((visits := anchors.find_visits(fitted, examples)).anchor):
-        yield _Component("p0", start, p0 := anchors.p0_problem(visits), p0)
+        yield _Component("p0", p0 := anchors.p0_problem(visits), p0)
     phones = [f"{e.recording.name}/{name}" for e in examples for name in e.scene.walks.names]
     for source, name in enumerate(SOURCES):
         readings = radio.labelled_readings(fitted, examples, [e.scene.encounters for e in examples], source)
         if radio.enough(readings):
-            # Readings of a pair that has hardly moved are not independent, and must not narrow the intervals.
-            curve = curves(fitted, jnp.asarray(source))
-            exponent = np.asarray(tempering(curve, jnp.asarray(readings.moved), jnp.asarray(readings.elapsed)), float)
-            readings = readings._replace(weight=exponent).thinned(_MOST_READINGS)
+            readings = radio.tempered(fitted, readings, source).thinned(_MOST_READINGS)
             joint, devices = radio.radio_problem(start, readings, source, marginal=False)
             marginal = radio.radio_problem(start, readings, source)[0]
-            yield _Component(name, start, joint, marginal, [phones[device] for device in devices])
+            yield _Component(name, joint, marginal, [phones[device] for device in devices])
 
 
 def _reported(values: dict[str, Floats], names: Collection[str], kinds: np.ndarray) -> dict[str, Floats]:
@@ -132,6 +128,13 @@ def _reported(values: dict[str, Floats], names: Collection[str], kinds: np.ndarr
     return rows
 
 
+class Posterior(NamedTuple):
+    medians: dict[str, np.ndarray]
+    summary: dict[str, Any]  # for the provenance
+    draws: dict[str, Floats]  # [chains, draws, ...]
+    diverging: np.ndarray  # [chains, draws]: whether any factor's transition did
+
+
 def posterior(
     start: Params,
     fitted: Params,
@@ -139,29 +142,41 @@ def posterior(
     key: PRNGKeyArray,
     frozen: Collection[str] = (),
     draws: int = DRAWS,
-) -> dict[str, Any]:
-    """Medians, 90% intervals and diagnostics from all labels, under weak priors around `start`.
-
-    `fitted` are the direct fits, which place users between their labels.
-    """
-    examples = [replace(example, held=np.zeros_like(example.held)) for example in examples]
-    result: dict[str, Any] = {"chains": CHAINS, "draws": draws, "parameters": {}, "device_rss_offsets": {}}
-    result |= {"divergences": {}, "warnings": []}
-    for name, base, problem, marginal, extra in progress(list(_components(start, fitted, examples)), "Sampling"):
-        if not (widths := {each: width for each, width in problem.widths.items() if each not in frozen}):
+) -> Posterior:
+    """From the training labels, under the prior around `start`. The `fitted` place users between their labels."""
+    examples = [example for example in examples if not example.held.all()]
+    story: dict[str, Any] = {"chains": CHAINS, "draws": draws, "parameters": {}, "device_rss_offsets": {}}
+    story |= {"divergences": {}, "warnings": []}
+    found = Posterior({}, story, {}, np.zeros((CHAINS, draws), bool))
+    components = list(_components(start, fitted, examples))
+    for own, (name, problem, marginal, phones) in zip(
+        jax.random.split(key, len(components)), progress(components, "Sampling"), strict=True
+    ):
+        if not (names := tuple(each for each in problem.names if each not in frozen)):
             continue
-        names = tuple(widths)
-        mode = find_mode(replace(marginal, widths=widths), base)
+        mode = find_mode(replace(marginal, names=names), start)
         size = len(mode.informed)
-        points, diverged = sample(replace(problem, widths=widths), base, mode.peak[: size + len(extra)], key, draws)
-        values = values_of(jax.vmap(jax.vmap(lambda p: unpack(base, names, p)[0]))(jnp.asarray(points)))  # noqa: B023
+        points, diverged = sample(
+            replace(problem, names=names), start, mode.peak[: size + len(problem.extra)], own, draws
+        )
+        at = jax.vmap(jax.vmap(lambda point, names=names: shifted(start, split(start, names, point)[0])))
+        values = values_of(at(jnp.asarray(points)))
+        # What the data says nothing of stays at its start, as far as that is within its interval.
+        low, middle, high = np.quantile(points[..., :size], [0.1, 0.5, 0.9], (0, 1))
+        medians = values_of(
+            shifted(start, split(start, names, np.where(mode.informed, middle, np.clip(0, low, high)))[0])
+        )
         kinds = np.unique(problem.data[2][problem.data[0]]) if name == "p0" else np.zeros(0, int)
-        rows = {key: summary(each) for key, each in _reported(values, names, kinds).items()}
-        devices = {device: summary(points[..., size + i]) for i, device in enumerate(extra)}
-        result["parameters"] |= rows
-        result["device_rss_offsets"] |= devices
-        result["divergences"][name] = diverged
-        result["warnings"] += troubles(name, rows, diverged, CHAINS * draws)
-    for warning in result["warnings"]:
+        rows = {each: summary(column) for each, column in _reported(values, names, kinds).items()}
+        found.medians.update({each: medians[each] for each in names})
+        found.draws.update(
+            {each: values[each] for each in names} | ({"device_rss_offsets": points[..., size:]} if phones else {})
+        )
+        found.diverging[diverged] = True
+        story["parameters"] |= rows
+        story["device_rss_offsets"] |= {phone: summary(points[..., size + i]) for i, phone in enumerate(phones)}
+        story["divergences"][name] = int(diverged.sum())
+        story["warnings"] += troubles(name, rows, int(diverged.sum()), CHAINS * draws)
+    for warning in story["warnings"]:
         log.warning("The %s", warning)
-    return result
+    return found

@@ -22,8 +22,10 @@ from dslam.files.params import resolve_params
 from dslam.files.radio import UNITS
 from dslam.files.tables import write_table
 from dslam.learning import curves
+from dslam.learning.provenance import sources
 from dslam.learning.radio import FEWEST_READINGS, LabelledReadings, fit_likelihood
 from dslam.learning.samples import Samples, read_samples
+from dslam.learning.space import matching
 from dslam.model import radio
 from dslam.model.params import Params
 from dslam.progress import progress
@@ -70,8 +72,8 @@ def _likelihood(start: Params, samples: Samples) -> dict[str, np.ndarray]:
     readings = LabelledReadings(*measured, device, device, zeros + np.inf, elapsed=zeros, site=zeros, weight=zeros + 1)
     spread = "bluetooth.offset_noise"
     # A survey holds no false encounters, and a share of outliers that was free would only stand in for wider noise.
-    frozen = ["bluetooth.outliers", "wifi.outliers"] + [spread] * (len(np.unique(device)) < 3)
-    values = fit_likelihood(start, readings.thinned(_MOST_READINGS), samples.source, frozen)
+    frozen = [*matching(["*.outliers", "bluetooth.blocked*"]), *[spread] * (len(np.unique(device)) < 3)]
+    values = fit_likelihood(start, readings.thinned(_MOST_READINGS), samples.source, frozen).values
     if spread in values:  # one offset stood for both phones of a pair
         values[spread] = values[spread] * np.sqrt(2)
     return values
@@ -172,4 +174,5 @@ def calibrate(
         raise InputError(f"too little to calibrate: {cause}", paths[0] if len(paths) == 1 else None)
     story: dict[str, Any] = {"dslam_version": __version__, "data": [Path(path).resolve().name for path in paths]}
     story |= {"method": "radio calibration", "calibrated": sorted(values), "held_out": rows}
+    story["sources"] = sources(start, start.replace(values), f"calibrated on {', '.join(story['data'])}")
     return Calibration(pl.DataFrame(rows), replace(start.replace(values), provenance=story), dict(+skipped), fits)

@@ -1,12 +1,14 @@
-"""Labelled recordings, checked and split into the labels that are fitted and those that are held out."""
+"""Recordings to learn from, checked and split into the labels that are fitted and those that are held out."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from dslam.compilation import use_disk_cache
 from dslam.errors import InputError
 from dslam.estimators.method import Method
 from dslam.events.scene import EVERYTHING, Scene, build_scene
@@ -16,6 +18,7 @@ from dslam.progress import progress
 from dslam.recording import Recording
 from dslam.schema import RAW_SENSORS, TABLES
 from dslam.settings import Settings
+from dslam.sites.site import GivenPlan, GivenSite, Site, in_site, resolve_site
 from dslam.tracking.job import with_steps
 
 log = logging.getLogger(__name__)
@@ -44,11 +47,29 @@ class Example:
     def training(self) -> Labels:
         return self.labels.take(~self.held)
 
+    def describe(self) -> dict[str, Any]:
+        counts = {"users": len(self.scene.walks.names), "labels": len(self.held), "held_out": int(self.held.sum())}
+        return {"name": self.recording.name} | counts
+
     def scene_for(self, method: Method, settings: Settings) -> Scene:
         """As that method sees it."""
         if method.name not in self._scenes:
             self._scenes[method.name] = method.scene(self.recording.without_labels(), settings)
         return self._scenes[method.name]
+
+
+def in_sites(
+    recordings: Recording | Sequence[Recording], site: GivenSite, plan: GivenPlan
+) -> tuple[list[Recording], Site | None]:
+    """Each with a name, and in the given site or else its own; and one of those sites."""
+    given: list = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
+    if not given or not all(isinstance(recording, Recording) for recording in given):
+        raise InputError("learning takes a list of one or more Recordings, as dslam.load gives them")
+    ground = resolve_site(site, plan)
+    given = [
+        in_site(r.replace(name=r.name or f"recording {i + 1}"), ground or r.site, None) for i, r in enumerate(given)
+    ]
+    return given, next((r.site for r in given if r.site), None)
 
 
 def _started(recording: Recording) -> Recording:
@@ -66,7 +87,7 @@ def _example(recording: Recording, settings: Settings, params: Params | None) ->
     recording = _started(steps.replace(truth=recording.truth, true_anchors=recording.true_anchors, **raw))
     scene = build_scene(recording.without_labels(), settings, EVERYTHING.without("site", "plan"))
     labels = build_labels(recording.truth, scene.walks)
-    if not len(labels.t):
+    if recording.truth.height and not len(labels.t):
         cause = "no label falls within the walk of its user: check the ids and the clock"
         raise InputError(cause, recording.name or None)
     return Example(recording, scene, labels, np.zeros(len(labels.t), bool))
@@ -86,17 +107,22 @@ def _check_amount(examples: list[Example]) -> None:
 
 
 def build_examples(
-    recordings: Recording | Sequence[Recording], settings: Settings, params: Params | None = None
+    recordings: Recording | Sequence[Recording],
+    settings: Settings,
+    params: Params | None = None,
+    *,
+    labels: bool = True,
 ) -> list[Example]:
-    """The labelled ones among the recordings, with nothing held out."""
-    given: list = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
-    if not given or not all(isinstance(recording, Recording) for recording in given):
-        raise InputError("fit takes a list of one or more Recordings, as dslam.load gives them")
-    given = [r if r.name else r.replace(name=f"recording {i + 1}") for i, r in enumerate(given)]
+    """The labelled ones among the recordings, with nothing held out; or all, without their labels."""
+    use_disk_cache()
+    given = in_sites(recordings, None, None)[0]
+    if not labels:
+        return [_example(r.without_labels(), settings, params) for r in progress(given, "Preparing recordings")]
     labelled, unlabelled = ([r for r in given if bool(r.truth.height) == wanted] for wanted in (True, False))
     names = ", ".join(recording.name for recording in unlabelled)
     if not labelled:
-        raise InputError("has no labels: a fit needs truth.csv, or logs with waypoints after the first", names)
+        cause = "has no labels: give truth.csv or logs with waypoints after the first, or learn with --no-labels"
+        raise InputError(cause, names)
     if unlabelled:
         log.warning("Left out, for want of labels: %s", names)
     examples = [_example(recording, settings, params) for recording in progress(labelled, "Preparing recordings")]

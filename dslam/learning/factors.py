@@ -10,22 +10,19 @@ from jaxtyping import Array, Float
 
 from dslam.events.arrays import Floats, bucket, run_starts, xy
 from dslam.learning.examples import Example
-from dslam.learning.problem import Loss, Problem, find_mode
+from dslam.learning.problem import Found, Loss, Problem, find_mode
 from dslam.model import tempering
 from dslam.model.factor import Factor
 from dslam.model.params import Params
 
 _FEWEST = 5
-_WIDTH = 1.5
 
 
 @cache  # one function for each table, and so one compilation
 def _loss(table: str) -> Loss:
     def loss(params: Params, extra: Array, data: tuple) -> Float[Array, ""]:
         used, variable, variance, columns = data
-        return -(
-            used * params.factors[table].log_likelihood(columns, variable, variance + params.labels.noise**2)
-        ).sum()
+        return -(used * params.factors[table].log_likelihood(columns, variable, variance)).sum()
 
     return loss
 
@@ -46,9 +43,9 @@ def _as_if_fresh(
     return columns | {name: columns[name] + more[:, i] for i, name in enumerate(factor.measured)}
 
 
-def fit_factors(params: Params, examples: list[Example], frozen: Collection[str]) -> dict[str, np.ndarray]:
+def fit_factors(params: Params, examples: list[Example], frozen: Collection[str]) -> Found:
     """The values that the training labels speak of."""
-    values: dict[str, np.ndarray] = {}
+    every = Found({}, {})
     for table, factor in params.factors.items():
         parts: list[list[np.ndarray]] = []
         for rows, labels in ((example.scene.factors[table], example.training) for example in examples):
@@ -56,6 +53,7 @@ def fit_factors(params: Params, examples: list[Example], frozen: Collection[str]
             if factor.between_users:
                 other, more = labels.locate(params.motion, rows.peer, rows.t)
                 place, variance = place - other, variance + more
+            variance = variance + (1 + factor.between_users) * labels.usual_variance(params)
             pair = (len(parts) * 1e6 + rows.user) + 1j * rows.peer
             order = np.lexsort((rows.t, pair))
             parts.append([column[order] for column in (xy(place), variance, pair, *rows.columns.values())])
@@ -64,9 +62,9 @@ def fit_factors(params: Params, examples: list[Example], frozen: Collection[str]
             again = np.resize(known, bucket(len(known), 1024))  # padding repeats rows, which keeps it finite
             named = {name: column[again] for name, column in zip(rows.columns, columns, strict=True)}
             data = np.arange(len(again)) < len(known), place[again], variance[again], named
-            widths = {entry.name: _WIDTH for entry in params.entries() if entry.name.startswith(f"{table}.")}
-            found = find_mode(Problem(_loss(table), data, widths), params, frozen).values
+            names = tuple(entry.name for entry in params.entries() if entry.name.startswith(f"{table}."))
+            found = find_mode(Problem(_loss(table), data, names), params, frozen).found
             follows = data[0] & ~run_starts(pair[again])
-            data = *data[:3], _as_if_fresh(params.replace(found).factors[table], named, place[again], follows)
-            values |= found | find_mode(Problem(_loss(table), data, widths), params, frozen).values
-    return values
+            data = *data[:3], _as_if_fresh(params.replace(found.values).factors[table], named, place[again], follows)
+            every |= found | find_mode(Problem(_loss(table), data, names), params, frozen).found
+    return every

@@ -1,8 +1,8 @@
 """Labels set against the walks: where users truly were at any time, and how well that is known."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from dslam.events.blocks import in_blocks
 from dslam.events.walks import Walks
 from dslam.model import motion, plane
 from dslam.model.motion import OdometryFactor
+from dslam.model.params import Params
 
 KNOWN_START_SIGMA = 1.0  # metres, up to which a start is as good as a label
 _LONGEST_WAIT = 600.0  # seconds after a user's last step, past which a label must be on another clock
@@ -34,25 +35,25 @@ def at_places(values: np.ndarray, place: Floats) -> np.ndarray:
     return np.interp(place, np.arange(len(values)), values)
 
 
+def label_variance(params: Params, sigma: Any) -> Array:
+    """Per axis. A `sigma` of zero stands for none."""
+    return jnp.where(sigma > 0, sigma, params.labels.noise) ** 2
+
+
 class Stretches(NamedTuple):
     """The motion model's moves and drifts, summed over stretches of walking."""
 
     shift: Points
     noise: Floats  # trace of the fresh noise's covariance
-    skew: Points  # and its xx - yy + 2i xy, which turns with twice the heading
+
     distance: Floats
-    stride_variance: Floats
     heading_variance: Floats
-    reversion: Floats  # minus the log of the share of the heading bias that is kept
 
 
 @in_blocks(4096)
 def _moves(params: OdometryFactor, *steps: Float[Array, "rows"]) -> tuple:
     move = motion.move(params, motion.Steps(*steps))
-    drift = motion.drift(params, move.distance, move.drift)
-    skew = jnp.stack([move.noise[:, 0, 0] - move.noise[:, 1, 1], 2 * move.noise[:, 0, 1]], -1)
-    wander = drift.stride_variance, drift.heading_variance, -jnp.log(drift.kept + 1e-30)
-    return move.shift, plane.trace(move.noise), skew, move.distance, *wander
+    return move.shift, plane.trace(move.noise), move.distance, move.drift
 
 
 def _totals(params: OdometryFactor, walks: Walks, place: Floats) -> Stretches:
@@ -69,9 +70,13 @@ class Labels:
     user: Ints
     t: Floats
     position: Points
+    sigma: Floats  # as stated, or zero
 
     def take(self, rows: np.ndarray) -> "Labels":
-        return replace(self, user=self.user[rows], t=self.t[rows], position=self.position[rows])
+        return Labels(self.walks, self.user[rows], self.t[rows], self.position[rows], self.sigma[rows])
+
+    def usual_variance(self, params: Params) -> float:
+        return float(label_variance(params, np.median(self.sigma) if len(self.sigma) else 0.0))
 
     def with_starts(self) -> "Labels":
         """Also the labelled users' starts, where those are well known."""
@@ -79,7 +84,8 @@ class Labels:
         users = users[walks.sigma[users] <= KNOWN_START_SIGMA]
         user = np.append(users, self.user)
         t = np.append(walks.t[walks.is_head][users], self.t)
-        return Labels(walks, user, t, np.append(walks.start[users], self.position)).take(np.lexsort((t, user)))
+        places = np.append(walks.start[users], self.position), np.append(walks.sigma[users], self.sigma)
+        return Labels(walks, user, t, *places).take(np.lexsort((t, user)))
 
     def place(self, user: Ints, t: Floats) -> Floats:
         """`places` for users who stand through a pause, and then take a step of the usual duration."""
@@ -132,4 +138,5 @@ def build_labels(truth: pl.DataFrame, walks: Walks) -> Labels:
         (t > np.append(began, np.inf)[user]) & (t < np.append(ended, 0)[user]) & np.isfinite(position)
     )
     rows = rows[np.lexsort((position[rows], t[rows], user[rows]))]
-    return Labels(walks, user, t, position).take(rows[run_starts(user[rows], t[rows])])
+    sigma = truth["sigma"].fill_nan(0).fill_null(0).to_numpy()
+    return Labels(walks, user, t, position, sigma).take(rows[run_starts(user[rows], t[rows])])

@@ -13,17 +13,16 @@ from dslam.events.arrays import Points, bucket, pad, run_starts, scatter, stack,
 from dslam.events.compass import undo_compass
 from dslam.events.ticks import TICK
 from dslam.learning.examples import Example
-from dslam.learning.labels import Labels, at_places
-from dslam.learning.problem import Problem, find_mode, padded
+from dslam.learning.labels import Labels, at_places, label_variance
+from dslam.learning.problem import Found, Problem, find_mode, padded
 from dslam.learning.scores import log_densities
-from dslam.learning.space import values_of
+from dslam.learning.space import STRIDE_MODEL, values_of
 from dslam.model import motion, plane
 from dslam.model.motion import OdometryFactor
 from dslam.model.params import Params
 
 _MOST_SEGMENTS = 12_000  # about seven hours of walking; more users than fit in this add nothing but time
 _SEGMENTS_PER_WALK = 256
-_STRIDE_WIDTHS = {"stride_scale": 1.0, "stride_exponent": 0.5, "cadence_exponent": 0.5, "heading_offset": 1.0}
 # The search comes down from these values: in the log of a noise that is far too small, the likelihood is flat.
 _GENEROUS = {"length_noise": 0.2, "heading_noise": 0.2, "start_noise": 0.3, "heading_bias": 0.2, "stride_bias": 0.1}
 _GENEROUS |= {"gyro_bias": 1e-3, "heading_drift": 0.02, "time_drift": 0.01, "turn_drift": 0.02, "stride_drift": 0.005}
@@ -40,10 +39,10 @@ class Segments(NamedTuple):
     is_start: Bool[Array, "*segments"]
     is_label: Bool[Array, "*segments"]
     position: Float[Array, "*segments 2"]
-    sigma: Float[Array, "*segments"]
+    sigma: Float[Array, "*segments"]  # of the start, or of the label
 
 
-def moves_between(moves: motion.Move, begin: Float[Array, "*spans"], end: Float[Array, "*spans"]) -> motion.Move:
+def _moves_between(moves: motion.Move, begin: Float[Array, "*spans"], end: Float[Array, "*spans"]) -> motion.Move:
     """The sums of the steps' moves from place to place. A place is a row, plus a share of the next step."""
 
     def between(values: Array) -> Array:
@@ -58,12 +57,13 @@ def moves_between(moves: motion.Move, begin: Float[Array, "*spans"], end: Float[
 def _loss(params: Params, extra: Float[Array, "1"], data: tuple[motion.Steps, Segments]) -> Float[Array, ""]:
     """The segments are [segments, lanes]. The nuisance variable is the share of blunders."""
     steps, segments = data
-    noise = plane.isotropic(params.labels.noise**2 + 1e-6)
+
     blunders = 0.05 * jax.nn.sigmoid(extra[0] - 2)
 
     def walk(state: tuple[Array, Array], move: motion.Move, segment: Segments) -> tuple[tuple[Array, Array], Array]:
         mean, cov = motion.predict(params.motion, *state, move)
         error = segment.position - mean[:2]
+        noise = plane.isotropic(label_variance(params, segment.sigma) + 1e-6)
         ordinary, blunder = log_densities(error, cov[:2, :2] + noise, blunders)
         # A blunder is taken for a jump: the position follows the label, and the gain learns little from it.
         cov += jnp.pad(segment.is_label * jax.nn.sigmoid(blunder - ordinary) * plane.outer(error, error), (0, 3))
@@ -76,7 +76,7 @@ def _loss(params: Params, extra: Float[Array, "1"], data: tuple[motion.Steps, Se
 
     lanes = segments.sigma.shape[1]
     first = jnp.zeros((lanes, motion.SIZE)), jnp.tile(jnp.eye(motion.SIZE), (lanes, 1, 1))
-    moves = moves_between(motion.move(params.motion, steps), segments.begin, segments.end)
+    moves = _moves_between(motion.move(params.motion, steps), segments.begin, segments.end)
     body = jax.checkpoint(lambda state, inputs: jax.vmap(walk)(state, *inputs), prevent_cse=False)
     log_density = jax.lax.scan(body, first, (moves, segments))[1]
     return ((extra / 2) ** 2).sum() / 2 - log_density.sum()
@@ -98,12 +98,13 @@ def _walks(labels: Labels) -> Iterator[tuple[motion.Steps, Segments]]:
         cuts = np.concatenate([[0], place[kept], bare[(bare > 0) & (bare < place[-1])]])
         order = np.argsort(cuts, kind="stable")
         position = pad(np.append(walks.start[user], labels.position[labels.user == user][kept]), len(cuts))
+        sigma = pad(np.append(walks.sigma[user], labels.sigma[labels.user == user][kept]), len(cuts))
         spans = np.append(0, cuts[order[:-1]]), cuts[order]
         columns: tuple = (
             order == 0,
             (order > 0) & (order <= len(kept)),
             xy(position[order]),
-            0 * cuts + walks.sigma[user],
+            sigma[order],
         )
         yield take(steps, slice(head, min(head + int(place[-1]) + 2, end))), Segments(*(spans + columns))
 
@@ -140,27 +141,15 @@ def _early_gains(labels: Labels, params: OdometryFactor) -> Points:
     return np.array(gains, complex)
 
 
-def _aligned(params: Params, labelled: list[Labels], frozen: Collection[str]) -> Params:
-    """Set a stride scale or heading offset that is far off, as for a map that does not point north, roughly right."""
+def motion_problem(labelled: list[Labels]) -> Problem:
+    """The search begins at a rough stride scale and heading offset, as a map need not point north."""
+    guess = {f"motion.{name}": value for name, value in _GENEROUS.items()} | {"labels.noise": _GENEROUS_LABEL_NOISE}
+    names = (*STRIDE_MODEL, *guess)
     gains = np.concatenate([_early_gains(labels, OdometryFactor()) for labels in labelled])  # of the steps as measured
-    if not len(gains):
-        return params
-    mean = (gains / np.abs(gains)).mean()
-    rough = {}
-    turn = np.angle(mean * np.exp(-1j * float(params.motion.heading_offset)))
-    if abs(turn) > 0.3 and abs(mean) > 0.5:
-        rough["motion.heading_offset"] = np.angle(mean)
-    if abs(np.log((scale := np.median(np.abs(gains))) / float(params.motion.stride_scale))) > 0.4:
-        rough["motion.stride_scale"] = scale
-    return params.replace({name: value for name, value in rough.items() if name not in frozen})
-
-
-def motion_problem(params: Params, labelled: list[Labels]) -> Problem:
-    now = values_of(params)
-    widths = {f"motion.{name}": width for name, width in (_STRIDE_WIDTHS | dict.fromkeys(_GENEROUS, 2.0)).items()}
-    guess = {f"motion.{name}": float(np.log(value / now[f"motion.{name}"])) for name, value in _GENEROUS.items()}
-    guess["labels.noise"] = float(np.log(_GENEROUS_LABEL_NOISE / now["labels.noise"]))
-    return Problem(_loss, _in_lanes(labelled), widths | {"labels.noise": 3.0}, np.zeros(1), guess)
+    if len(gains):
+        guess["motion.heading_offset"] = np.angle((gains / np.abs(gains)).mean())
+        guess["motion.stride_scale"] = np.median(np.abs(gains))
+    return Problem(_loss, _in_lanes(labelled), names, np.zeros(1), guess)
 
 
 def _shared_errors(values: dict[str, np.ndarray], params: Params, labelled: list[Labels]) -> dict[str, np.ndarray]:
@@ -180,13 +169,12 @@ def _shared_errors(values: dict[str, np.ndarray], params: Params, labelled: list
     return split
 
 
-def fit_motion(params: Params, labelled: list[Labels], frozen: Collection[str]) -> dict[str, np.ndarray]:
-    params = _aligned(params, labelled, frozen)
-    mode = find_mode(motion_problem(params, labelled), params, frozen)
-    return mode.values | _shared_errors(mode.values, params, labelled)
+def fit_motion(params: Params, labelled: list[Labels], frozen: Collection[str]) -> Found:
+    found = find_mode(motion_problem(labelled), params, frozen).found
+    return found | Found(_shared_errors(found.values, params, labelled), {})
 
 
-def fit_gyroscope(params: Params, examples: list[Example], frozen: Collection[str]) -> dict[str, np.ndarray]:
+def fit_gyroscope(params: Params, examples: list[Example], frozen: Collection[str]) -> Found:
     """The same fit on the steps as `smooth` takes them, with the online compass's corrections taken out."""
     labelled = []
     for example in examples:
@@ -195,8 +183,9 @@ def fit_gyroscope(params: Params, examples: list[Example], frozen: Collection[st
         if len((labels := labels.take(bare.used[labels.user])).t):
             labelled.append(replace(labels, walks=replace(labels.walks, length=bare.length, heading=bare.heading)))
     if not labelled:
-        return {}
+        return Found({}, {})
     names = {f"motion.{name}": f"gyroscope.{name}" for name in vars(params.gyroscope)}
     params = replace(params, motion=params.gyroscope.within(params.motion)).replace({"motion.heading_reversion": 1e-9})
     others = [name for name in values_of(params) if name not in names or names[name] in frozen]
-    return {names[name]: v for name, v in find_mode(motion_problem(params, labelled), params, others).values.items()}
+    found = find_mode(motion_problem(labelled), params, others).found
+    return Found._make({names[name]: each for name, each in table.items()} for table in found)

@@ -1,43 +1,192 @@
-"""The proper score of a whole run against its labels, and its gradient."""
+"""`objective`: the loss of whole runs, as a plain JAX function of unconstrained parameters."""
 
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+import polars as pl
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from dslam import estimators
 from dslam.compilation import jit
-from dslam.learning.pieces import Piece, Targets
-from dslam.learning.scores import label_score
-from dslam.learning.space import shifted
-from dslam.model import plane
-from dslam.model.params import Params
-from dslam.settings import Settings
+from dslam.errors import InputError
+from dslam.estimators.filter import Filter
+from dslam.estimators.method import Smoother
+from dslam.events.arrays import codes, xy
+from dslam.files.params import resolve_params
+from dslam.learning.examples import Example, build_examples, in_sites
+from dslam.learning.labels import places
+from dslam.learning.pieces import Piece, build_pieces, roomy_events
+from dslam.learning.scores import at_rows, total_score
+from dslam.learning.smoothing import Solution
+from dslam.learning.space import STRIDE_MODEL, Shifts, matching, penalty, shifted, values_of
+from dslam.model.params import Params, table_factors
+from dslam.recording import Recording
+from dslam.settings import Settings, with_options
+from dslam.sites.site import GivenPlan, GivenSite
+from dslam.tracking.job import Job
 
-_RESOLUTION = 0.02  # metres: an estimate that claims more, as at a start, earns nothing for it
+Scalar = Float[Array, ""]
+UNEXPLAINED = ("labels.noise", "*.inflation", "odometry")
+"""No gradient moves these. The first two would stand in for any error, which the model is to explain."""
+_IN_THE_EVIDENCE = ("motion", "anchors.noise", "anchors.p0*", "ranges", "bluetooth", "wifi", "trails.corridor_*")
+_NO_DENSITY = ("*.decorrelation", "*.pair_*", "*.stuck", "*.linear", "*.quadratic", "*.logarithmic", *STRIDE_MODEL)
+"""The evidence is no density in these. It grows as a tempering exponent falls, or as the world shrinks."""
 
 
-def misses(
-    params: Params, position: Float[Array, "rows 2"], cov: Float[Array, "rows 2 2"], targets: Targets
-) -> tuple[Float[Array, "labels 2"], Float[Array, "labels 2 2"]]:
-    """The error at each label, and the covariance that a result claims there."""
+class Located(NamedTuple):
+    """Tracks at the rows of a table, in its order."""
 
-    def at_labels(values: Array) -> Array:
-        before = values[targets.row]
-        after = values[targets.row + (targets.share > 0)]
-        return before + ((after - before).T * targets.share).T
-
-    noise = plane.isotropic(params.labels.noise**2 + _RESOLUTION**2)
-    return at_labels(position) - targets.position, at_labels(cov) + noise
+    position: Float[Array, "rows 2"]
+    """In the recording's frame."""
+    cov: Float[Array, "rows 2 2"]
+    error: Float[Array, "rows 2"] | None
+    """The position less the table's `x` and `y`, if it has them. Unlike `position`, it is exact far from the origin."""
 
 
 def piece_loss(
-    shifts: Mapping[str, Array], base: Params, piece: Piece, key: PRNGKeyArray, run: Callable, settings: Settings
-) -> tuple[Float[Array, ""], tuple[Int[Array, ""], int]]:
-    """The sum of the training labels' scores, with the anchors that were lost for want of room, and that room."""
-    estimate = run(params := shifted(base, shifts), piece.events, key, settings)
-    scores = label_score(*misses(params, estimate.position, estimate.cov, piece.targets))
-    return jnp.where(piece.targets.trains, scores, 0.0).sum(), (estimate.evicted, piece.events.capacity.sizes.anchors)
+    free: Shifts, base: Params, piece: Piece, key: PRNGKeyArray, run: Callable, settings: Settings
+) -> Scalar:
+    """A filter's loss on one piece."""
+    estimate = run(params := shifted(base, free), piece.events, key, settings)
+    if piece.targets is not None:
+        return total_score(params, estimate.position, estimate.cov, piece.targets)
+    if estimate.log_evidence is None:
+        raise InputError("learning without labels needs a filter whose Marginals have a log_evidence")
+    return -estimate.log_evidence
 
 
-loss_and_gradient = jit(jax.value_and_grad(piece_loss, has_aux=True), static_argnums=(4, 5))
+_with_gradient = jit(jax.value_and_grad(piece_loss), static_argnums=(4, 5))
+_score_with_gradient = jit(jax.value_and_grad(total_score, (1, 2)))
+
+
+def _summed(loss: Callable[[Shifts, Piece], Scalar], free: Shifts, pieces: Piece) -> Scalar:
+    """Over stacked pieces. Each one's gradient is taken on the way, so the memory is that of one."""
+
+    def with_gradient(free: Shifts) -> tuple[Scalar, Shifts]:
+        each = jax.lax.map(partial(jax.value_and_grad(loss), free), pieces)
+        return jax.tree.map(lambda column: column.sum(0), each)
+
+    total = jax.custom_vjp(lambda free: jax.lax.map(partial(loss, free), pieces).sum())
+    total.defvjp(with_gradient, lambda gradient, scale: (jax.tree.map(lambda g: scale * g, gradient),))
+    return total(free)
+
+
+class Objective:
+    """What `dslam.objective` gives. `problem(free, key)` is the loss in nats, fit for `jax.jit` and `jax.grad`.
+
+    `free` is a dict like `initial`, or any part of it. The key is the seed of methods that draw random numbers.
+    """
+
+    initial: dict[str, Array]
+    """Zeros, by parameter. Each is a shift from the start, in units in which 1 is a large step for any of them."""
+    method: str
+    """The method whose runs are scored."""
+
+    def __init__(self, examples: list[Example], job: Job, frozen: Iterable[str], *, labels: bool = True) -> None:
+        learned = matching("*") - matching(UNEXPLAINED)
+        if not labels:
+            learned = matching([*_IN_THE_EVIDENCE, *table_factors()]) - matching(_NO_DENSITY)
+        values = values_of(job.params)
+        self.initial = {name: jnp.zeros(values[name].shape) for name in sorted(values.keys() & learned - {*frozen})}
+        self.method, self._job, self._examples = job.method.name, job, examples
+        examples = [example for example in examples if not (labels and example.held.all())]
+        self._pieces = build_pieces(examples, job, labels=labels)
+
+    def __call__(self, free: Shifts, key: PRNGKeyArray) -> Scalar:
+        """The labels' score, or else the negative log evidence."""
+        job = self._job
+        free = {name: jnp.asarray(shift, float) for name, shift in free.items()}
+        if not isinstance(job.method, Filter):
+            return sum((self._smoothed(free, piece, key) for piece in self._pieces), jnp.zeros(()))
+        run, settings = job.method.run, job.method.static(job.settings)
+        alike = defaultdict(list)
+        for piece in self._pieces:
+            alike[jax.tree.structure(piece), *map(np.shape, jax.tree.leaves(piece))].append(piece)
+        stacks = [jax.tree.map(lambda *leaves: np.stack(leaves), *pieces) for pieces in alike.values()]
+
+        def loss(free: Shifts, keyed: Any) -> Scalar:
+            return piece_loss(free, job.bare, keyed[0], keyed[1], run, settings)
+
+        keyed: list[Any] = [(stack, jnp.stack([key] * len(stack.events.used))) for stack in stacks]
+        return sum((_summed(loss, free, each) for each in keyed), jnp.zeros(()))
+
+    def params(self, free: Shifts) -> Params:
+        """The parameters that `free` stands for."""
+        return replace(shifted(self._job.bare, free), odometry=self._job.params.odometry)
+
+    def penalty(self, free: Shifts) -> Scalar:
+        """The prior that `fit` adds to the loss, in nats. It is zero at the start."""
+        return sum(map(penalty, free.values()), jnp.zeros(()))
+
+    def tracks(self, free: Shifts, key: PRNGKeyArray, rows: pl.DataFrame, recording: int = 0) -> Located:
+        """Where the recording of that number has the `user` of each row at its `t`: for a loss of your own."""
+        job, example = self._job, self._examples[recording]
+        scene = example.scene_for(job.method, job.settings)
+        walks, t = scene.walks, rows["t"].to_numpy()
+        if ((user := codes(rows["user"], walks.names)) < 0).any():
+            raise InputError(f"the user {rows['user'][int(user.argmin())]!r} has no track", example.recording.name)
+        if isinstance(job.method, Filter):
+            with jax.ensure_compile_time_eval():
+                events = roomy_events(scene, job)
+            position, cov = job.method.run(self.params(free).bare(), events, key, job.method.static(job.settings))[:2]
+        else:
+            position, cov = Solution(job, scene)(free, key)
+        place = places(walks, user, np.maximum(t, walks.t[walks.is_head][user]))
+        position, cov = (at_rows(column, place.astype(int), place % 1) for column in (position, cov))
+        centre = xy(np.array(walks.centre))
+        given = rows["x", "y"].to_numpy() - centre if {"x", "y"} <= {*rows.columns} else None
+        return Located(position + centre, cov, None if given is None else position - given)
+
+    @property
+    def pieces(self) -> int:
+        """The parts of which the loss is the sum: recordings, or parts of large ones."""
+        return len(self._pieces)
+
+    def of_piece(self, piece: int, free: Shifts, key: PRNGKeyArray) -> tuple[Scalar, Shifts]:
+        """One part's loss and its gradient, compiled once for all: for stochastic gradient descent."""
+        job, own = self._job, self._pieces[piece]
+        if isinstance(job.method, Filter):
+            return _with_gradient(free, job.bare, own, key, job.method.run, job.method.static(job.settings))
+        seed = jax.random.key_data(key)
+        loss, by_rows = _score_with_gradient(job.bare, *own.events.rows(free, seed), own.targets)
+        return loss, own.events.gradient(free, seed, by_rows)
+
+    def _smoothed(self, free: Shifts, piece: Piece, key: PRNGKeyArray) -> Scalar:
+        assert piece.targets is not None
+        position, cov = piece.events(free, key)
+        return total_score(self._job.bare, position, cov, piece.targets)
+
+
+def objective(
+    recordings: Recording | Sequence[Recording],
+    method: str | None = None,
+    params: Params | str | PathLike[str] | None = None,
+    labels: bool = True,
+    site: GivenSite = None,
+    plan: GivenPlan = None,
+    freeze: str | Iterable[str] = (),
+    *,
+    settings: Settings | None = None,
+    **options: Any,
+) -> Objective:
+    """The loss that `fit` descends on, for an optimiser or a sampler of your own. The arguments are as for `fit`.
+
+    It is the score of the tracks at all labels. With `labels=False` it is the negative log evidence of the
+    measurements, and no label is read.
+    """
+    recordings, ground = in_sites(recordings, site, plan)
+    chosen = estimators.choose(method, ground)
+    if not (isinstance(chosen, Smoother) and labels and not ground):
+        chosen = estimators.get(chosen.trained_through(ground))
+    settings = with_options(settings, options)
+    frozen = matching(freeze)
+    start = resolve_params(params, recordings[0])
+    examples = build_examples(recordings, settings, start, labels=labels)
+    return Objective(examples, Job(chosen, start, 0, settings), frozen, labels=labels)

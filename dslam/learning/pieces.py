@@ -3,46 +3,28 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.filter import Filter
+from dslam.estimators.layout import Events
 from dslam.evaluation.padding import cover, pad_events, shape_of
-from dslam.events.arrays import xy
 from dslam.events.scene import Scene
 from dslam.learning.examples import Example
-from dslam.learning.labels import Labels, build_labels, places
+from dslam.learning.labels import build_labels
+from dslam.learning.scores import Targets, targets_of
+from dslam.learning.smoothing import Solution
 from dslam.recording import Recording
-from dslam.settings import Settings
+from dslam.tracking.job import Job
 
 _SMALLEST = 64  # rows of a piece that is not cut further
 
 
-class Targets(NamedTuple):
-    """Labels, each this share of the way from a row of the estimate to the next."""
-
-    row: Int[Array, "labels"]
-    share: Float[Array, "labels"]
-    position: Float[Array, "labels 2"]
-    trains: Bool[Array, "labels"]  # unset where it is held out, and on padding
-
-
-class Cutting(NamedTuple):
-    scene: Scene
-    targets: Targets
-
-
 class Piece(NamedTuple):
-    events: Any  # as the method's `prepare` gives them
-    targets: Targets
-
-
-def targets_of(labels: Labels, trains: np.ndarray) -> Targets:
-    place = places(labels.walks, labels.user, labels.t)
-    return Targets._make([place.astype(int), place % 1, xy(labels.position), trains])
+    events: Any  # as a filter's `prepare` gives them, or a smoother's `Solution`
+    targets: Targets | None  # the training labels
 
 
 def _halves(recording: Recording, scene: Scene) -> list[Recording]:
@@ -59,32 +41,45 @@ def _halves(recording: Recording, scene: Scene) -> list[Recording]:
     return [recording.of_users([walks.names[user] for user in half]) for half in np.split(order, [cut])]
 
 
-def _cut(example: Example, recording: Recording, scene: Scene, method: Filter, settings: Settings) -> Iterator[Cutting]:
-    labels = build_labels(recording.truth, scene.walks)
-    if not len(labels.t):
-        return
-    if len(scene.walks.t) < _SMALLEST or method.affords_gradient(scene, settings):
-        whole = example.labels
-        number = {name: i for i, name in enumerate(example.labels.walks.names)}
-        user = np.array([number[name] for name in scene.walks.names])[labels.user]
-        held = example.held[np.searchsorted(whole.user + 1j * whole.t, user + 1j * labels.t)]
-        if not held.all():
-            yield Cutting(scene, targets_of(labels, ~held))
+def _cut(recording: Recording, scene: Scene, job: Job) -> Iterator[tuple[Recording, Scene]]:
+    if len(scene.walks.t) < _SMALLEST or cast(Filter, job.method).affords_gradient(scene, job.settings):
+        yield recording, scene
         return
     for half in _halves(recording, scene):
-        if half.truth.height and half.steps.height:
-            yield from _cut(example, half, method.scene(half.without_labels(), settings), method, settings)
+        if half.steps.height:
+            yield from _cut(half, job.method.scene(half.without_labels(), job.settings), job)
 
 
-def cut(examples: list[Example], method: Filter, settings: Settings) -> list[Cutting]:
-    """Parts of the recordings whose gradient is affordable, each with its training labels."""
-    examples = [example for example in examples if not example.held.all()]
-    return [part for e in examples for part in _cut(e, e.recording, e.scene_for(method, settings), method, settings)]
+def _training(example: Example, recording: Recording, scene: Scene) -> Targets:
+    """Of a part of the example."""
+    labels, whole = build_labels(recording.truth, scene.walks), example.training
+    number = {name: i for i, name in enumerate(whole.walks.names)}
+    user = np.array([number[name] for name in scene.walks.names])[labels.user]
+    return targets_of(labels.take(np.isin(user + 1j * labels.t, whole.user + 1j * whole.t)), whole)
 
 
-def build_pieces(cuttings: list[Cutting], method: Filter, settings: Settings, anchors: int = 0) -> list[Piece]:
-    """`anchors` is the room in the map, where the method's own guess has proved too little."""
-    pieces = [Piece(method.prepare(scene, settings, anchors), targets) for scene, targets in cuttings]
+def roomy_events(scene: Scene, job: Job) -> Events:
+    """With the room in the map that a run needs, or a filter that loses anchors would be trained in its place."""
+    method = cast(Filter, job.method)
+    events = method.prepare(scene, job.settings)
+    if not method.maps or events.capacity.sizes.anchors >= len(scene.sightings.t) + len(scene.known.kind):
+        return events
+    room = len(method.estimate(scene, job.bare, job.key, job.settings).anchors.used)
+    return method.prepare(scene, job.settings, room)
+
+
+def build_pieces(examples: list[Example], job: Job, *, labels: bool) -> list[Piece]:
+    """Parts of the recordings whose gradient is affordable. With `labels`, those that have any to train on."""
+    scenes = [(example, example.scene_for(job.method, job.settings)) for example in examples]
+    if not isinstance(job.method, Filter):
+        return [Piece(Solution(job, scene), targets_of(example.training)) for example, scene in scenes]
+    parts = [(example, *part) for example, scene in scenes for part in _cut(example.recording, scene, job)]
+    targets = [_training(*part) if labels else None for part in parts]
+    pieces = [
+        Piece(roomy_events(scene, job), own)
+        for (_, _, scene), own in zip(parts, targets, strict=True)
+        if own is None or len(own.row)
+    ]
     alike = defaultdict(list)  # a layout may have arrays only for the kinds of evidence that a scene holds
     for piece in pieces:
         alike[jax.tree.structure(piece)].append(shape_of(piece))

@@ -1,4 +1,4 @@
-"""`fit`: from labelled recordings to parameters that track better on walks that the fit never saw."""
+"""`fit`: the direct fits, and then the objective with an optimiser."""
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -12,128 +12,102 @@ import numpy as np
 
 from dslam import estimators
 from dslam._version import __version__
-from dslam.compilation import use_disk_cache
-from dslam.errors import InputError
+from dslam.errors import InputError, checked, listing
 from dslam.estimators.method import Smoother
+from dslam.files.draws import save_draws
 from dslam.files.params import resolve_params
 from dslam.learning.bayes import posterior
-from dslam.learning.descent import Descent
+from dslam.learning.descent import descend
 from dslam.learning.direct import fit_directly
-from dslam.learning.examples import Example, build_examples, hold_out
-from dslam.learning.inflation import fit_ellipses
-from dslam.learning.pieces import cut
-from dslam.learning.smoothing import tune_smoother
-from dslam.learning.space import STRIDE_MODEL, matching, values_of
-from dslam.learning.validation import DIRECT, END_TO_END, START, HeldOut, Selection, Validation, rounded
+from dslam.learning.examples import Example, build_examples, hold_out, in_sites
+from dslam.learning.objective import UNEXPLAINED, Objective
+from dslam.learning.provenance import sources
+from dslam.learning.space import matching, values_of
+from dslam.learning.validation import fit_inflation, held_out, rounded
 from dslam.model.params import Params
 from dslam.progress import progress
 from dslam.recording import Recording
 from dslam.settings import Settings, with_options
-from dslam.sites.site import GivenPlan, GivenSite, in_site, resolve_site
+from dslam.sites.site import GivenPlan, GivenSite
 from dslam.tracking.job import Findings, Job, check_seed, plan_agreement
 
 log = logging.getLogger(__name__)
 
 Listener = Callable[[Params], None]
-STEPS = 12
+STEPS = 30
 _MOST_STEPS = 100_000
-_JUDGED_EVERY, _JUDGEMENTS = 3, 6  # steps at least; and how often a long descent is judged
-_PATIENCE = 3  # judgements without a better score, after which the descent stops
-
-
-def _data(examples: list[Example]) -> list[dict[str, Any]]:
-    return [
-        {
-            "name": e.recording.name,
-            "users": len(e.scene.walks.names),
-            "labels": len(e.held),
-            "held_out": int(e.held.sum()),
-        }
-        for e in examples
-    ]
+_WORSE = 1.05  # ratio of held-out errors that is warned of
+_TOO_SURE = 0.8  # share of the held-out labels in their 95% ellipses
 
 
 class _Fit:
-    """A fit under way. `best` can be asked at any time, so an interruption loses nothing."""
+    """A fit under way. `result` can be asked at any time, so an interruption loses nothing."""
 
-    def __init__(self, start: Params, frozen: frozenset[str], story: dict[str, Any], on_best: Listener | None) -> None:
-        self.start, self.odometry = start.bare(), start.odometry
-        self.frozen, self.story, self.on_best = frozen, story, on_best
-        self.direct: Params | None = None
-        self.selection: Selection | None = None
-        self.base = self.start  # where the descent begins
-        self.final: dict[str, Any] = {}  # values that were learned after the selection
-        self.curve: dict[str, list] = {"training": [], "held_out_steps": [], "held_out": []}
+    def __init__(self, job: Job, examples: list[Example], frozen: frozenset[str], listener: Listener | None) -> None:
+        self.job, self.examples, self.frozen, self.listener = job, examples, frozen, listener
+        self.labels = any(len(example.held) for example in examples)
+        self.params = job.bare
+        self.widths: dict[str, np.ndarray] = {}
+        changed = {name: value for name, value in asdict(job.settings).items() if value != getattr(Settings, name)}
+        self.story: dict[str, Any] = {"dslam_version": __version__, "data": [e.describe() for e in examples]}
+        self.story |= {"method": job.method.name, "labels": self.labels, "seed": job.seed, "settings": changed}
+        self.story |= {"kept": "start", "loss_curve": {}, "frozen": sorted(frozen)}
 
-    def best(self, **more: Any) -> Params:
-        selection, story = self.selection, dict(self.story)
-        leader = (selection.params if selection else self.direct or self.start).replace(self.final)
-        story["kept"] = selection.name if selection else f"{DIRECT}, not yet judged"
-        if selection:
-            figures = {name: outcome.figures() for name, outcome in selection.outcomes.items()}
-            story["held_out"] = story["held_out"] | {"before": figures[START], "after": figures[selection.name]}
-            story["held_out"]["candidates"] = {name: each for name, each in figures.items() if name != START}
-        before, after = values_of(self.start), values_of(leader)
-        unchanged = [name for name in before if name not in self.frozen and np.array_equal(before[name], after[name])]
-        story |= {"loss_curve": deepcopy(self.curve), "frozen": sorted(self.frozen), "left_at_default": unchanged}
-        return replace(leader, provenance=story | more, odometry=self.odometry)
+    def result(self, **more: Any) -> Params:
+        start = self.job.params
+        before, after = values_of(start), values_of(self.params)
+        same = [name for name in before if name not in self.frozen and np.array_equal(before[name], after[name])]
+        seen = [e.recording.name for e in self.examples if not (self.labels and e.held.all())]
+        how = f"fitted{' without labels' * (not self.labels)} on {listing(seen, 8)}"
+        story = deepcopy(self.story) | {"left_at_default": same, "sources": sources(start, self.params, how)}
+        return replace(self.params, provenance=story | more, odometry=start.odometry)
 
-    def report(self) -> None:
-        if self.on_best:
-            self.on_best(self.best(interrupted=True))  # which is what it will have been, if nothing follows
+    def reach(self, stage: str, params: Params) -> None:
+        self.params, self.story["kept"] = params, stage
+        if self.listener:
+            self.listener(self.result(interrupted=True))  # which is what it will have been, if nothing follows
 
-    def _note(self, step: int, outcome: HeldOut) -> None:
-        log.info("Held out after %d steps: median error %.2f m, score %.3f", step, outcome.median, outcome.score)
-        self.curve["held_out_steps"].append(step)
-        self.curve["held_out"].append(rounded(outcome.score))
-        self.report()
+    def judge(self, stage: str) -> None:
+        """Note the held-out figures or, without labels, the log evidence."""
+        job = replace(self.job, params=self.params)
+        if self.labels:
+            found: Any = held_out(job, self.examples, warn=stage == "before")
+        else:
+            scenes = (example.scene_for(job.method, job.settings) for example in self.examples)
+            found = sum(job.method.estimate(s, job.bare, job.key, job.settings).log_evidence or 0.0 for s in scenes)
+            if not found:
+                cause = "it takes encounters, anchors, fixes or trails, and a filter that gives its log evidence"
+                raise InputError(f"{job.method.name} has nothing to learn from without labels: {cause}")
+            found = rounded(found)
+        log.info("%s: %s", stage.capitalize(), found)
+        self.story.setdefault("held_out" if self.labels else "log_evidence", {})[stage] = found
 
-    def begin(self, direct: Params, validate: Validation) -> None:
-        self.direct = direct
-        self.report()
-        selection = Selection(self.start, validate)
-        outcome = selection.outcomes[START] if direct is self.start else selection.enter(DIRECT, direct)
-        self.selection = selection
-        if selection.name == START and direct is not self.start:  # a start that was tuned end to end may lack no more
-            strides = {name: value for name, value in values_of(direct).items() if name in STRIDE_MODEL}
-            selection.enter(f"{DIRECT}, stride model only", self.start.replace(strides))
-        self.base, outcome = min(
-            (direct, outcome), (selection.params, selection.outcomes[selection.name]), key=lambda each: each[1].score
+    def descend(self, job: Job, frozen: frozenset[str], steps: int) -> None:
+        """Gradient steps through the job's method, and then its ellipses."""
+        job, name = replace(job, params=self.params), job.method.name
+        if steps and matching("*") - frozen - matching(UNEXPLAINED):
+            log.info("Taking %d gradient steps through %s; a new size of input compiles first", steps, name)
+            problem = Objective(self.examples, job, frozen, labels=self.labels)
+            curve = self.story["loss_curve"][name if isinstance(job.method, Smoother) else "training"] = []
+            for step in progress(descend(problem, steps, self.widths, job.seed), name, steps):
+                curve.append(rounded(step.loss))
+                self.reach("end to end", step.params)
+            if None in curve:
+                log.warning("In %d of the steps the gradient was not finite", curve.count(None))
+        if self.labels and f"{name}.inflation" in matching("*") - frozen:
+            found = fit_inflation(replace(job, params=self.params), self.examples, self.job.bare)
+            self.params = self.params.replace(found)
+
+
+def _warn(before: dict[str, Any], after: dict[str, Any]) -> None:
+    if after["mean"] is None or after["mean"] > _WORSE * (before["mean"] or np.inf):
+        log.warning(
+            "The held-out mean error rose from %s to %s m: keep the start, or fit on more walks",
+            before["mean"],
+            after["mean"],
         )
-        self._note(0, outcome)
-
-    def descend(self, descent: Descent, steps: int) -> None:
-        assert self.selection
-        log.info("Taking up to %d gradient steps; a new size of input compiles first", steps)
-        for step, (loss, params) in enumerate(
-            progress(descent.steps(self.base, steps, self.frozen), "End to end", steps), 1
-        ):
-            self.curve["training"].append(rounded(loss))
-            if step % max(_JUDGED_EVERY, steps // _JUDGEMENTS) == 0 or step == steps:
-                self._note(step, self.selection.enter(END_TO_END, params))
-                scores = [np.inf if score is None else score for score in self.curve["held_out"]]
-                if len(scores) - 1 - np.argmin(scores) >= _PATIENCE:
-                    break
-        if None in self.curve["training"]:
-            log.warning("In %d of the steps the gradient was not finite", self.curve["training"].count(None))
-
-    def finish(self, examples: list[Example], job: Job, *, tune: bool) -> None:
-        """Learn what only a smoother uses, if its held-out tracks gain, and then the width of the ellipses."""
-        companion = [estimators.get(job.method.companion)] if job.method.companion else []
-        frozen = self.frozen
-        for method in (*companion, job.method):  # the closest tracks come first, and tell the labels' noise
-            job = replace(job, method=method, params=self.best().bare())
-            if tune and isinstance(method, Smoother) and (rounds := list(tune_smoother(job, examples, self.frozen))):
-                before, after = map(Validation(examples, job), (job.params, rounds[-1]))
-                kept = END_TO_END if after.is_clearly_closer(before) else START  # the ellipses are not yet fitted
-                self.final |= values_of(rounds[-1]) if kept == END_TO_END else {}
-                self.story[method.name] = {"kept": kept, START: before.figures(), END_TO_END: after.figures()}
-            if f"{method.name}.inflation" in values_of(self.start):
-                best = self.best()
-                self.final |= fit_ellipses(
-                    replace(job, params=best.bare()), examples, frozen, best.provenance["kept"] == START
-                )
-                frozen |= {"labels.noise"}
+    if after["coverage95"] < min(_TOO_SURE, before["coverage95"]):
+        log.warning("Only %.0f%% of the held-out labels are in their 95%% ellipses", 100 * after["coverage95"])
 
 
 def fit(
@@ -143,76 +117,83 @@ def fit(
     site: GivenSite = None,
     plan: GivenPlan = None,
     params: Params | str | PathLike[str] | None = None,
+    labels: bool = True,
     freeze: str | Iterable[str] = (),
     steps: int = STEPS,
     direct: bool = True,
     bayes: bool = False,
+    draws: str | PathLike[str] | None = None,
     seed: int = 0,
     on_best: Listener | None = None,
     settings: Settings | None = None,
     **options: Any,
 ) -> Params:
-    """Learn the parameters from labelled recordings. The result's `provenance` tells how that went.
+    """Learn the parameters from recordings. The result's `provenance` tells how that went.
 
-    It starts from `params`, by default the shipped set that `track` would take, and leaves what `freeze` names as it
-    is: parameters (`anchors.p0`), groups (`motion`) or patterns (`*.noise`). Each component is first fitted
-    directly, unless `direct` is off; then come at most `steps` gradient steps through `method`. A quarter of the
-    labels is held out, and the start stays unless something does better there. Last, the ellipses are made to hold
-    95% of the labels. Raw sensors of carried phones first adapt the `odometry`. `bayes` adds posterior intervals.
+    It starts from `params`, by default the shipped set that `track` would take, and a prior draws it back to them. It
+    leaves what `freeze` names as it is: parameters (`anchors.p0`), groups (`motion`) or patterns (`*.noise`). Each
+    factor is first fitted directly, unless `direct` is off; then come `steps` gradient steps on `objective`. A quarter
+    of the labels is held out, and the error there is reported. Raw sensors of carried phones first adapt the
+    `odometry`. With `labels=False` no label is read, and the steps raise the log evidence.
 
-    `on_best` is called with the best parameters so far. On Ctrl-C those are returned, marked `interrupted`.
+    `bayes` samples posteriors, returns their medians and writes the draws to the file `draws`, if that is given.
+    `on_best` is called with the parameters so far. On Ctrl-C those are returned, marked `interrupted`.
     `site`, `plan` and `options` are as for `track`. A recording may carry a site of its own, as `Recording.site`.
     """
-    given: list = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
-    ground = resolve_site(site, plan)
-    recordings = [in_site(r, ground or r.site, None) if isinstance(r, Recording) else r for r in given]
-    ground = next((r.site for r in recordings if getattr(r, "site", None)), None)
+    recordings, ground = in_sites(recordings, site, plan)
     chosen = estimators.choose(method, ground)
-    through: Any = estimators.get(chosen.trained_through(ground))
-    settings = with_options(settings, options)
-    seed = check_seed(seed)
+    through = estimators.get(chosen.trained_through(ground))
+    job = Job(
+        chosen if labels else through,
+        resolve_params(params, recordings[0]),
+        check_seed(seed),
+        with_options(settings, options),
+    )
     frozen = matching(freeze)
-    if not (isinstance(steps, Integral) and 0 <= steps <= _MOST_STEPS):
-        raise InputError(f"steps must be a whole number from 0 to {_MOST_STEPS}, not {steps!r}")
-    if params is not None:
-        params = resolve_params(params, Recording())  # a wrong name is refused before the work
-    use_disk_cache()
-    examples, held = hold_out(build_examples(recordings, settings, params))
-    start = resolve_params(params, examples[0].recording)
-    adapted = dict[str, Any]()
-    if direct and "odometry" not in frozen and any(example.is_carried for example in examples):
+    steps = checked("steps", steps, 0 if labels else 1, _MOST_STEPS, Integral)
+    if (bayes and not labels) or (draws and not bayes):
+        raise InputError("bayes needs labels; without any, sample dslam.objective" if bayes else "draws need bayes")
+
+    examples = build_examples(recordings, job.settings, job.params, labels=labels)
+    examples, held = hold_out(examples) if labels else (examples, None)
+    story: dict[str, Any] = {"held_out": {"labels": held}} if labels else {}
+    if labels and direct and "odometry" not in frozen and any(example.is_carried for example in examples):
         from dslam.learning.odometry import adapt_odometry  # sensing is slow to import
 
-        start, adapted["odometry"] = adapt_odometry([r for r in recordings if r.truth.height], examples, start, seed)
-        if adapted["odometry"]["kept"]:
-            examples, held = hold_out(build_examples(recordings, settings, start))
-    log.info("Fitting on %d labels; held out are %s", sum((~e.held).sum() for e in examples), held)
-
+        start, story["odometry"] = adapt_odometry([r for r in recordings if r.truth.height], examples, job.params, seed)
+        job = replace(job, params=start)
+        if story["odometry"]["kept"]:
+            examples = hold_out(build_examples(recordings, job.settings, start))[0]
     for example in examples:
         Findings([], plan_agreement(example.recording.site, example.scene.walks)).warn()
-    job = Job(chosen, start, seed, settings)
-    parts = cut(examples, through, settings) if steps else []
-    descent = Descent(job.bare, parts, through, job.key, settings) if parts else None
-    story: dict[str, Any] = {"dslam_version": __version__, "data": _data(examples), "method": chosen.name, "seed": seed}
-    story["settings"] = {name: value for name, value in asdict(settings).items() if value != getattr(Settings, name)}
-    work = _Fit(start, frozen, story | adapted | {"held_out": {"labels": held}}, on_best)
-    more = dict[str, Any]()
+
+    work = _Fit(job, examples, frozen, on_best)
+    work.story |= story
     try:
-        fitted = fit_directly(work.start, examples, settings, frozen) if direct else work.start
-        work.begin(fitted, Validation(examples, job))
-        if descent:
-            work.descend(descent, int(steps))
-        work.finish(examples, job, tune=bool(steps))
+        work.judge("before")
+        if labels and (direct or bayes):
+            values, work.widths = fit_directly(job.bare, examples, job.settings, frozen)
+            work.reach("direct fits", job.bare.replace(values if direct else {}))
+            work.judge("direct fits")
         if bayes:
-            more["posterior"] = posterior(work.start, fitted, examples, job.key, frozen)
+            sampled = posterior(job.bare, job.bare.replace(values), examples, job.key, frozen)
+            work.story["posterior"] = sampled.summary
+            if draws:
+                save_draws(sampled.draws, sampled.diverging, draws)
+            work.reach("posterior medians", work.params.replace(sampled.medians))
+            frozen |= sampled.medians.keys()
+        work.descend(replace(job, method=through), frozen, steps)
+        smoother = estimators.get(chosen.companion or chosen.name)
+        if labels and isinstance(smoother, Smoother) and not ground:
+            scenes = [example.scene_for(smoother, job.settings) for example in examples]
+            own = {name for name in matching(smoother.groups) if any(smoother.reads_parameter(s, name) for s in scenes)}
+            work.descend(replace(job, method=smoother), frozen | (matching("*") - own), steps)
+        work.judge("after")
     except KeyboardInterrupt:
-        if work.direct is None:
+        if work.story["kept"] == "start":
             raise
-        log.warning("The fit was interrupted, and keeps the best parameters so far")
-        more["interrupted"] = True
-    finally:
-        if descent:
-            descent.close()
-    if work.selection and work.selection.name == START and not adapted.get("odometry", {}).get("kept"):
-        log.warning("Nothing did clearly better than the starting parameters on the held-out labels, so those are kept")
-    return work.best(**more)
+        log.warning("The fit was interrupted, and keeps the parameters so far")
+        return work.result(interrupted=True)
+    if labels:
+        _warn(*(work.story["held_out"][stage] for stage in ("before", "after")))
+    return work.result()

@@ -1,44 +1,51 @@
-"""A component's likelihood with a weak prior around the starting values, and its mode. All of it is in float64."""
+"""One factor's likelihood at the labelled positions, with the prior around the start, and its mode, in float64."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import minimize
 
 from dslam.compilation import jit
 from dslam.events.arrays import Floats, bucket, pad
-from dslam.learning.space import in_precision, shifted, values_of
+from dslam.learning.space import PRIOR_WIDTH, in_precision, penalty, shifted, shifts_to, values_of
 from dslam.model.params import Params
 
 Loss = Callable[[Params, Float[Array, "extra"], Any], Float[Array, ""]]
 """The negative log likelihood, from the parameters, the nuisance variables and the data. It holds their prior."""
-_LEAST_NATS = 1.0  # by which the likelihood must vary for the data to say anything of a parameter
-_REACH = 8.0  # prior widths within which the mode is sought
-_NUISANCE_WIDTH = 100.0  # all but flat, as their own prior is in the loss
+LEAST_NATS = 1.0
+"""By which a unit shift must change the likelihood for the data to say anything of a parameter."""
+_REACH = 12.0  # units around the first guess within which the mode is sought
 
 
 @dataclass(frozen=True)
 class Problem:
     loss: Loss
     data: Any
-    widths: Mapping[str, float]
-    """The parameters to fit, each with the prior's standard deviation for its shift."""
+    names: tuple[str, ...]
     extra: Floats = field(default_factory=lambda: np.zeros(0))
     """First guesses of the nuisance variables."""
-    guess: Mapping[str, float] = field(default_factory=dict)
-    """Shifts at which the search begins, where zero is a poor place."""
+    guess: Mapping[str, Any] = field(default_factory=dict)
+    """Values at which the search begins, where the start's are a poor place."""
+
+
+class Found(NamedTuple):
+    """The parameters that the data speaks of."""
+
+    values: dict[str, np.ndarray]
+    widths: dict[str, np.ndarray]  # of the posterior's shifts, where that is known
+
+    def __or__(self, other: "Found") -> "Found":
+        return Found(self.values | other.values, self.widths | other.widths)
 
 
 class Mode(NamedTuple):
-    values: dict[str, np.ndarray]  # only of the parameters that the data speaks of
+    found: Found
     peak: Floats  # the shifts, then the nuisance variables
     informed: np.ndarray  # by shift
-    improvement: float  # nats by which the likelihood is higher there than at the first guess
 
 
 def padded(*columns: Any, least: int = 1024) -> tuple:
@@ -46,63 +53,54 @@ def padded(*columns: Any, least: int = 1024) -> tuple:
     return tuple(pad(column, bucket(len(column), least)) for column in columns)
 
 
-def unpack(base: Params, names: tuple[str, ...], point: Any) -> tuple[Params, Any]:
-    """The parameters and nuisance variables at a point."""
+def split(base: Params, names: tuple[str, ...], point: Any) -> tuple[dict[str, Any], Any]:
+    """The shifts by name, and the nuisance variables."""
     values = {entry.name: entry.value for entry in base.entries()}
-    *parts, extra = jnp.split(point, np.cumsum([values[name].size for name in names], dtype=int))
-    shifts = {name: part.reshape(values[name].shape) for name, part in zip(names, parts, strict=True)}
-    return shifted(base, shifts), extra
+    *parts, extra = np.split(point, np.cumsum([values[name].size for name in names], dtype=int))
+    return {name: part.reshape(values[name].shape) for name, part in zip(names, parts, strict=True)}, extra
 
 
-def loss_at(loss: Loss, names: tuple[str, ...], point: Array, base: Params, data: Any, width: Any = np.inf) -> Array:
-    """The negative log posterior under a Gaussian prior of this width; by default the likelihood's alone."""
-    return loss(*unpack(base, names, point), data) + ((point / width) ** 2).sum() / 2
+def loss_at(loss: Loss, names: tuple[str, ...], point: Array, base: Params, data: Any, prior: Any = 1.0) -> Array:
+    """The negative log posterior, or with a `prior` of zero the likelihood's alone."""
+    shifts, extra = split(base, names, point)
+    return loss(shifted(base, shifts), extra, data) + prior * penalty(point[: len(point) - len(extra)])
 
 
 loss_and_gradient = jit(jax.value_and_grad(loss_at, 2), static_argnums=(0, 1))
 
 
-def _by_shift(problem: Problem, base: Params, values: Mapping[str, Any]) -> np.ndarray:
-    """A value for each parameter, or else zero, repeated for each of its shifts."""
-    shapes = values_of(base)
-    return np.concatenate([np.full(shapes[name].size, values.get(name, 0)) for name in problem.widths])
-
-
-def prior_widths(problem: Problem, base: Params) -> Floats:
-    """For the shifts, then the nuisance variables."""
-    return np.append(_by_shift(problem, base, problem.widths), np.full(len(problem.extra), _NUISANCE_WIDTH))
-
-
 def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> Mode:
     """Maximise the posterior. Shifts that the likelihood does not care about go back to zero."""
-    names = tuple(problem.widths)
-    width = prior_widths(problem, base)
-    is_free = _by_shift(problem, base, {name: name not in frozen for name in names})
-    reach = _REACH * width * np.append(is_free, np.ones(len(problem.extra)))
-    first = np.clip(np.append(_by_shift(problem, base, problem.guess), problem.extra), -reach, reach)
-    unit = np.where(np.isfinite(width), width, 1.0)
+    names, shapes = problem.names, values_of(base)
+
+    def by_shift(values: Mapping[str, Any]) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(values.get(name, 0), shapes[name].shape).ravel() for name in names])
+
+    is_free = by_shift({name: name not in frozen for name in names})
+    first = np.append(is_free * by_shift(shifts_to(base, problem.guess)), problem.extra)
+    reach = np.append(_REACH * is_free, np.full(len(problem.extra), np.inf))
     with jax.enable_x64():
         base = in_precision(base)
         data = jax.device_put(problem.data)
 
-        def posterior(scaled: Floats, width: Floats = width) -> tuple[float, Floats]:
-            value, gradient = jax.device_get(loss_and_gradient(problem.loss, names, scaled * unit, base, data, width))
+        def posterior(point: Floats, prior: float = 1.0) -> tuple[float, Floats]:
+            value, gradient = jax.device_get(loss_and_gradient(problem.loss, names, point, base, data, prior))
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
-                return 1e15, np.zeros_like(scaled)  # the line search backs off
-            return float(value), gradient * unit
+                return 1e15, np.zeros_like(point)  # the line search backs off
+            return float(value), gradient
 
-        def likelihood(point: Floats) -> float:
-            return posterior(point / unit, np.inf * width)[0]
-
-        options = {"maxcor": 50, "maxiter": 300, "ftol": 1e-9, "gtol": 0.05}
-        bounds = np.stack([-reach, reach], 1) / unit[:, None]
-        point = unit * minimize(posterior, first / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-        least = likelihood(point)
-        informed = np.zeros(len(is_free), bool)
+        options = {"maxcor": 50, "maxiter": 300, "ftol": 1e-9, "gtol": 0.02}
+        bounds = np.stack([first - reach, first + reach], 1)
+        point = minimize(posterior, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        least = posterior(point, 0.0)[0]
+        rise = np.zeros((len(is_free), 2))
         for i in np.flatnonzero(is_free):
-            trials = (np.where(np.arange(len(point)) == i, end, point) for end in (width[i], -width[i]))
-            informed[i] = any(abs(likelihood(trial) - least) > _LEAST_NATS for trial in trials)
-        improvement = likelihood(first) - least
-        found = values_of(unpack(base, names, point[: len(informed)] * informed)[0])
-    spoken = set(np.repeat(names, [found[name].size for name in names])[informed])
-    return Mode({name: found[name] for name in names if name in spoken}, point, informed, improvement)
+            ends = min(point[i], 0) - 1, max(point[i], 0) + 1
+            rise[i] = [posterior(np.where(np.arange(len(point)) == i, end, point), 0.0)[0] - least for end in ends]
+        informed = np.abs(rise).max(1) > LEAST_NATS
+        shifts = point[: len(informed)] * informed
+        values = values_of(shifted(base, split(base, names, shifts)[0]))
+    curvature = np.maximum(rise.sum(1), 0) / (1 + np.abs(shifts) + shifts**2 / 2)
+    widths = split(base, names, (curvature + PRIOR_WIDTH**-2) ** -0.5)[0]
+    spoken = [name for name, each in split(base, names, informed)[0].items() if each.any()]
+    return Mode(Found(*({name: table[name] for name in spoken} for table in (values, widths))), point, informed)

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import logit
 
 from dslam.events.arrays import Floats, Ints, bucket, pad, run_starts, take
 from dslam.events.encounters import Encounters, find_encounters
 from dslam.learning.curves import curve_values
 from dslam.learning.examples import Example
-from dslam.learning.problem import Problem, find_mode
+from dslam.learning.problem import Found, Problem, find_mode, padded
 from dslam.model import radio
 from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH, RANGES, SOURCES, WIFI
@@ -26,11 +25,11 @@ FEWEST_OUTLIERS = 0.02
 """Clean labelled data must not teach a tracker to trust every reading."""
 _LAGS = (1, 2, 4, 8, 16, 32, 64)
 _FEWEST_SITES = 3
-_CURVE = {"level": 30.0, "slope": 1.0, "near": 1.0, "noise": 1.5, "outliers": 1.5}
-_WIDTHS = {
-    BLUETOOTH: _CURVE | {"offset_noise": 1.5},
+_CURVE = ("level", "slope", "near", "noise", "outliers")
+_FITTED = {
+    BLUETOOTH: (*_CURVE, "offset_noise", "blocked", "blocked_level", "blocked_noise"),
     WIFI: _CURVE,
-    RANGES: {"scale": 0.3, "bias": 2.0, "noise": 2.0, "outliers": 1.5},
+    RANGES: ("scale", "bias", "noise", "outliers"),
 }
 
 
@@ -93,8 +92,8 @@ def _joint_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[An
 
 
 def _expected(curve: radio.Curve, distance: Floats) -> Floats:
-    padded = jnp.asarray(pad(distance, bucket(len(distance), 4096)))  # each new length would compile
-    return np.asarray(radio.expected(curve, padded), float)[: len(distance)]
+    (column,) = padded(distance, least=4096)  # each new length would compile
+    return np.asarray(radio.expected(curve, jnp.asarray(column)), float)[: len(distance)]
 
 
 def radio_problem(
@@ -107,15 +106,15 @@ def radio_problem(
     curve, name = radio.curves(params, jnp.asarray(source)), SOURCES[source]
     miss = readings.reading - _expected(curve, readings.distance)
     # From a curve that misses the readings, or is too sharp, they would all pass for outliers.
-    guess = {f"{name}.{'bias' if source == RANGES else 'level'}": float(np.median(miss))}
-    guess[f"{name}.noise"] = float(np.log((np.median(np.abs(miss - np.median(miss))) * 1.5 + 0.01) / curve.noise))
+    guess: dict[str, Any] = {f"{name}.{'bias' if source == RANGES else 'level'}": curve.level + np.median(miss)}
+    guess |= {f"{name}.noise": np.median(np.abs(miss - np.median(miss))) * 1.5 + 0.01, f"{name}.blocked": 0.1}
     size = bucket(len(miss), 1024)
-    widths = {f"{name}.{field}": width for field, width in _WIDTHS[source].items()}
+    names = tuple(f"{name}.{field}" for field in _FITTED[source])
     data = LabelledReadings(*(pad(column, size) for column in readings)), np.asarray(source)
     if source != BLUETOOTH:
-        return Problem(_loss, data, widths, guess=guess), devices[:0]
+        return Problem(_loss, data, names, guess=guess), devices[:0]
     offsets = np.zeros(bucket(len(devices), 8) if marginal else len(devices))
-    return Problem(_marginal_loss if marginal else _joint_loss, data, widths, offsets, guess), devices
+    return Problem(_marginal_loss if marginal else _joint_loss, data, names, offsets, guess), devices
 
 
 def _pair_loss(params: Params, extra: Array, data: tuple[Any, Array]) -> Float[Array, ""]:
@@ -135,13 +134,17 @@ def pair_problem(params: Params, readings: LabelledReadings, source: int) -> Pro
     """The bias that pairs keep, from `readings` that hold standardised residuals."""
     readings = take(readings, slice(MOST_READINGS))
     readings = readings._replace(moved=np.where(run_starts(readings.user, readings.peer), 1e6, readings.moved))
-    name, now = SOURCES[source], getattr(params, SOURCES[source])
-    guess = {"decorrelation": np.log(3 / now.decorrelation), "pair_time": np.log(100 / now.pair_time)}
-    guess = {f"{name}.{key}": float(v) for key, v in (guess | {"pair_share": -logit(now.pair_share)}).items()}
-    padded = LabelledReadings(*(pad(column, bucket(len(column), 1024)) for column in readings))
     # Where walkers show no bias, it may be small or short-lived. The second is safer for people who stand.
-    widths = dict.fromkeys(guess, 10.0) | {f"{name}.pair_share": 3.0}
-    return Problem(_pair_loss, (padded, np.asarray(source)), widths, guess=guess)
+    guess = {"decorrelation": 3.0, "pair_time": 100.0, "pair_share": 0.5}
+    guess = {f"{SOURCES[source]}.{name}": value for name, value in guess.items()}
+    return Problem(_pair_loss, (LabelledReadings(*padded(*readings)), np.asarray(source)), tuple(guess), guess=guess)
+
+
+def tempered(params: Params, readings: LabelledReadings, source: int) -> LabelledReadings:
+    """Weighted as a tracker weighs them, so that a pair who sit side by side for an hour do not set the curve."""
+    since = (jnp.asarray(column) for column in padded(readings.moved, readings.elapsed, least=4096))
+    exponent = radio.tempering(radio.curves(params, jnp.asarray(source)), *since)
+    return readings._replace(weight=np.asarray(exponent, float)[: len(readings.weight)])
 
 
 def _site_spread(residual: Floats, leverage: Floats, site: Ints, name: str) -> dict[str, np.ndarray]:
@@ -154,27 +157,28 @@ def _site_spread(residual: Floats, leverage: Floats, site: Ints, name: str) -> d
     return {f"{name}.site_level": level, f"{name}.site_slope": slope}
 
 
-def fit_likelihood(
-    params: Params, readings: LabelledReadings, source: int, frozen: Collection[str]
-) -> dict[str, np.ndarray]:
+def fit_likelihood(params: Params, readings: LabelledReadings, source: int, frozen: Collection[str]) -> Found:
     problem, devices = radio_problem(params, readings, source)
     mode = find_mode(problem, params, frozen)
     offset = np.zeros(max(readings.user.max(), readings.peer.max()) + 1)
     offset[devices] = mode.peak[len(mode.informed) :][: len(devices)]
-    curve = radio.curves(params.replace(mode.values), jnp.asarray(source))
+    curve = radio.curves(params.replace(mode.found.values), jnp.asarray(source))
     expected = _expected(curve, readings.distance)
     offsets = offset[readings.user] + offset[readings.peer]
     residual = readings.reading - expected
     clear = expected + offsets > readings.limit + float(curve.noise)  # near the cut-off, selection mimics correlation
-    values = mode.values
+    found = mode.found
     if (clear & (readings.moved < 10)).sum() >= 5 * FEWEST_READINGS:
         own = residual - offsets - np.median((residual - offsets)[clear])
         own = np.clip(own, *np.array([-4, 4]) * np.median(np.abs(own[clear])))
         standard = readings._replace(reading=own / (own[clear].std() + 1e-9), weight=clear * 1.0)
-        values |= find_mode(pair_problem(params, standard, source), params, frozen).values
+        pairs = find_mode(pair_problem(params, standard, source), params, frozen).found.values
+        problem = radio_problem(params, tempered(params.replace(pairs), readings, source), source)[0]
+        found = find_mode(replace(problem, guess=found.values), params, frozen).found | Found(pairs, {})
     leverage = expected - _expected(curve, np.full(1, radio.PIVOT))
-    values |= _site_spread(residual[clear], leverage[clear], readings.site[clear], SOURCES[source])
-    return {name: np.maximum(v, FEWEST_OUTLIERS) if name.endswith(".outliers") else v for name, v in values.items()}
+    values = found.values | _site_spread(residual[clear], leverage[clear], readings.site[clear], SOURCES[source])
+    values = {name: np.maximum(v, FEWEST_OUTLIERS) if name.endswith(".outliers") else v for name, v in values.items()}
+    return Found(values, found.widths)
 
 
 def paper_encounters(example: Example, settings: Settings) -> Encounters:
@@ -186,16 +190,14 @@ def enough(readings: LabelledReadings) -> bool:
     return len(readings.reading) >= FEWEST_READINGS and bool(np.ptp(readings.reading))
 
 
-def fit_radio(
-    params: Params, examples: list[Example], settings: Settings, frozen: Collection[str]
-) -> dict[str, np.ndarray]:
-    values: dict[str, np.ndarray] = {}
+def fit_radio(params: Params, examples: list[Example], settings: Settings, frozen: Collection[str]) -> Found:
+    every = Found({}, {})
     ours = [example.scene.encounters for example in examples]
     for source in range(len(SOURCES)):
         if enough(readings := labelled_readings(params, examples, ours, source)):
-            values |= fit_likelihood(params, readings, source, frozen)
+            every |= fit_likelihood(params, readings, source, frozen)
     papers = [paper_encounters(example, settings) for example in examples]
     for source, found, model in (BLUETOOTH, ours, settings.bluetooth_model), (WIFI, papers, settings.wifi_model):
         if enough(readings := labelled_readings(params, examples, found, source)):
-            values |= curve_values(source, readings.reading, readings.distance, model)
-    return values
+            every |= Found(curve_values(source, readings.reading, readings.distance, model), {})
+    return every

@@ -1,14 +1,57 @@
 """The proper score that fitting minimises."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from typing import Any, NamedTuple
 
-from dslam.model import plane
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dslam.events.arrays import run_starts, xy
+from dslam.learning.labels import Labels, label_variance, places
+from dslam.model import plane, tempering
+from dslam.model.params import Params
 from dslam.model.plane import Matrix, Number, Vector
 
+_RESOLUTION = 0.02  # metres: an estimate that claims more, as at a start, earns nothing for it
+_ERROR_LENGTH = 25.0  # metres walked, over which a track's error stays much the same
+_RECORDING_SHARE = 0.02  # of what a label says, which holds for its building and phones alone
 _BLUNDER_SHARE = 0.02  # share of the errors
-_ACCURACY_WEIGHT = 5.0  # nats for a factor e in 1 + error / 1 m
+_ACCURACY_WEIGHT = 20.0  # nats for a factor e in 1 + error / 1 m
 _BLUNDER_SCALE = 9.0  # as a multiple of the covariance
+
+
+class Targets(NamedTuple):
+    """Labels, each this share of the way from a row of the estimate to the next."""
+
+    row: Int[Array, "labels"]
+    share: Float[Array, "labels"]
+    position: Float[Array, "labels 2"]
+    sigma: Float[Array, "labels"]
+    exponent: Float[Array, "labels"]  # tempers labels that follow each other closely; zero on padding
+
+
+def _renewal(labels: Labels) -> np.ndarray:
+    walked = labels.walks.walked[labels.walks.row(labels.user, labels.t)]
+    since = np.where(run_starts(labels.user), walked, np.diff(walked, prepend=0))
+    return np.asarray(tempering.renewal(jnp.asarray(since / _ERROR_LENGTH)))
+
+
+def targets_of(labels: Labels, whole: Labels | None = None) -> Targets:
+    """Of a recording's labels, or of a part of the `whole`. The next building may be like any one, however small."""
+    place = places(labels.walks, labels.user, labels.t)
+    exponent = _renewal(labels) * tempering.among(_RECORDING_SHARE, _renewal(whole or labels).sum())
+    return Targets._make([place.astype(int), place % 1, xy(labels.position), labels.sigma, exponent])
+
+
+def at_rows(values: Float[Array, "rows ..."], row: Any, share: Any) -> Float[Array, "labels ..."]:
+    before = values[row]
+    return before + ((values[row + (share > 0)] - before).T * share).T
+
+
+def misses(params: Params, position: Vector, cov: Matrix, targets: Targets) -> tuple[Vector, Matrix]:
+    """The error at each label, and its covariance: the estimate's and the label's own."""
+    noise = plane.isotropic(label_variance(params, targets.sigma) + _RESOLUTION**2)
+    return at_rows(position, *targets[:2]) - targets.position, at_rows(cov, *targets[:2]) + noise
 
 
 def log_densities(error: Vector, cov: Matrix, blunders: Float[Array, ""] | float) -> tuple[Number, Number]:
@@ -27,3 +70,8 @@ def label_score(error: Vector, cov: Matrix) -> Number:
     to accuracy.
     """
     return _ACCURACY_WEIGHT * jnp.log1p(plane.norm(error)) - jnp.logaddexp(*log_densities(error, cov, _BLUNDER_SHARE))
+
+
+def total_score(params: Params, position: Vector, cov: Matrix, targets: Targets) -> Float[Array, ""]:
+    """Of an estimate's rows, in nats."""
+    return (targets.exponent * label_score(*misses(params, position, cov, targets))).sum()

@@ -1,74 +1,62 @@
-"""End-to-end learning of what only a smoother uses, by Gauss-Newton steps on the errors of its tracks."""
+"""A smoother as a JAX function. It solves on the host, and the implicit function theorem gives its gradient."""
 
-from collections import defaultdict
-from collections.abc import Collection, Iterator
 from typing import Any, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize
-from threadpoolctl import threadpool_limits
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from dslam.estimators.method import Smoother
-from dslam.events.arrays import Floats, Points
-from dslam.learning.examples import Example
-from dslam.learning.labels import at_places, places
-from dslam.learning.space import shifted, values_of
-from dslam.model.params import Params
+from dslam.estimators.method import Smoother, Solved
+from dslam.events.scene import Scene
+from dslam.learning.space import Shifts, shifted
 from dslam.tracking.job import Job
 
-ROUNDS = 6
-_NUDGE = 0.2
-_REACH = 1.0  # of a log in the first round. It shrinks, as matches come and go and steps would swing for ever
-_WIDTH = 1.5  # of the prior on each log
-_NATS_PER_USER, _SMALL = 4.0, 0.5  # for a factor e in their errors; metres below which errors are all alike
+Rows = tuple[Float[Array, "rows 2"], Float[Array, "rows 2 2"]]
+_NUDGE = 0.02
+_shifted = jax.jit(shifted)
 
 
-def _nudges(params: Params, own: dict[str, Any], frozen: Collection[str]) -> list[tuple[str, Any]]:
-    """A unit shift of each of the smoother's `own` numbers."""
-    values = {name: value for name, value in values_of(params).items() if name in own and name not in frozen}
-    return [(name, unit) for name, v in values.items() for unit in (np.eye(len(v))[own[name]] if v.ndim else [1.0])]
+class Solution:
+    """Every row's position and covariance in one scene."""
 
+    def __init__(self, job: Job, scene: Scene) -> None:
+        self._base, self._smoother, self._scene = job.bare, cast(Smoother, job.method), scene
+        self._last: tuple[bytes, Solved] | None = None  # which the gradient needs again
 
-def _errors(positions: Points, example: Example) -> Points:
-    labels = example.training
-    return at_places(positions, places(labels.walks, labels.user, labels.t)) - labels.position
+    def __call__(self, free: Shifts, key: PRNGKeyArray) -> Rows:
+        rows = len(self._scene.walks.t)
+        shapes = tuple(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((rows, 2), (rows, 2, 2)))
 
+        def solve(free: Shifts, seed: Array) -> Rows:
+            return jax.pure_callback(self.rows, shapes, free, seed, vmap_method="sequential")
 
-def _step(errors: Points, jacobian: Points, weight: Floats, point: Floats, reach: float) -> Floats:
-    def loss(step: Floats) -> tuple[float, Floats]:
-        moved = errors + step @ jacobian
-        size, prior = np.abs(moved) ** 2 + _SMALL**2, (point + step) / _WIDTH
-        gradient = (jacobian.conj() @ (weight * moved / size)).real + prior / _WIDTH
-        return (weight @ np.log(size) + prior @ prior) / 2, gradient
+        def backward(given: tuple, cotangent: Rows) -> tuple:
+            return jax.pure_callback(self.gradient, given[0], *given, cotangent, vmap_method="sequential"), None
 
-    return minimize(loss, 0 * point, jac=True, bounds=[(-reach, reach)] * len(point)).x
+        function = jax.custom_vjp(solve)
+        function.defvjp(lambda *given: (solve(*given), given), backward)
+        return function({name: jnp.asarray(shift, float) for name, shift in free.items()}, jax.random.key_data(key))
 
+    def _solved(self, free: Shifts, seed: Array) -> Solved:
+        asked = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((free, seed))) + str([*free]).encode()
+        if not (self._last and self._last[0] == asked):
+            self._last = asked, self._smoother.solve(self._scene, _shifted(self._base, free), np.asarray(seed))
+        return self._last[1]
 
-def tune_smoother(job: Job, examples: list[Example], frozen: Collection[str]) -> Iterator[Params]:
-    """The parameters after each round. There is none unless the examples speak of any."""
-    examples = [example for example in examples if not example.held.all()]
-    base, smoother = job.params, cast(Smoother, job.method)
-    scenes = [example.scene_for(smoother, job.settings) for example in examples]
-    nudges = _nudges(base, smoother.own_parameters(scenes), frozen)
-    users = sum(len(np.unique(e.training.user)) for e in examples)
-    point = np.zeros(len(nudges))
+    def rows(self, free: Shifts, seed: Array) -> Any:
+        """On the host."""
+        return tuple(np.asarray(column, jnp.result_type(float)) for column in self._solved(free, seed).estimate[:2])
 
-    def at(point: Floats) -> Params:
-        shifts: dict[str, Any] = defaultdict(float)
-        for size, (name, unit) in zip(point, nudges, strict=True):
-            shifts[name] += size * unit
-        return shifted(base, shifts)
-
-    for done in range(ROUNDS if nudges else 0):
-        trials = [at(point + _NUDGE * unit) for unit in np.eye(len(point) + 1, len(point), -1)]
-        columns = []
-        for example, scene in zip(examples, scenes, strict=True):
-            with threadpool_limits(1, "blas"):
-                near = smoother.near(scene, trials[0])
-                columns.append([_errors(near(params), example) for params in trials])
-        errors = np.hstack(columns)
-        jacobian = (errors[1:] - errors[0]) / _NUDGE
-        sizes = np.array([len(each[0]) for each in columns])
-        weight = np.repeat(_NATS_PER_USER * users / len(sizes) / sizes, sizes)  # the next building may be like any one
-        point = point + _step(errors[0], jacobian, weight, point, _REACH / (1 + done))
-        yield at(point)
+    def gradient(self, free: Shifts, seed: Array, cotangent: Rows) -> dict[str, np.ndarray]:
+        """On the host, by a difference in each number that the scene speaks of."""
+        pulled = self._solved(free, seed).pull_back(*(np.asarray(column, float) for column in cotangent))
+        free = {name: np.asarray(shift) for name, shift in free.items()}
+        here = pulled(_shifted(self._base, free))
+        gradient = {name: np.zeros_like(shift) for name, shift in free.items()}
+        for name in (name for name in free if self._smoother.reads_parameter(self._scene, name)):
+            for i in np.ndindex(gradient[name].shape):
+                nudged = np.array(free[name])
+                nudged[i] += _NUDGE
+                gradient[name][i] = (pulled(_shifted(self._base, {**free, name: nudged})) - here) / _NUDGE
+        return gradient

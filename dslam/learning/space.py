@@ -1,4 +1,7 @@
-"""Parameters as unconstrained shifts from a base, and which of them may move."""
+"""Parameters as unconstrained shifts from a base, their prior, and which of them may move.
+
+A shift is of a log, a log odds or a plain value, as the domain needs, and in units of the parameter's `scale`.
+"""
 
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
@@ -6,15 +9,20 @@ from fnmatch import fnmatchcase
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from dslam.errors import InputError
-from dslam.model.params import Domain, Params
+from dslam.model.params import Entry, Params
+
+Shifts = Mapping[str, ArrayLike]
+"""By the parameter's name. One that is left out stays as it is."""
 
 STRIDE_MODEL = ("motion.stride_scale", "motion.stride_exponent", "motion.cadence_exponent", "motion.heading_offset")
 """The parameters that move a dead-reckoned track. The others only change its uncertainty."""
+PRIOR_WIDTH = 0.6
+_PRIOR_FREEDOM = 4
 _PROBABILITY_MARGIN = 1e-6  # keeps a probability off 0 and 1 in float32
 _CONSTRAINTS = {
     "real": constraints.real,
@@ -24,21 +32,36 @@ _CONSTRAINTS = {
 }
 
 
-def _shift(value: Float[Array, "*shape"], by: Float[Array, "*shape"], domain: Domain) -> Float[Array, "*shape"]:
-    transform = biject_to(_CONSTRAINTS[domain])
+def _shift(entry: Entry, by: ArrayLike) -> Float[Array, "*shape"]:
+    value, transform = entry.value, biject_to(_CONSTRAINTS[entry.domain])
     free = transform.inv(value)
-    by = jnp.asarray(by)[tuple(map(slice, jnp.shape(free)))]  # a simplex has one free number fewer
-    moved = jnp.asarray(transform(free + by))
-    if domain == "probability":
+    by = jnp.broadcast_to(by, value.shape)[tuple(map(slice, jnp.shape(free)))]  # a simplex has one free number fewer
+    moved = jnp.asarray(transform(free + entry.scale * by))
+    if entry.domain == "probability":
         moved = jnp.clip(moved, jnp.minimum(value, _PROBABILITY_MARGIN), 1 - _PROBABILITY_MARGIN)
     # The way there and back rounds, so what is not shifted keeps its value and takes only the gradient.
     is_still = jnp.all(by == 0, range(-transform.domain.event_dim, 0), keepdims=True)
     return jnp.where(is_still, value + (moved - jax.lax.stop_gradient(moved)), moved)
 
 
-def shifted(base: Params, shifts: Mapping[str, Array]) -> Params:
-    """Shift logs, log odds or plain values, as each domain needs. A shift of zero changes no digit."""
-    return base.replace({e.name: _shift(e.value, shifts[e.name], e.domain) for e in base.entries() if e.name in shifts})
+def shifted(base: Params, shifts: Shifts) -> Params:
+    """A shift of zero changes no digit."""
+    entries = {entry.name: entry for entry in base.entries()}
+    return base.replace({name: _shift(entries[name], by) if name in entries else by for name, by in shifts.items()})
+
+
+def shifts_to(base: Params, values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+    """The reverse of `shifted`."""
+    entries = [(entry, biject_to(_CONSTRAINTS[entry.domain]).inv) for entry in base.entries() if entry.name in values]
+    return {e.name: np.asarray((free(jnp.asarray(values[e.name])) - free(e.value)) / e.scale) for e, free in entries}
+
+
+def penalty(shift: ArrayLike, width: ArrayLike = PRIOR_WIDTH) -> Float[Array, ""]:
+    """The prior's negative log density, less that of no shift.
+
+    It is Student's t: little data moves a parameter little, and clear evidence overrules a start however wrong.
+    """
+    return (_PRIOR_FREEDOM + 1) / 2 * jnp.log1p(jnp.divide(shift, width) ** 2 / _PRIOR_FREEDOM).sum()
 
 
 def values_of(params: Params) -> dict[str, np.ndarray]:

@@ -139,7 +139,7 @@ def _read_engine(setup: Setup, name: str, arrays: Arrays, version: int) -> Engin
     last: Any = np.zeros((0, 2), complex)
     engine = rebuild(replace(like, last_readings=last), name, arrays)
     pairs = zip(array_text(arrays[f"{name}.pairs"]), engine.last_readings.tolist(), strict=True)
-    engine.last_readings = {tuple(pair): (offset, t.real) for pair, (offset, t) in pairs}
+    engine.last_readings = {tuple(pair): tuple(last) for pair, last in pairs}
     if len({len(a) for a in (engine.walks.names, engine.walks.t, engine.slot, engine.heard, *engine.beliefs)}) != 1:
         raise ValueError("its tables of users differ in length")
     return engine

@@ -125,7 +125,7 @@ class Device:
         xx, cross, yy = legs(fix.odometry, sums[0])[1, 2:5]
         cov = fix.cov + np.array([[[xx, cross], [cross, yy]]])
         rows = TrackRows(walks.user, walks.t, walks.start_floor, xy(walks.start + fix.at(sums)), cov)
-        return track_table(rows, walks, self._params)
+        return track_table(rows, walks)
 
     @property
     def counts(self) -> dict[str, int]:

@@ -24,14 +24,17 @@ _ADDED_IN_2: list[tuple[str, str, Callable[[np.ndarray], np.ndarray]]] = [
 """Wherever a name ends in the second text, an array that ends in the first instead is made from that one."""
 
 
+_ADDED_IN_3 = [("encounters.change", "encounters.t", lambda t: np.full(len(t), 1e3))]
+
+
 def migrate(arrays: Arrays, version: int) -> Arrays:
-    """The arrays of a checkpoint of that version, as version 2 has them."""
+    """The arrays of a checkpoint of that version, brought up to date but for the engines."""
     if version == 1:
         arrays = {
             ".".join(_RENAMED_IN_2.get(field, field) for field in name.split(".")): a for name, a in arrays.items()
         }
-        for name, beside, make in _ADDED_IN_2:
-            arrays |= {old.removesuffix(beside) + name: make(a) for old, a in arrays.items() if old.endswith(beside)}
+    for name, beside, make in [*_ADDED_IN_2 * (version < 2), *_ADDED_IN_3 * (version < 3)]:
+        arrays |= {old.removesuffix(beside) + name: make(a) for old, a in arrays.items() if old.endswith(beside)}
     return arrays
 
 
@@ -42,6 +45,7 @@ def upgrade_engine(arrays: Arrays, name: str, new: Engine, setup: Setup, version
     saved, sizes = setup.method.upgrade(saved, version)
     for part in "review", "filter", "clones", "floor_shift":
         arrays = flatten(getattr(new, part), f"{name}.{part}") | arrays
+    arrays[prefix + "log_evidence"] = np.array(np.nan)
     if sizes is None:  # it had no state beside the beliefs, from which everybody returns
         return arrays | {f"{name}.slot": np.full_like(arrays[f"{name}.slot"], -1)}
     return arrays | {prefix + key: a for key, a in saved.items()} | flatten(sizes, prefix + "sizes")

@@ -63,7 +63,8 @@ def _tick(
     state, marginals, ticks = method.scan(params, state, events, jax.random.key(counts[0]), settings, counts[1])
     found = at_rows(params, rows, marginals, ticks)
     mapped = jnp.stack([method.anchors(state, rest.known).used.sum(), found.evicted])
-    return state, (found.position, found.cov, found.floor, method.walkers(params, state, take(marginals, 0)), mapped)
+    walkers = method.walkers(params, state, take(marginals, 0))
+    return state, (found.position, found.cov, found.floor, walkers, mapped, found.log_evidence)
 
 
 def _grown(
@@ -122,6 +123,7 @@ class Stepper:
     mapped: int
     evicted: int = 0
     ticks: int = 0
+    log_evidence: float = 0.0  # not a number if the filter gives none, or a checkpoint did not keep it
 
     @staticmethod
     def start(setup: Setup, known: KnownAnchors) -> "Stepper":
@@ -178,12 +180,13 @@ class Stepper:
         compiled = method.compiled(_tick, static_argnums=(5, 6), donate_argnums=1)
 
         def collect(tick: int, outputs: tuple) -> Walker:
-            *columns, walkers, counts = jax.device_get(outputs)
+            *columns, walkers, counts, log_evidence = jax.device_get(outputs)
             cells = np.flatnonzero(estimated[tick] >= 0)
             for whole, column in zip(by_row, columns, strict=True):
                 if column is not None:
                     whole[estimated[tick, cells]] = column[cells]
             self.mapped, self.evicted = int(counts[0]), self.evicted + int(counts[1])
+            self.log_evidence += np.nan if log_evidence is None else float(log_evidence)
             return walkers
 
         for tick in range(ticks):

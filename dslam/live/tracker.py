@@ -86,11 +86,11 @@ class Tracker:
         self._broken = True  # the filter works in place, so an interrupted update cannot be undone
         present = pipeline.take(recording, now)
         self._broken = False
-        return track_table(*(present or pipeline.present()), pipeline.settled().params)
+        return track_table(*(present or pipeline.present()))
 
     def positions(self) -> pl.DataFrame:
         """A row with the columns of `Result.tracks` for each user who is not idle, as of their latest step."""
-        return track_table(*self._whole().present(), self._pipeline.settled().params)
+        return track_table(*self._whole().present())
 
     def advice(self, duty: float = 0.5) -> pl.DataFrame:
         """For each user of `positions()`, which radios to have on and how fast to sample until the next advice.
@@ -116,13 +116,13 @@ class Tracker:
         engine, intake, setup = end.engine, end.intake, end.settled()
         tables = _tables(end)
         if not (engine and end.keeps_history):
-            tables["tracks"] = track_table(*end.present(), setup.params)
+            tables["tracks"] = track_table(*end.present())
         tables["tracks"] = mark_unplaced(tables["tracks"], framed=bool(engine and engine.framed))
         findings = engine.review.findings(engine.filter.evicted) if engine else Findings([])
         Findings([], evicted=findings.evicted).warn()  # each review has warned of the rest
         skipped = intake.skipped_before + intake.skipped + (engine.skipped if engine else Counter())
         run = replace(setup, settings=end.asked.settings).describe(
-            findings, dict(engine.used if engine else {}), skipped
+            findings, dict(engine.used if engine else {}), skipped, engine and engine.filter.log_evidence
         )
         return Result(**tables, run=run, origin=intake.origin)
 

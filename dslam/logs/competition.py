@@ -18,6 +18,8 @@ from dslam.recording import FloorPlan
 logger = logging.getLogger(__name__)
 
 PLAN_INFO, PLAN_IMAGE = "floor_info.json", "floor_image.png"
+WAYPOINT_SIGMA = 0.7
+"""Metres on each axis. A surveyor taps a waypoint on a map while walking."""
 _AXES = {"x": 2, "y": 3, "z": 4}
 _RECORDS_BY_TYPE = {  # the table, and its columns' places in the line
     "TYPE_ACCELEROMETER": ("accelerometer", _AXES),
@@ -64,7 +66,7 @@ def read(path: Path) -> Log:
     for name, table in tables.items():
         tables[name] = kept(table, np.abs(table["t"].to_numpy() - usual) < _SAME_CLOCK_SECONDS, DAMAGED, skipped)
     floor = floor_number(floor_name := header.get("FloorName", "").strip())
-    tables["truth"] = tables["truth"].with_columns(floor=pl.lit(floor, pl.Int32))
+    tables["truth"] = tables["truth"].with_columns(floor=pl.lit(floor, pl.Int32), sigma=WAYPOINT_SIGMA)
     tables["orientation"] = with_scalar_part(tables["orientation"])
     tables["wifi"] = _fresh_readings(tables["wifi"], skipped)
     return Log(tables, skipped, header.get("SiteID"), (floor_name, floor) if floor_name else None, unread, spare)

@@ -16,6 +16,9 @@ KINDS = ("entrance", "door", "stairs", "elevator", "escalator", "turn", "magneti
 """The built-in kinds of anchor. A parameter given by kind has one more entry, for all other kinds."""
 
 
+_LEAST_SPREAD = 3.0  # metres that people walk about even a single anchor
+
+
 class Look(NamedTuple):
     """What tells anchors apart, other than their place."""
 
@@ -29,10 +32,10 @@ class SightingFactor(AbstractFactor):
     group = "anchors"
 
     noise: Float[Array, "9"] = parameter([0.5] * 9, "m, by kind")
-    p0: Scalar = parameter(1e-3, "1/m²")
+    p0: Scalar = parameter(1e-3, "1/m²", scale=3.0)
     p0_factor: Float[Array, "9"] = parameter([1.0] * 9, "ratio, by kind")
     confusion: Float[Array, "8 8"] = parameter(
-        0.92 * np.eye(8) + 0.01, "p(true kind | detected kind), a row for each detected kind", "rows sum to 1"
+        0.92 * np.eye(8) + 0.01, "p(true kind | detected kind), a row for each detected kind", "rows sum to 1", 0.5
     )
     signature_noise: Scalar = parameter(1.0, "difference between visits to one anchor")
     signature_spread: Scalar = parameter(3.0, "further difference between anchors")
@@ -94,3 +97,17 @@ def log_alike(params: SightingFactor, a: Look, b: Look) -> Float[Array, "*batch"
 def log_odds(params: SightingFactor, kind: Int[Array, "*batch"], a: Look, b: Look) -> Float[Array, "*batch"]:
     """For `log_tie`: all but position that speaks for a sighting of this kind being of that anchor, and no new one."""
     return log_alike(params, a, b) - log_new_anchor(params, kind)
+
+
+def log_normaliser(
+    log_odds: Float[Array, "*batch anchors"], position: Float[Array, "anchors 2"], used: Array
+) -> Number:
+    """What a sighting's 1 + Σ odds · N(offset) comes to for a user who is anywhere among the `used` anchors.
+
+    Divided by that, it is a density. Without it the evidence would only grow as p0 falls.
+    """
+    weight = used / (used.sum(-1, keepdims=True) + 1e-6)
+    off = position - (weight[..., None] * position).sum(-2, keepdims=True)
+    spread = (weight[..., None, None] * plane.outer(off, off)).sum(-3) + plane.isotropic(_LEAST_SPREAD**2)
+    area = 12 * jnp.sqrt(plane.determinant(spread))  # of a rectangle
+    return jnp.log1p(jnp.where(used, jnp.exp(log_odds), 0.0).sum(-1) / area)

@@ -62,10 +62,10 @@ class OdometryFactor(AbstractFactor):
     group = "motion"
 
     # The stride model and the heading offset: corrections common to everybody.
-    stride_scale: Scalar = parameter(1.0, "ratio")
-    stride_exponent: Scalar = parameter(1.0, "power of the measured length", "real")
-    cadence_exponent: Scalar = parameter(0.0, "power of the step period", "real")
-    heading_offset: Scalar = parameter(0.0, "rad", "real")
+    stride_scale: Scalar = parameter(1.0, "ratio", scale=0.03)
+    stride_exponent: Scalar = parameter(1.0, "power of the measured length", "real", 0.1)
+    cadence_exponent: Scalar = parameter(0.0, "power of the step period", "real", 0.05)
+    heading_offset: Scalar = parameter(0.0, "rad", "real", 0.03)
     # Fresh noise at each step.
     length_noise: Scalar = parameter(0.07, "m/√m")
     heading_noise: Scalar = parameter(0.08, "rad·√m")

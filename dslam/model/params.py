@@ -80,6 +80,10 @@ class JointParams(eqx.Module):
     axis_prior: Scalar = parameter(30.0, "m, of legs that point anywhere, with which the corridors' axes begin")
     axis_scatter: Scalar = parameter(0.3, "rad²·m: the axes' variance, times the length of the legs that agree")
     earshot: Scalar = parameter(200.0, "m², within which phones hear each other")
+    start_memory: Scalar = parameter(60.0, "m walked, after which a gap in a loop is no longer that between two starts")
+    place_share: Float[Array, "3"] = parameter(
+        [2.0] * 3, "of an error, for each passage that is followed: of steps, the heading's drift, legs", scale=2.0
+    )
 
 
 class SmoothParams(eqx.Module):
@@ -92,6 +96,13 @@ class SmoothParams(eqx.Module):
     match_across: Float[Array, "3"] = parameter([1.0] * 3, "times trails.across_noise, by source")
 
     start_memory: Scalar = parameter(60.0, "m that two users have walked when their starts make half their offset")
+    # A magnet, a stair or a crooked corridor misleads all who pass in the same way.
+    place_share: Float[Array, "3"] = parameter(
+        [0.3] * 3, "share of an error that is the place's: of phones' steps, the compass, legs", "probability", 2.0
+    )
+    run_share: Float[Array, "3"] = parameter(
+        [0.3] * 3, "share of a match's error that its whole run has, by source", "probability", 2.0
+    )
 
     def on(self, trails: TrailFactor) -> TrailFactor:
         """The likelihood of a match that was made with hindsight."""
@@ -120,9 +131,9 @@ class PaperParams(eqx.Module):
 
 
 class LabelParams(eqx.Module):
-    """How far surveyed positions are from the truth. A result's ellipses hold that too, as surveys define the map."""
+    """How far labels that state no `sigma` are from the truth. Only learning reads it."""
 
-    noise: Scalar = parameter(0.01, "m")
+    noise: Scalar = parameter(0.01, "m", scale=3.0)
 
 
 class _Text(str):
@@ -152,6 +163,7 @@ class Entry(NamedTuple):
     value: Array
     unit: str
     domain: Domain
+    scale: float
 
 
 class Params(eqx.Module):
@@ -184,7 +196,8 @@ class Params(eqx.Module):
         groups = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         for group, module in (*groups.items(), *sorted(self.factors.items())):
             for f in dataclasses.fields(module) if dataclasses.is_dataclass(module) else ():
-                yield Entry(f"{group}.{f.name}", getattr(module, f.name), f.metadata["unit"], f.metadata["domain"])
+                declared = (f.metadata[key] for key in Entry._fields[2:])
+                yield Entry(f"{group}.{f.name}", getattr(module, f.name), *declared)
 
     def replace(self, values: Mapping[str, Any]) -> "Params":
         """A copy with other values, as in `params.replace({"anchors.p0": 0.01})`. One number fills an array."""

@@ -27,7 +27,7 @@ Draws = Float[Array, "*batch 2"]
 
 
 class Curve(NamedTuple):
-    """A reading is Student-t around `level + gain * d - slope * log10(d + near)`, or else an outlier."""
+    """A reading is Student-t around `level + gain * d - slope * log10(d + near)`, or else blocked, or an outlier."""
 
     level: Number
     gain: Number
@@ -36,10 +36,15 @@ class Curve(NamedTuple):
     noise: Number
     outliers: Number
     outlier_span: Number  # an outlier is spread evenly over this many dB or metres
+    blocked: Number
+    blocked_level: Number
+    blocked_noise: Number
     decorrelation: Number
     pair_share: Number
     pair_time: Number
+    stuck: Number
     slack: Number  # by which an uncertain curve lowers the cut-off: see `blurred`
+    repeat: Number  # what `stuck` adds to this reading's density: see `after`
 
 
 class Reading(NamedTuple):
@@ -49,6 +54,7 @@ class Reading(NamedTuple):
     limit: Number  # lower readings were left out
     moved: Number  # metres by which the pair's offset changed since their last reading
     elapsed: Number  # and seconds
+    change: Number  # of the reading since then
 
 
 class Link(NamedTuple):
@@ -68,7 +74,10 @@ class DistanceFactor(AbstractFactor):
 
     def log_likelihood(self, rows: Reading, variable: Link) -> Number:
         """Tempered, as a pair keeps its bias."""
-        return tempered_log_likelihood(at_site(self.curve, variable.level, variable.slope), rows, variable.distance)
+        curve = after(at_site(self.curve, variable.level, variable.slope), rows.change)
+        return tempering(curve, rows.moved, rows.elapsed) * log_likelihood(
+            curve, rows.reading, variable.distance, rows.limit
+        )
 
 
 class RadioFactor(DistanceFactor):
@@ -78,28 +87,33 @@ class RadioFactor(DistanceFactor):
     outlier_span: ClassVar[float] = 40.0  # dB over which readings lie at all
 
     # The likelihood of a reading: Student-t around `level - slope * log10(distance + near)`.
-    level: Scalar = parameter(-52.0, "dB", "real")
-    slope: Scalar = parameter(32.0, "dB per decade")
-    near: Scalar = parameter(0.7, "m")
+    level: Scalar = parameter(-52.0, "dB", "real", 5.0)
+    slope: Scalar = parameter(32.0, "dB per decade", scale=0.2)
+    near: Scalar = parameter(0.7, "m", scale=0.5)
     noise: Scalar = parameter(3.3, "dB")
     outliers: Scalar = parameter(0.02, "share of readings", "probability")
     offset_noise: Scalar = parameter(1.5, "dB")
-    decorrelation: Scalar = parameter(0.3, "m")
+    decorrelation: Scalar = parameter(0.3, "m", scale=2.0)
     # The paper's models run the other way, from a reading to a distance: see `paper_distance`.
     linear: Float[Array, "2"] = parameter([8.0, -3.8], "m", "real")
     quadratic: Float[Array, "3"] = parameter([7.8, -4.4, 0.6], "m", "real")
-    logarithmic: Float[Array, "2"] = parameter([1.95, -0.7], "log m", "real")
+    logarithmic: Float[Array, "2"] = parameter([1.95, -0.7], "log m", "real", 0.2)
     distance_noise: Scalar = parameter(0.3, "share of the distance")
     # The bias that a pair keeps, until they have moved by `decorrelation` or `pair_time` has passed.
     pair_share: Scalar = parameter(0.5, "share of the noise's variance", "probability")
-    pair_time: Scalar = parameter(60.0, "s")
+    pair_time: Scalar = parameter(60.0, "s", scale=3.0)
     # How far a site's own curve may be from this one.
     site_level: Scalar = parameter(3.0, "dB")
     site_slope: Scalar = parameter(0.1, "ratio")
+    # Behind a body only echoes arrive, which are as weak from near as from far. So a weak reading says little.
+    blocked: Scalar = parameter(1e-4, "share of the readings that are no outliers", "probability", 2.0)
+    blocked_level: Scalar = parameter(-90.0, "dB", "real", 3.0)
+    blocked_noise: Scalar = parameter(5.0, "dB", scale=0.3)
 
     @property
     def curve(self) -> Curve:
-        return _curve(self, self.level, 0.0, self.slope, self.near)
+        blocked = self.blocked, self.blocked_level, self.blocked_noise
+        return _curve(self, (self.level, 0.0, self.slope, self.near), blocked, 0.0)
 
 
 class WifiFactor(RadioFactor):
@@ -113,7 +127,7 @@ class WifiFactor(RadioFactor):
         """With starting values of its own."""
         values: dict[str, Any] = {"level": 24.0, "slope": 14.0, "near": 3.0, "noise": 3.0, "outliers": 0.1}
         values |= {"linear": [8.0, 4.0], "quadratic": [8.0, 4.0, 0.0], "logarithmic": [2.0, 0.5]}
-        values |= {"distance_noise": 0.8, "offset_noise": 0.01, "decorrelation": 2.0}
+        values |= {"distance_noise": 0.8, "offset_noise": 0.01, "decorrelation": 2.0, "blocked_level": 8.0}
         return WifiFactor(**values)
 
 
@@ -123,25 +137,28 @@ class RangeFactor(DistanceFactor):
     group = "ranges"
     outlier_span: ClassVar[float] = 30.0  # metres
 
-    scale: Scalar = parameter(1.0, "ratio")
-    bias: Scalar = parameter(0.0, "m", "real")
+    scale: Scalar = parameter(1.0, "ratio", scale=0.03)
+    bias: Scalar = parameter(0.0, "m", "real", 0.3)
     noise: Scalar = parameter(0.3, "m")
     outliers: Scalar = parameter(0.05, "share of readings", "probability")
-    decorrelation: Scalar = parameter(0.1, "m")
+    decorrelation: Scalar = parameter(0.1, "m", scale=2.0)
     pair_share: Scalar = parameter(0.5, "share of the noise's variance", "probability")
-    pair_time: Scalar = parameter(60.0, "s")
+    pair_time: Scalar = parameter(60.0, "s", scale=3.0)
     site_level: Scalar = parameter(0.3, "m")
     site_slope: Scalar = parameter(0.01, "ratio")
+    stuck: Scalar = parameter(0.05, "share of readings that repeat the pair's last one", "probability")
 
     @property
     def curve(self) -> Curve:
-        return _curve(self, self.bias, self.scale, 0.0, 1.0)
+        return _curve(self, (self.bias, self.scale, 0.0, 1.0), (0.0, 0.0, 1.0), self.stuck)
 
 
-def _curve(factor: RadioFactor | RangeFactor, *shape: Number | float) -> Curve:
+def _curve(factor: RadioFactor | RangeFactor, shape: tuple, blocked: tuple, stuck: Number | float) -> Curve:
     noise = factor.noise, factor.outliers, factor.outlier_span
     bias = factor.decorrelation, factor.pair_share, factor.pair_time
-    return Curve(*(jnp.asarray(value, factor.noise.dtype) for value in (*shape, *noise, *bias, 0.0)))
+    return Curve(
+        *(jnp.asarray(value, factor.noise.dtype) for value in (*shape, *noise, *blocked, *bias, stuck, 0.0, 0.0))
+    )
 
 
 class Radios(Protocol):
@@ -172,6 +189,15 @@ def at_site(curve: Curve, level: Number | float, slope: Number | float) -> Curve
     pivot = expected(curve, PIVOT)
     raised = level + pivot + ratio * (curve.level - pivot)
     return curve._replace(level=raised, gain=ratio * curve.gain, slope=ratio * curve.slope)
+
+
+def after(curve: Curve, change: Number) -> Curve:
+    """The curve for a reading that differs by `change` from the pair's last, which it may merely repeat.
+
+    A phone that is stuck repeats it all but exactly, or within its noise.
+    """
+    density = sum(student_density(change / scale) / scale for scale in (curve.noise / 10, curve.noise)) / 2
+    return curve._replace(repeat=curve.stuck * density)
 
 
 def widened(curve: Curve, variance: Number) -> Curve:
@@ -242,17 +268,40 @@ def inlier_density(curve: Curve, reading: Number, distance: Number, limit: Numbe
     return student_density(residual) / (curve.noise * (heard(curve, distance, limit) + 1e-3))
 
 
+def genuine_share(curve: Curve) -> Number:
+    """Of the readings: those that depend on the distance."""
+    return (1 - curve.outliers) * (1 - curve.blocked)
+
+
+def background(curve: Curve, reading: Number, limit: Number) -> Number:
+    """The part of a reading's density that is the same at any distance: outliers, blocked readings and repeats."""
+    level, noise = curve.blocked_level, curve.blocked_noise
+    echo = student_density((reading - level) / noise) / (noise * (student_tail((limit - level) / noise) + 1e-3))
+    return curve.outliers / curve.outlier_span + (1 - curve.outliers) * curve.blocked * echo + curve.repeat
+
+
 def log_likelihood(curve: Curve, reading: Number, distance: Number, limit: Number) -> Number:
     """The log density of a reading, less the phones' offsets, at a distance."""
-    genuine = (1 - curve.outliers) * inlier_density(curve, reading, distance, limit)
-    return jnp.log(genuine + curve.outliers / curve.outlier_span)
+    genuine = genuine_share(curve) * inlier_density(curve, reading, distance, limit)
+    return jnp.log(genuine + background(curve, reading, limit))
 
 
 def least_squares_weight(curve: Curve, reading: Number, distance: Number, limit: Number) -> Number:
     """What a reading's squared residual counts for in iteratively reweighted least squares on `log_likelihood`."""
-    genuine = 1 - curve.outliers / curve.outlier_span * jnp.exp(-log_likelihood(curve, reading, distance, limit))
+    genuine = 1 - background(curve, reading, limit) * jnp.exp(-log_likelihood(curve, reading, distance, limit))
     scale = DEGREES_OF_FREEDOM * curve.noise**2 + (reading - expected(curve, distance)) ** 2
     return jnp.maximum(genuine, 1e-4) * (DEGREES_OF_FREEDOM + 1) / scale
+
+
+def pull(curve: Curve, reading: Number, distance: Number, limit: Number) -> tuple[Number, Number]:
+    """The gradient of `log_likelihood` by the expected reading, and about how much information lies behind it."""
+
+    def by_level(level: Number) -> Number:
+        return log_likelihood(curve._replace(level=level), reading, distance, limit)
+
+    gradient = jax.jvp(by_level, (curve.level,), (jnp.ones_like(curve.level),))[1]
+    near_cutoff = jnp.maximum(heard(curve, distance, limit), 0.25)  # where a reading says less
+    return gradient, least_squares_weight(curve, reading, distance, limit) * near_cutoff
 
 
 def _renewal(curve: Curve, moved: Number, elapsed: Number | float) -> Number:
@@ -270,18 +319,15 @@ def tempering(curve: Curve, moved: Number, elapsed: Number | float = 0.0) -> Num
     return renewal / (curve.pair_share + (1 - curve.pair_share) * renewal)
 
 
-def tempered_log_likelihood(curve: Curve, rows: Any, distance: Number) -> Number:
-    """What each `Reading` adds to the log posterior."""
-    return tempering(curve, rows.moved, rows.elapsed) * log_likelihood(curve, rows.reading, distance, rows.limit)
-
-
 def sample(curve: Curve, distance: Number, student: Draws, uniform: Draws, lowest: Number) -> tuple[Number, Number]:
-    """A genuine reading, and the same with outliers, which lie upwards of `lowest`.
+    """A genuine or blocked reading, and the same with outliers, which lie upwards of `lowest`.
 
     Of the two Student-t draws, the first is the pair's bias, which the caller keeps with the chance `persistence`.
     """
     noise = jnp.sqrt(curve.pair_share) * student[..., 0] + jnp.sqrt(1 - curve.pair_share) * student[..., 1]
     genuine = expected(curve, distance) + curve.noise * noise
+    echo = jnp.minimum(curve.blocked_level + curve.blocked_noise * noise, genuine + curve.noise)  # none carries further
+    genuine = jnp.where(1 - uniform[..., 0] < curve.blocked * (1 - curve.outliers), echo, genuine)
     return genuine, jnp.where(uniform[..., 0] < curve.outliers, lowest + curve.outlier_span * uniform[..., 1], genuine)
 
 

@@ -4,7 +4,7 @@ A run of such rows says less than as many independent ones, so each row's likeli
 tempering exponent.
 """
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
@@ -26,3 +26,8 @@ def correlation(exponent: T) -> T:
 def exponent(rho: T) -> T:
     """The exponent of errors whose neighbours have the correlation `rho`. The map is its own inverse."""
     return correlation(rho)
+
+
+def among(share: Any, others: Any) -> Any:
+    """The exponent of a row that has this share of its error's variance in common with so many others."""
+    return 1 / (1 + share * others)

@@ -31,15 +31,15 @@ class TrailFactor(AbstractFactor):
 
     along_noise: Float[Array, "3"] = parameter([1.3, 4.0, 5.0], "m, by source")
     across_noise: Float[Array, "3"] = parameter([0.9, 3.0, 5.0], "m, by source")
-    noise_slope: Float[Array, "3"] = parameter([0.0, 0.0, 0.0], "log ratio per unit of score, by source", "real")
-    odds: Float[Array, "3"] = parameter([100.0, 2000.0, 500.0], "m², by source")
+    noise_slope: Float[Array, "3"] = parameter([0.0, 0.0, 0.0], "log ratio per unit of score, by source", "real", 0.3)
+    odds: Float[Array, "3"] = parameter([100.0, 2000.0, 500.0], "m², by source", scale=2.0)
     odds_slope: Float[Array, "3"] = parameter([4.0, 1.0, 1.0], "log ratio per unit of score, by source", "real")
     weight: Float[Array, "3"] = parameter([0.7, 0.5, 0.5], "share of a match that is news, by source", "probability")
     # Those of `CorridorFactor`
     corridor_noise: Scalar = parameter(0.04, "rad")
     corridor_sway: Scalar = parameter(0.4, "m")
     corridor_share: Scalar = parameter(0.8, "share of legs", "probability")
-    score_weights: Float[Array, "8"] = parameter([1.0] * 8, "ratio, by term of a magnetic match's score", "real")
+    score_weights: Float[Array, "8"] = parameter([1.0] * 8, "ratio, by term of a magnetic match's score", "real", 0.4)
 
     def log_likelihood(self, rows: Match, variable: Vector) -> Number:
         """Of the offset between the two places, against a false match."""

@@ -13,24 +13,22 @@ from dslam.plots.canvas import BLUE, ORANGE, new_figure, save_figure
 _PALE = "#b0b0b0"
 
 
-def _curve(axes: Axes, curve: Mapping[str, list[float]]) -> None:
-    axes.set(title="Loss", xlabel="gradient step", ylabel="score (lower is better)")
-    if not curve["training"]:
+def _curves(axes: Axes, curves: Mapping[str, list[float | None]], *, labels: bool) -> None:
+    loss = "score" if labels else "negative log evidence"
+    axes.set(title="Loss of each step's pieces", xlabel="gradient step", ylabel=f"{loss} (nats)")
+    if not curves:
         axes.text(0.5, 0.5, "no gradient steps were taken", ha="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
         return
-    axes.plot(curve["training"], ".-", color=BLUE, label="training batch")
-    axes.plot(curve["held_out_steps"], curve["held_out"], ".-", color=ORANGE, label="held out")
+    for (method, curve), colour in zip(curves.items(), (BLUE, ORANGE), strict=False):
+        axes.plot(np.array(curve, float), ".-", color=colour, label=method)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False)
 
 
-def _stages(axes: Axes, held: Mapping[str, Any], kept: str) -> None:
-    stages = {"start": held["before"], **held["candidates"]}
-    stages = {name: figures for name, figures in stages.items() if figures["median"] is not None}
-    names = [name.replace(", ", ",\n") + "\n(kept)" * (name == kept) for name in stages]
-    colours = [BLUE if name == kept else _PALE for name in stages]
-    bars = axes.barh(names, [figures["median"] for figures in stages.values()], 0.6, color=colours)
+def _stages(axes: Axes, stages: Mapping[str, Any]) -> None:
+    colours = [_PALE] * (len(stages) - 1) + [BLUE]
+    bars = axes.barh(list(stages), [figures["median"] for figures in stages.values()], 0.6, color=colours)
     axes.bar_label(bars, [f"{f['median']:.2f} m\n{f['coverage95']:.0%} covered" for f in stages.values()], padding=4)
     axes.set(title="Held-out error", xlabel="median (m)", xmargin=0.4)
     axes.invert_yaxis()
@@ -48,13 +46,13 @@ def _intervals(axes: Axes, rows: Mapping[str, Mapping[str, float]]) -> None:
 def draw_fit(provenance: Mapping[str, Any], path: str | PathLike[str]) -> None:
     """Draw the `provenance` of parameters that `dslam.fit` gave."""
     intervals = provenance.get("posterior", {}).get("parameters")
-    figure = new_figure(14 if intervals else 9, 4.2 if intervals else 3.4)
-    panels = figure.subplots(1, 3 if intervals else 2)
-    _curve(panels[0], provenance["loss_curve"])
-    if "before" in provenance["held_out"]:
-        _stages(panels[1], provenance["held_out"], provenance["kept"])
-    else:
-        panels[1].set_axis_off()
+    stages = {name: f for name, f in provenance.get("held_out", {}).items() if name != "labels" and f["median"]}
+    count = 1 + bool(stages) + bool(intervals)
+    figure = new_figure(4.6 * count, 5.5 if intervals else 3.4)
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    _curves(panels[0], provenance["loss_curve"], labels=provenance["labels"])
+    if stages:
+        _stages(panels[1], stages)
     if intervals:
-        _intervals(panels[2], intervals)
+        _intervals(panels[-1], intervals)
     save_figure(figure, path)

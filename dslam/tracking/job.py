@@ -100,7 +100,7 @@ class Job:
         found["tracks"] = mark_unplaced(found["tracks"], framed=frame_centre(recording) is not None)
         findings = Findings(contradictions, plan_agreement(recording.site, scene.walks), int(estimate.evicted))
         findings.warn()
-        run = self.describe(findings, tables.rows_used(scene), scene.skipped)
+        run = self.describe(findings, tables.rows_used(scene), scene.skipped, estimate.log_evidence)
         run |= {"solver": estimate.solver} if estimate.solver else {}
         return Result(**found, run=run, origin=recording.origin, recording=given)
 
@@ -108,15 +108,22 @@ class Job:
         """Those of a `Result`, by name."""
         anchors = tables.drop_one_offs(anchors, whole.rows) if self.method.prunes(self.settings) else anchors
         return {
-            "tracks": tables.track_table(whole.rows, walks, self.params),
+            "tracks": tables.track_table(whole.rows, walks),
             "anchors": tables.map_table(anchors, kinds, walks.centre),
             "encounters": tables.encounter_table(whole.encounters, walks.names),
         }
 
-    def describe(self, findings: Findings, used: dict[str, int], skipped: dict[str, int]) -> dict[str, Any]:
+    def describe(
+        self, findings: Findings, used: dict[str, int], skipped: dict[str, int], log_evidence: Any = None
+    ) -> dict[str, Any]:
         """A result's `run`."""
         how = {"method": self.method.name, "seed": self.seed, "settings": asdict(self.settings)}
-        counts = {"used": used, "skipped": {reason: int(count) for reason, count in sorted(skipped.items()) if count}}
+        counts: dict[str, Any] = {
+            "used": used,
+            "skipped": {reason: int(count) for reason, count in sorted(skipped.items()) if count},
+        }
+        if log_evidence is not None and np.isfinite(log_evidence):
+            counts["log_evidence"] = float(log_evidence)
         return how | {"parameters": describe(self.params)} | findings.describe() | counts
 
     def _call(self, method: Function, recording: Recording, given: Recording) -> Result:

@@ -12,7 +12,6 @@ from dslam.events.encounters import Encounters
 from dslam.events.landmarks import format_signature
 from dslam.events.scene import Scene
 from dslam.events.walks import Walks
-from dslam.model.params import Params
 from dslam.model.radio import SOURCES
 from dslam.model.trails import TRAIL_SOURCES
 from dslam.schema import ENCOUNTERS, MAP, TRACKS, Table
@@ -97,9 +96,8 @@ def _texts(names: list[str] | tuple[str, ...], index: np.ndarray) -> pl.Series:
     return pl.Series(names, dtype=pl.String).gather(index)
 
 
-def track_table(rows: TrackRows, walks: Walks, params: Params) -> pl.DataFrame:
-    """Every estimated track passes here, and gets the noise of the labels that define the map."""
-    gaussians = _gaussians(rows.position, rows.cov + float(params.labels.noise) ** 2 * np.eye(2), walks.centre)
+def track_table(rows: TrackRows, walks: Walks) -> pl.DataFrame:
+    gaussians = _gaussians(rows.position, rows.cov, walks.centre)
     columns = {"user": _texts(walks.names, rows.user), "t": rows.t, "floor": rows.floor.astype(np.int32)}
     return TRACKS.conform(columns | gaussians)
 

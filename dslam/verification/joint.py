@@ -32,7 +32,7 @@ def _linear(prior: Gaussian, random: np.random.Generator) -> Check:
     rows = kalman.Measurements(*map(jnp.asarray, (used, at, weight, residual)))
     jacobian = np.zeros((shape[0], INDEX.size))
     np.add.at(jacobian, (np.arange(shape[0])[:, None], at), weight * used[:, None])
-    found = jax.jit(lambda prior, rows: kalman.update(prior, [rows], crowded=True))(prior, rows)
+    found = jax.jit(lambda prior, rows: kalman.update(prior, [rows], crowded=True)[0])(prior, rows)
     claim = "its sparse update, in square-root blocks, is the Kalman update of the whole state"
     return compare("Joint update", claim, np.append(*_exact(prior, jacobian, residual, 1.0)), np.append(*found))
 
@@ -50,7 +50,7 @@ def _mixture(prior: Gaussian) -> Check:
     cov = np.average(covs, 0, chances) + np.cov(np.transpose(means), aweights=chances, ddof=0)
 
     def update(prior: Gaussian, rows: TickFactor) -> Gaussian:
-        return kalman.update(prior, [moments.from_factor(prior, INDEX, factor, rows, rows.offset)], crowded=False)
+        return kalman.update(prior, [moments.from_factor(prior, INDEX, factor, rows, rows.offset)], crowded=False)[0]
 
     user = jnp.zeros(1, int)
     none = jnp.zeros((1, 2))
@@ -67,8 +67,8 @@ def _ring() -> Check:
     values = {"ranges.noise": noise, "ranges.scale": 1.0, "ranges.bias": 0.0, "ranges.outliers": 1e-9}
     curve = radio.curves(Params().replace(values), jnp.full(3, radio.RANGES))
     prior = distance[:, None] * [1, 0], sigma[:, None, None] ** 2 * np.eye(2)
-    root, shift, variance = jax.jit(lambda *a: moments.radial_moments(*a))(curve, reading, radio.NO_LIMIT, *prior)
-    measured = (root @ shift[..., None])[:, 0, 0], np.sqrt(root[:, 0] ** 2 * variance)[:, 0]
+    root, shift, added, _ = jax.jit(lambda *a: moments.radial_moments(*a))(curve, reading, radio.NO_LIMIT, *prior)
+    measured = (root @ shift[..., None])[:, 0, 0], np.sqrt(root[:, 0] ** 2 / (1 + added))[:, 0]
 
     x, y = (axis.reshape(-1, 1) for axis in np.meshgrid(*[np.linspace(-6, 6, 301)] * 2))
     error = (reading - np.hypot(distance + sigma * x, sigma * y)) / noise

@@ -44,13 +44,14 @@ class Apart(dslam.Factor):
 )
 def test_matched_moments_agree_with_the_likelihood_on_a_grid(factor, row, sigma, tolerance):
     mean, rows = np.array([[5.0, 0.0]]), {name: np.array([value]) for name, value in row.items()}
-    chance, parts = jax.jit(moments.factor_moments)(factor(), rows, mean, sigma * np.eye(2)[None])
-    shares, (shifts, spreads) = np.append(chance, 1 - chance), (np.concatenate(a) for a in zip(*parts, strict=True))
+    tilted = jax.jit(moments.factor_moments)(factor(), rows, mean, sigma * np.eye(2)[None])
+    root, shift, added, log_evidence = (np.asarray(a[0]) for a in tilted)
 
     grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 240)] * 2), -1).reshape(-1, 2)
     weight = multivariate_normal([0, 0]).pdf(grid) * np.exp(factor().log_likelihood(rows, mean + sigma * grid))
-    cov = np.tensordot(shares, spreads, 1) + np.cov(shifts.T, aweights=shares + 1e-12, ddof=0)
-    np.testing.assert_allclose(shares @ shifts, weight @ grid / weight.sum(), atol=tolerance)
+    cov = root / (1 + added) @ root.T / sigma**2
+    assert log_evidence == pytest.approx(np.log(weight.sum() * (12 / 239) ** 2), abs=tolerance)
+    np.testing.assert_allclose(root @ shift / sigma, weight @ grid / weight.sum(), atol=tolerance)
     np.testing.assert_allclose(cov, np.cov(grid.T, aweights=weight, ddof=0), atol=tolerance)
 
 

@@ -25,7 +25,9 @@ from dslam.tracking import consistency
 from tests.live.feeding import stroll
 
 EXACT = {f"{source}.{name}": 1e-4 for source in radio.SOURCES for name in ("site_level", "site_slope")}
-PARAMS = dslam.Params().replace(EXACT | {"bluetooth.offset_noise": 1e-4, "locate.peer_share": 0.999999})
+PARAMS = dslam.Params().replace(
+    EXACT | {"bluetooth.offset_noise": 1e-4, "locate.peer_share": 0.999999, "bluetooth.blocked": 0.3}
+)
 GRID = np.stack(np.meshgrid(*[np.linspace(-6, 6, 240)] * 2), -1).reshape(-1, 2)
 POINTS = np.random.default_rng(0).normal([4, 0], 2.5, (40, 2))
 READINGS = {"bluetooth": (-72.0, -90.5), "wifi": (12.0, 10.0), "ranges": (4.2, radio.NO_LIMIT)}
@@ -37,7 +39,7 @@ def arrays(*values):
 
 
 def reading(source, moved=1e3):
-    return radio.Reading(*arrays(*READINGS[source], moved, 2.0))
+    return radio.Reading(*arrays(*READINGS[source], moved, 2.0, 0.5))
 
 
 def test_every_kind_of_evidence_is_in_the_registry_with_a_likelihood_of_its_own():
@@ -66,7 +68,8 @@ def assert_moments(state, measured, log_likelihood, tolerance):
     points = mean + sigma * GRID
     weight = multivariate_normal([0, 0]).pdf(GRID) * np.exp(np.asarray(log_likelihood(points), float))
     exact = np.average(points, 0, weight)
-    after = kalman.update(state, [measured], crowded=False)
+    after, log_evidence = kalman.update(state, [measured], crowded=False)
+    assert log_evidence == pytest.approx(np.log(weight.sum() * (12 / 239) ** 2), abs=tolerance)
     assert np.linalg.norm(exact - mean) > 3 * tolerance  # or there would be nothing to get wrong
     np.testing.assert_allclose(after.mean[at], exact, atol=tolerance)
     assert after.cov[0, 0] == pytest.approx(np.cov(points.T, aweights=weight)[0, 0], rel=0.1)
@@ -88,7 +91,7 @@ def test_joint_takes_a_trail_match_as_the_factor_says():
     params = PARAMS.replace({"trails.weight": 0.99999})
     state, rows = prior([2.0, 1.0], 1.5), trails.Match(*arrays(0, [0.2] * 8, 0.4, 1.0))
     tick = TickMatches(*arrays(True, 0, 0, [0.0, 0.0], [0.0, 0.0]), rows.heading, rows.source, rows.terms, rows.share)
-    measured = moments.from_passages(state, INDEX, params, tick, jnp.zeros((1, 2)))
+    measured = moments.from_passages(state, INDEX, params, tick, jnp.zeros((1, 2)))[0]
     assert_moments(state, measured, lambda at: params.trails.log_likelihood(rows, at), 0.01)
 
 
@@ -119,10 +122,12 @@ def test_joint_gives_a_link_the_probability_that_the_factor_does():
     at = index.anchor(jnp.array(1))
     variance = jnp.full(index.size, 1e-8).at[at].set(anchors.sighting_variance(PARAMS.anchors, 1))
     state = gaussian.Gaussian(jnp.zeros(index.size).at[at].set(jnp.array([1.7, 0.5])), jnp.diag(variance))
-    table = AnchorTable(whole == 0, jnp.arange(2), whole, whole + 1, whole, whole + 1, *look([1, 1]), jnp.zeros(2))
+    table = AnchorTable(
+        whole == 0, jnp.arange(2), whole, whole, whole + 1, whole, whole + 1, *look([1, 1]), jnp.zeros(2)
+    )
     link = Links(*arrays(True, 1, 0))
     probability = association.weigh(
-        state, index, table, PARAMS.anchors, association.Proposal(link, link, jnp.zeros(1), None)
+        state, index, table, PARAMS.anchors, association.Proposal(link, link, jnp.zeros(1), None, None)
     )[0]
     assert 0.1 < probability[0] < 0.9
     assert probability[0] == pytest.approx(-np.expm1(-sighting_ratio(1, jnp.array([[[1.7, 0.5]]]), [1])[0]), abs=0.02)

@@ -1,23 +1,22 @@
-from dataclasses import replace
-
 import jax
 import numpy as np
+import polars as pl
 import pytest
 from scipy.integrate import quad
 
 import dslam
 from dslam import estimators
-from dslam.estimators import dead_reckoning
+from dslam.evaluation.scoring import tracks_at
 from dslam.learning import pieces
 from dslam.learning.examples import build_examples, hold_out
-from dslam.learning.objective import loss_and_gradient
 from dslam.learning.scores import label_score, log_densities
-from dslam.learning.space import in_precision, values_of
-from dslam.learning.validation import Validation
+from dslam.learning.space import in_precision
+from dslam.learning.validation import held_out
 from dslam.tracking.job import Job
+from experiments.learning_recovery import STEP_NOISES, adam, wrong_by
 
 SETTINGS, KEY = dslam.Settings(), jax.random.key(0)
-RECKON = dead_reckoning.METHOD
+DR = "dead-reckoning"
 
 
 def test_the_density_in_the_score_integrates_to_one():
@@ -38,48 +37,80 @@ def test_the_score_is_best_for_the_true_centre_and_spread():
     assert score(0, 1) < min(score(0.15, 1), score(-0.15, 1), score(0, 0.85), score(0, 1.15))
 
 
-def test_the_loss_has_the_right_gradient_and_padding_does_not_change_it(truth, few):
-    short = few.of_users(few.starts["user"].head(2).to_list())
-    examples = build_examples([short, few], SETTINGS)
-    padded = pieces.build_pieces(pieces.cut(examples, RECKON, SETTINGS), RECKON, SETTINGS)[0]
-    everything = [replace(examples[0], held=~examples[0].held)]
-    alone = Validation(everything, Job(RECKON, truth, 0, SETTINGS))(truth).scores.sum()
-    rng = np.random.default_rng(0)
-    direction = {name: rng.normal(0, 0.1, value.shape) for name, value in values_of(truth).items()}
+def test_the_loss_is_the_sum_over_recordings_and_has_the_right_gradient(truth, few):
+    short, rng = few.of_users(few.starts["user"].head(2).to_list()), np.random.default_rng(0)
     with jax.enable_x64():
-        low, ((loss, _), slope), high = (
-            jax.device_get(
-                loss_and_gradient(
-                    {n: h * d for n, d in direction.items()},
-                    in_precision(truth),
-                    padded,
-                    KEY,
-                    RECKON.run,
-                    SETTINGS,
-                )
-            )
-            for h in (-1e-5, 0.0, 1e-5)
+        problem, *parts = (dslam.objective(each, DR, in_precision(truth)) for each in ([short, few], short, few))
+        direction = {name: rng.normal(0, 0.1, zero.shape) for name, zero in problem.initial.items()}
+        both = jax.jit(jax.value_and_grad(problem))
+        (low, _), (loss, slope), (high, _) = (
+            jax.device_get(both({n: h * d for n, d in direction.items()}, KEY)) for h in (-1e-5, 0.0, 1e-5)
         )
-    assert loss == pytest.approx(alone, rel=1e-3)
-    assert sum((slope[name] * direction[name]).sum() for name in slope) == pytest.approx(
-        (high[0][0] - low[0][0]) / 2e-5, rel=1e-5
-    )
+        assert loss == pytest.approx(sum(float(part({}, KEY)) for part in parts), rel=1e-6)
+        assert loss == pytest.approx(sum(float(problem.of_piece(i, problem.initial, KEY)[0]) for i in range(2)))
+    assert sum((slope[name] * direction[name]).sum() for name in slope) == pytest.approx((high - low) / 2e-5, rel=1e-5)
     assert slope["bluetooth.noise"] == 0
 
 
+def test_an_optimiser_of_ones_own_mends_the_strides_and_leaves_what_is_frozen(truth, few):
+    start = truth.replace({"motion.stride_scale": 1.0, "motion.heading_offset": -0.1})
+    problem = dslam.objective(few, DR, start, freeze="motion.heading_noise")
+    found = adam(problem)
+    assert found.motion.stride_scale == pytest.approx(1.1, abs=0.04)
+    assert found.motion.heading_offset == pytest.approx(-0.2, abs=0.04)
+    assert found.motion.heading_noise == start.motion.heading_noise
+    assert problem.penalty(problem.initial) == 0 < problem.penalty({"motion.stride_scale": 1.0})
+
+
+@pytest.mark.parametrize("method", [DR, "smooth"])
+def test_tracks_come_in_the_order_and_the_frame_of_the_users_table(truth, few, method):
+    far = few.replace(**{n: getattr(few, n).with_columns(pl.col("x") + 5e6) for n in ("starts", "truth")})
+    rows = far.truth.sample(40, shuffle=True, seed=0)
+    problem = dslam.objective([few, far], method, truth)
+    found = jax.jit(lambda free: problem.tracks(free, KEY, rows, 1))(problem.initial)
+    expected = tracks_at(dslam.track(far, truth, method).tracks, rows)
+    np.testing.assert_allclose(found.position, expected["x", "y"], atol=0.3)
+    np.testing.assert_allclose(found.error, expected["x", "y"] - rows["x", "y"], atol=1e-3)
+    np.testing.assert_allclose(found.cov[:, 0, 0], expected["var_x"], rtol=1e-3)
+    with pytest.raises(dslam.InputError, match="'nobody' has no track"):
+        problem.tracks({}, KEY, rows.with_columns(user=pl.lit("nobody")))
+
+
+def test_the_smoothers_implicit_gradient_matches_solving_again(truth):
+    options = {"users": 3, "walk_length": 80, "area": 400, "anchors": 0, "aps": 0, "bluetooth_period": 0}
+    walks = dslam.simulate(0, truth, factor_period=8, **options)
+    problem = dslam.objective(walks, "smooth", wrong_by(4, truth, (*STEP_NOISES, "fixes.scale")))
+    gradient = jax.jit(jax.grad(problem))(problem.initial, KEY)
+    for name in "fixes.scale", "motion.heading_noise", "motion.heading_offset":
+        low, high = (problem({name: shift}, KEY) for shift in (-0.05, 0.05))
+        assert gradient[name] == pytest.approx((high - low) / 0.1, rel=0.2), name
+
+
+def test_methods_without_a_gradient_of_their_own_name_the_filter_that_stands_in(few):
+    assert dslam.objective(few.between(0, 20), "peer-to-peer").method == "joint"
+    assert dslam.objective(few.between(0, 20), "smooth", labels=False).method == "joint"
+
+
 @pytest.mark.parametrize("method", ["joint", "dynamicslam"])
-def test_a_large_recording_is_cut_into_like_pieces_that_keep_each_training_label(crowd_examples, method, monkeypatch):
+def test_a_large_recording_is_cut_into_like_pieces_that_keep_each_training_label(
+    truth, crowd_examples, method, monkeypatch
+):
     monkeypatch.setattr("dslam.estimators.filter._MOST_TRAINED_ROWS", 3000)
-    examples, method = hold_out(crowd_examples)[0], estimators.get(method)
-    cut = pieces.build_pieces(pieces.cut(examples, method, SETTINGS), method, SETTINGS)
+    monkeypatch.setattr(pieces, "roomy_events", lambda scene, job: job.method.prepare(scene, SETTINGS))
+    examples = hold_out(crowd_examples)[0]
+    cut = pieces.build_pieces(examples, Job(estimators.get(method), truth, 0, SETTINGS), labels=True)
     assert len(cut) >= 4
     assert len({tuple(np.shape(leaf) for leaf in jax.tree.leaves(piece)) for piece in cut}) == 1
-    assert sum(piece.targets.trains.sum() for piece in cut) == (~examples[0].held).sum()
+    assert sum((piece.targets.exponent > 0).sum() for piece in cut) == (~examples[0].held).sum()
 
 
-def test_the_judge_agrees_with_score(truth, few):
-    examples = hold_out(build_examples([few], SETTINGS))[0]
-    held = [examples[0].labels.walks.names[user] for user in np.unique(examples[0].labels.user[examples[0].held])]
-    scored = dslam.score(dslam.track(few, truth, "dead-reckoning"), few.of_users(held))
-    verdict = Validation(examples, Job(RECKON, truth, 0, SETTINGS))(truth)
-    assert (len(verdict.errors), verdict.median) == (scored.points, pytest.approx(scored.median, abs=1e-3))
+def test_the_held_out_figures_agree_with_score_also_where_labels_state_a_sigma(truth, few):
+    few = few.replace(truth=few.truth.with_columns(sigma=0.5))
+    sure = wrong_by(0.2, truth, ["motion.heading_bias", "motion.stride_bias", "motion.heading_drift"])
+    (example,) = hold_out(build_examples([few], SETTINGS))[0]
+    held = [example.labels.walks.names[user] for user in np.unique(example.labels.user[example.held])]
+    scored = dslam.score(result := dslam.track(few, sure, DR), few.of_users(held))
+    found = held_out(Job(estimators.get(DR), sure, 0, SETTINGS), [example])
+    assert (found["median"], found["coverage95"]) == pytest.approx((scored.median, scored.coverage95), abs=0.01)
+    exact = few.replace(truth=few.truth.drop("sigma"))
+    assert dslam.score(result, exact.of_users(held)).coverage95 < scored.coverage95 - 0.1

@@ -9,14 +9,11 @@ import pytest
 
 import dslam
 from dslam.cli import main
-from dslam.estimators import joint
 from dslam.learning import pipeline
-from dslam.learning.descent import Descent
 from dslam.learning.examples import build_examples, hold_out
-from dslam.learning.space import values_of
-from dslam.learning.validation import Validation
-from dslam.tracking.job import Job
-from experiments.learning_recovery import wrong_by
+from dslam.learning.space import matching, values_of
+from dslam.simulation.scenes import default_truth
+from experiments.learning_recovery import RECOVERED, SMALL, STEP_NOISES, median_error, wrong_by
 
 DR = "dead-reckoning"
 
@@ -31,61 +28,91 @@ def test_a_fit_helps_on_a_new_scene_and_tells_its_story(truth, few, start):
     new = dslam.simulate(9, truth, users=8, walk_length=70, area=400, aps=0)
     before, after = (dslam.score(dslam.track(new, params, DR), new) for params in (start, fitted))
     assert after.median < before.median / 3
-    assert after.coverage95 > 0.6  # six users tell the spread of the biases only roughly
+    assert after.coverage95 > 0.85
     story = json.loads(json.dumps(fitted.provenance, allow_nan=False))
     assert story["held_out"]["after"]["median"] < story["held_out"]["before"]["median"] / 3
     assert (story["method"], story["data"][0]["users"], len(story["loss_curve"]["training"])) == (DR, 8, 3)
     assert {"anchors.p0", "bluetooth.noise"} < set(story["frozen"])
     assert "ranges.noise" in story["left_at_default"]
     assert "motion.length_noise" not in story["left_at_default"]
+    assert story["sources"]["motion.length_noise"] == "fitted on simulated-0"
+    assert (story["sources"]["ranges.noise"], story["sources"]["wifi.level"]) == ("given by the user", "assumed")
     for name in story["frozen"] + story["left_at_default"]:
         np.testing.assert_array_equal(values_of(fitted)[name], values_of(start)[name])
     again = dslam.fit(few, DR, params=start, freeze=["bluetooth", "anchors.p0"], steps=3)
     assert jax.tree.all(jax.tree.map(np.array_equal, fitted, again))
 
 
-def test_gradient_steps_alone_lower_the_held_out_score(truth, few):
-    story = dslam.fit(few, DR, params=wrong_by(5, truth), direct=False, steps=12).provenance
-    assert story["kept"] == "end to end"
-    assert story["held_out"]["after"]["score"] < story["held_out"]["before"]["score"] - 1
+@pytest.mark.parametrize(("seed", "factor", "decibels"), [(3, 3, 20), (4, 0.5, -20)])
+def test_one_small_scene_brings_back_the_step_noises_and_the_radio(seed, factor, decibels):
+    start = wrong_by(factor, default_truth(), decibels=decibels)
+    found = values_of(dslam.fit(dslam.simulate(seed, **SMALL), params=start, steps=6))
+    for name in RECOVERED:
+        assert found[name] == pytest.approx(values_of(default_truth())[name], rel=0.25), name
 
 
-def test_training_labels_that_mislead_never_give_worse_than_the_start(truth, few):
+def test_gradient_steps_alone_mend_the_ellipses_on_a_new_scene(truth, few):
+    start = wrong_by(0.2, truth)
+    fitted = dslam.fit(few, DR, params=start, direct=False)
+    new = dslam.simulate(9, truth, users=16, walk_length=70, area=400, aps=0)
+    before, after = (dslam.score(dslam.track(new, params, DR), new).coverage95 for params in (start, fitted))
+    assert before < 0.3 and 0.85 < after < 1
+
+
+def test_the_prior_holds_a_fit_on_little_data_near_its_start(truth):
+    def shift(users):
+        walks = dslam.simulate(1, truth, users=users, walk_length=40, area=400, anchors=0, aps=0, bluetooth_period=0)
+        start = wrong_by(3, truth, ["motion.stride_bias"])
+        fitted = dslam.fit(walks, DR, params=start, freeze=matching("*") - {"motion.stride_bias"}, steps=0)
+        return np.log(start.motion.stride_bias / fitted.motion.stride_bias) / np.log(3)
+
+    assert shift(2) < 0.6 and shift(40) == pytest.approx(1, abs=0.2)
+
+
+def test_a_fit_that_is_worse_on_the_held_out_labels_is_returned_and_warned_of(truth, few, caplog):
     example = hold_out(build_examples(few, dslam.Settings()))[0][0]
     trained = pl.col("user").is_in([example.labels.walks.names[user] for user in set(example.training.user)])
     misleading = few.replace(steps=few.steps.with_columns(heading=pl.col("heading") + 0.5 * trained))
-    story = dslam.fit(misleading, DR, params=truth, steps=30).provenance
-    held = story["held_out"]
-    assert held["candidates"]["direct fits"]["median"] > 2 * held["before"]["median"]
-    assert held["after"]["median"] <= held["before"]["median"]
-    assert held["after"]["score"] <= held["before"]["score"]
-    assert len(story["loss_curve"]["training"]) < 30  # it stopped early
+    fitted = dslam.fit(misleading, DR, params=truth, steps=3)
+    assert fitted.motion.heading_offset == pytest.approx(-0.7, abs=0.06)
+    assert "The held-out mean error rose" in caplog.text and "of the held-out labels are in their" in caplog.text
 
 
-def test_p0_gets_a_gradient_through_joint_and_reaches_the_grids_best(truth):
-    settings = dslam.Settings(encounters="none", particles=8)
-    options = {
-        "users": 6,
-        "walk_length": 150,
-        "area": 400,
-        "anchors": 10,
-        "aps": 0,
-        "join_window": 20,
-        "bluetooth_period": 0,
-    }
-    scenes = [dslam.simulate(seed, truth, **options) for seed in range(4)]
-    judge = Validation(hold_out(build_examples(scenes, settings))[0], Job(joint.METHOD, truth, 0, settings))
-    grid = {p0: judge(truth.replace({"anchors.p0": p0})).median for p0 in np.geomspace(1e-5, 1, 6)}
-    start = truth.replace({"anchors.p0": 0.3})
-    others = [name for name in values_of(truth) if name != "anchors.p0"]
-    fitted = dslam.fit(scenes, params=start, freeze=others, direct=False, steps=18, settings=settings)
-    held = fitted.provenance["held_out"]
-    assert held["before"]["median"] > 1.3 * min(grid.values())
-    assert held["after"]["median"] < 1.1 * min(grid.values())
+def test_p0_comes_from_far_off_to_the_grids_best(truth):
+    options = {"encounters": "none", "particles": 8}
+    scene = SMALL | {"walk_length": 150, "anchors": 10, "bluetooth_period": 0}
+    scenes = [dslam.simulate(seed, truth, **scene) for seed in range(7)]
+    best = min(
+        median_error(truth.replace({"anchors.p0": p0}), scenes[3:], **options) for p0 in np.geomspace(1e-5, 1, 6)
+    )
+    for p0, more in (0.3, {"direct": False, "steps": 12}), (1e-9, {"steps": 0}):
+        start = truth.replace({"anchors.p0": p0})
+        fitted = dslam.fit(scenes[:3], params=start, freeze=matching("*") - {"anchors.p0"}, **more, **options)
+        before, after = (median_error(params, scenes[3:], **options) for params in (start, fitted))
+        assert after < 1.05 * best < before
 
-    too_low = truth.replace({"anchors.p0": 1e-9})
-    held = dslam.fit(scenes, params=too_low, freeze=others, steps=0, settings=settings).provenance["held_out"]
-    assert held["after"]["median"] < 1.05 * min(grid.values()) < held["before"]["median"]
+
+@pytest.mark.parametrize("ground", ["plan", "site"])
+def test_a_fit_on_a_plan_or_in_a_site_helps_on_new_walks(ground):
+    scene = {"users": 18, "area": 600, "walk_length": 60, "anchors": 0, "bluetooth_period": 0, "join_window": 5}
+    walks = dslam.simulate(2, **scene)
+    mappers, seen, new = (walks.of_users(part) for part in np.reshape(walks.starts["user"].sort(), (3, -1)).tolist())
+    given = {"encounters": "none", "user_particles": 128}
+    if ground == "plan":
+        given["plan"] = dslam.simulate_plan(2, **scene)
+        start = wrong_by(
+            0.1, dslam.Params.load("testbed"), ["motion.heading_bias", "motion.heading_drift", *STEP_NOISES]
+        )
+    else:
+        given["site"] = dslam.build_site(mappers, use_labels=True)
+        start = wrong_by(0.02, dslam.Params.load("testbed"), ["site.lasting", "site.noise", "site.map_share"])
+    frozen = matching("*") - matching(
+        ["motion.*_noise", "motion.*_bias", "motion.*_drift"] if ground == "plan" else "site"
+    )
+    fitted = dslam.fit(seen, params=start, freeze=frozen, direct=False, steps=20, **given)
+    before, after = (dslam.score(dslam.track(new, params, **given), new) for params in (start, fitted))
+    assert fitted.provenance["method"] == "locate"
+    assert after.mean < 0.9 * before.mean and after.coverage95 > max(0.85, before.coverage95)
 
 
 def test_slow_robots_that_drift_and_measure_ranges():
@@ -100,7 +127,7 @@ def test_slow_robots_that_drift_and_measure_ranges():
     assert {"anchors.p0", "bluetooth.noise"} < set(fitted.provenance["left_at_default"])
     before, after = (dslam.score(dslam.track(new, params, "smooth"), new) for params in (None, fitted))
     assert after.median < 0.7 * before.median
-    assert after.coverage95 > 0.75
+    assert after.coverage95 > 0.85
 
 
 def test_the_command_writes_parameters_that_track_takes(few, start, tmp_path, capsys):
@@ -123,12 +150,12 @@ def test_the_command_writes_parameters_that_track_takes(few, start, tmp_path, ca
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_fit_keeps_its_best(few, start, tmp_path, monkeypatch, number):
-    def interrupted(self, *args):
+    def interrupted(*args):
         assert dslam.Params.load(out).provenance["kept"] == "direct fits"  # even a kill would leave these
         os.kill(os.getpid(), number)
         yield from ()
 
-    monkeypatch.setattr(Descent, "steps", interrupted)
+    monkeypatch.setattr(pipeline, "descend", interrupted)
     few.save(tmp_path / "walks")
     start.save(tmp_path / "start.json")
     out, before = tmp_path / "mine.json", signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -138,7 +165,7 @@ def test_an_interrupted_fit_keeps_its_best(few, start, tmp_path, monkeypatch, nu
     signal.signal(signal.SIGINT, before)
     story = dslam.Params.load(out).provenance
     assert (status, story["interrupted"]) == (130, True)
-    assert story["held_out"]["after"]["median"] < story["held_out"]["before"]["median"]
+    assert story["held_out"]["direct fits"]["median"] < story["held_out"]["before"]["median"]
 
 
 @pytest.mark.parametrize(

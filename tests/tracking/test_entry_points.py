@@ -15,7 +15,7 @@ import dslam
 from dslam.evaluation.sweeping import metrics
 from dslam.files.store import read_store
 from dslam.learning.examples import build_examples
-from dslam.learning.validation import Validation
+from dslam.learning.validation import held_out
 from dslam.tracking.job import Job
 from tests.live.feeding import assert_same, fed, pieces
 from tests.server.serving import Bench
@@ -93,10 +93,12 @@ def test_every_entry_point_gives_what_track_does(method, seed, tmp_path, caplog)
     with warnings_of(caplog) as said:
         (batched,) = dslam.track_batch([walks], seed=3, **given)
     assert_alike(batched, tracked, metres)
-    assert (said, batched.run) == (
-        expected,
-        tracked.run | {key: batched.run[key] for key in {"solver"} & set(batched.run)},
+    run = tracked.run | (
+        {"log_evidence": pytest.approx(tracked.run["log_evidence"], abs=0.01, rel=metres / 10)}
+        if method in LIVE
+        else {}
     )
+    assert (said, batched.run) == (expected, run | {key: batched.run[key] for key in {"solver"} & set(batched.run)})
 
     with warnings_of(caplog) as said:
         row = dslam.sweep(walks, seeds=[3], **given).runs.row(0, named=True)
@@ -109,14 +111,14 @@ def test_every_entry_point_gives_what_track_does(method, seed, tmp_path, caplog)
     example.held[:] = True
     params = dslam.Params.load("testbed")
     with warnings_of(caplog) as said:
-        validated = Validation([example], Job(dslam.estimators.get(method), params, 3, dslam.Settings()))(params)
-    assert said == expected and validated.median == pytest.approx(dslam.score(tracked, walks).median, abs=0.01)
+        validated = held_out(Job(dslam.estimators.get(method), params, 3, dslam.Settings()), [example], warn=True)
+    assert said == expected and validated["median"] == pytest.approx(dslam.score(tracked, walks).median, abs=0.01)
 
     if method in LIVE:
         with warnings_of(caplog) as said:
             live = fed(pieces(walks, 3 + 4 * seed), tmp_path / "live.npz", seed=3, **given).result()
         assert_alike(live, tracked, metres)
-        assert (said, live.run) == (expected, tracked.run)
+        assert (said, live.run) == (expected, run)
         rows = served(tmp_path / "server", walks, method, given["site"])
         assert rows["user", "floor"].rows() == tracked.tracks.sort("user", "t")["user", "floor"].rows()
         np.testing.assert_allclose(rows["x", "y"], tracked.tracks.sort("user", "t")["x", "y"], atol=metres)

@@ -97,7 +97,7 @@ class Joint(Filter):
         own = own.at[-1, -1].set(params.bluetooth.offset_noise**2)
         cov = state.gaussian.cov.at[at].set(0.0).at[:, at].set(0.0).at[at[:, None], at].set(own)
         joint = Gaussian(state.gaussian.mean.at[at].set(jnp.pad(walker.mean, (0, 1))), cov)
-        return state._replace(gaussian=joint, step_noise=state.step_noise.at[slot].set(0.0))
+        return state._replace(gaussian=joint, walked=state.walked.at[slot].set(0.0))
 
     def between(self, state: JointState) -> Float[Array, "users 2 users 2"]:
         at = state.layout.user(jnp.arange(state.layout.users))
@@ -111,6 +111,8 @@ class Joint(Filter):
     def upgrade(self, saved: dict[str, Any], version: int) -> tuple[dict[str, Any], Sizes]:
         if version == 1:  # the site's level and slope of each radio source were taken as known
             saved |= {name: np.pad(saved[name], (0, 6)) for name in ("state.gaussian.mean", "state.gaussian.cov")}
+        saved["state.walked"] = saved["state.others"] = np.zeros_like(saved["state.step_noise"])
+        saved["state.table.slot"] = np.zeros_like(saved["state.table.owner"])
         sizes = json.loads(saved["sizes"].tobytes())
         return saved, Sizes(sizes["users"], sizes["anchors"], sizes["marks"], sizes["kinds"])
 

@@ -21,6 +21,7 @@ class AnchorTable(NamedTuple):
     used: Bool[Array, "anchors"]
     born: Int[Array, "anchors"]  # order of creation; 0 for the anchors known beforehand
     owner: Int[Array, "anchors"]  # who saw it first
+    slot: Int[Array, "anchors"]  # and theirs at that time
     kind: Int[Array, "anchors"]  # as first detected
     floor: Int[Array, "anchors"]
     sightings: Int[Array, "anchors"]
@@ -40,7 +41,7 @@ class Links(NamedTuple):
 def from_known(known: KnownAnchors, size: int, kinds: int) -> AnchorTable:
     zeros = jnp.zeros(len(known.kind), int)
     labels = known.kind, known.floor, known.sightings, jax.nn.one_hot(known.kind, kinds), known.signature
-    return resized(AnchorTable._make([known.kind >= 0, zeros, zeros - 1, *labels, zeros * 0.0]), size)
+    return resized(AnchorTable._make([known.kind >= 0, zeros, zeros - 1, zeros, *labels, zeros * 0.0]), size)
 
 
 def admit(
@@ -54,7 +55,7 @@ def admit(
     worth = jnp.where(table.born == 0, jnp.inf, table.sightings + table.born / (born + 1.0))
     slots = jax.lax.top_k(-jnp.where(table.used, worth, 0.0), count)[1]
     belief = anchors.kind_belief(params, seen.kind, table.belief.shape[1])
-    labels = seen.owner, seen.kind, seen.floor, jnp.ones(count, int)
+    labels = seen.owner, seen.user, seen.kind, seen.floor, jnp.ones(count, int)
     new = AnchorTable(seen.used, born + 1 + jnp.arange(count), *labels, belief, seen.signature, jnp.zeros(count))
     target = jnp.where(seen.used, slots, len(table.used))
     lost = (table.used[slots] & seen.used).sum()

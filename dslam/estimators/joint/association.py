@@ -99,13 +99,13 @@ class Proposal(NamedTuple):
     open: Links
     rivals: Float[Array, "links"]  # log(1 + odds of the child's links that no particle carries)
     urgency: Float[Array, "anchors"]
+    log_evidence: Float[Array, ""]  # of the new sightings, against ones that might have been anywhere
 
 
 def propose(
     state: Gaussian, index: Index, table: AnchorTable, params: SightingFactor, new: Links, settled: Links, links: int
 ) -> Proposal:
     """Weigh the new anchors (`new.child`) and the most urgent old ones against the map. `settled` merge anyway."""
-    state, table, params = jax.lax.stop_gradient((state, table, params))
     size, count, every = index.anchors, len(new.used), jnp.arange(index.anchors)
     leaving = jnp.zeros(size, bool).at[jnp.where(settled.used, settled.child, size)].set(True, mode="drop")
     table = table._replace(used=table.used & ~leaving)
@@ -118,8 +118,12 @@ def propose(
     live = jnp.append(new.used, pressing > -jnp.inf)
 
     offsets = _offsets(state, index, rows)
-    odds = log_prior(table, params, rows[:, None], every) + plane.log_normal_xy(*offsets)
+    prior = log_prior(table, params, rows[:, None], every)
+    odds = prior + plane.log_normal_xy(*offsets)
     allowed = live[:, None] & _may_link(table, rows)
+    log_evidence = jnp.log1p(jnp.exp(jnp.where(allowed, jnp.minimum(odds, -NEVER), NEVER))[:count].sum(1))
+    log_evidence -= anchors.log_normaliser(prior[:count], state.mean[index.anchor(every)], allowed[:count])
+    state, table, params, odds = jax.lax.stop_gradient((state, table, params, odds))  # only choices follow
     if count:
         far = allowed[:count] & (offsets[2] + offsets[4] > 2 * _LOST)[:count]
         lost = jnp.argmax(far.sum(1) / (1 + allowed[:count].sum(1)))
@@ -156,6 +160,7 @@ def propose(
         Links(used, rows[row], parents.ravel()[chosen]),
         jnp.log1p(rest[row] + left_out),
         urgency,
+        log_evidence.sum(),
     )
 
 
@@ -163,11 +168,16 @@ def _ends(index: Index, links: Links) -> Int[Array, "links 4"]:
     return jnp.concatenate([index.anchor(links.child), index.anchor(links.parent)], -1)
 
 
-def from_links(state: Gaussian, index: Index, links: Links) -> Measurements:
+def from_links(state: Gaussian, index: Index, links: Links) -> tuple[Measurements, Float[Array, "links 2"]]:
+    """Also gives each link's offset."""
     at = _ends(index, links)
     root = plane.isotropic(jnp.full(len(links.used), 1 / _TOLERANCE))
-    residual = -plane.apply(gaussian.DIFFERENCE, state.mean[at]) / _TOLERANCE
-    return of_offsets(jnp.repeat(links.used, 2), at, root, gaussian.DIFFERENCE, residual)
+    offset = plane.apply(gaussian.DIFFERENCE, state.mean[at])
+    residual = -offset / _TOLERANCE
+    cov = gaussian.offset_cov(gaussian.block(state.cov, at, at), gaussian.DIFFERENCE) / _TOLERANCE**2 + jnp.eye(2)
+    excess = links.used * -(plane.log_normal(residual, cov) + jnp.log(2 * jnp.pi))  # its sighting has counted already
+    rows = of_offsets(jnp.repeat(links.used, 2), at, root, gaussian.DIFFERENCE, residual)
+    return rows._replace(log_excess=excess), offset
 
 
 def weigh(

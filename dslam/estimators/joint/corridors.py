@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from dslam.estimators.joint import gaussian
 from dslam.estimators.joint.gaussian import Gaussian, Index
-from dslam.estimators.joint.kalman import TERMS, Measurements
+from dslam.estimators.joint.kalman import TERMS, Measurements, log_marginal
 from dslam.estimators.standard import TickLegs
 from dslam.model import motion, plane, trails
 from dslam.model.params import Params
@@ -21,7 +21,9 @@ Axes = Float[Array, "3"]
 """Over all legs: the sums of length times the cosine and the sine of four times the direction, and of length."""
 
 
-def from_legs(state: Gaussian, index: Index, params: Params, legs: TickLegs, axes: Axes) -> tuple[Measurements, Axes]:
+def from_legs(
+    state: Gaussian, index: Index, params: Params, legs: TickLegs, axes: Axes, exponent: Array | float = 1.0
+) -> tuple[Measurements, Axes]:
     at = index.user(legs.user, motion.GAIN)
     gain = state.mean[at] + jnp.array([1e-6, 0.0])
     turning = jnp.stack([-gain[:, 1], gain[:, 0]], 1) / (plane.dot(gain, gain) + 1e-6)[:, None]
@@ -39,8 +41,11 @@ def from_legs(state: Gaussian, index: Index, params: Params, legs: TickLegs, axe
         trails.CorridorFactor.of(params), angle, whole, axis_variance + unsure
     )
     fewer = jnp.minimum(logit(jnp.clip(1.2 * agreement, 1e-3, 0.999)) - logit(params.trails.corridor_share), 0)
-    weight = jax.nn.sigmoid(log_odds + fewer) * legs.length / params.joint.leg_persistence
+    exponent = exponent * legs.length / params.joint.leg_persistence
+    weight = jax.nn.sigmoid(log_odds + fewer) * exponent
     root = jnp.sqrt(weight / jnp.maximum(variance - unsure, 1e-4) + 1e-12)
     jacobian = jnp.pad(turning, ((0, 0), (0, TERMS - 2))).at[:, 2].set(-1.0)
     at = jnp.pad(at, ((0, 0), (0, TERMS - 2)), constant_values=shared)
-    return Measurements(legs.used, at, root[:, None] * jacobian, -root * off), axes
+    log_evidence = jax.nn.softplus(log_odds + fewer) - jax.nn.softplus(logit(params.trails.corridor_share) + fewer)
+    excess = legs.used * (exponent * log_evidence - log_marginal(root * off, root**2 * unsure))
+    return Measurements(legs.used, at, root[:, None] * jacobian, -root * off, excess), axes

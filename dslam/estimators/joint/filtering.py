@@ -7,15 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dslam.estimators.filter import Marginals, Tick
-from dslam.estimators.joint import anchor_table, association, corridors, gaussian, kalman, moments
+from dslam.estimators.joint import anchor_table, association, corridors, gaussian, kalman, moments, scale
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
 from dslam.estimators.joint.copying import copy_points
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.layout import Sizes
 from dslam.events.landmarks import KnownAnchors
-from dslam.model import anchors, motion, plane
+from dslam.events.trails.magnetic import ASK_EVERY
+from dslam.model import anchors, motion, plane, tempering
 from dslam.model.params import Params
 from dslam.settings import Settings
+
+_FOLLOWED_FOR = 10.0  # metres over which magnetic matches are counted
 
 
 class JointState(NamedTuple):
@@ -24,12 +27,13 @@ class JointState(NamedTuple):
     settled: Links  # to be merged in the next tick
     born: Int[Array, ""]
     ticks: Int[Array, ""]
-    step_noise: Float[Array, "users"]  # the part of each position's variance that is due to noisy steps
+    walked: Float[Array, "users"]
+    others: Float[Array, "users"]  # about how many earlier passages each has lately been following
     axes: corridors.Axes
 
     @property
     def layout(self) -> Index:
-        index = Index(len(self.step_noise), len(self.table.used), 0)
+        index = Index(len(self.walked), len(self.table.used), 0)
         return index._replace(clones=(len(self.gaussian.mean) - index.size) // 2)
 
 
@@ -42,15 +46,20 @@ def init(params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) 
     none = jnp.zeros(association.link_count(settings.particles), int)
     zero = jnp.zeros((), int)
     table = anchor_table.from_known(known, index.anchors, sizes.kinds)
-    return JointState(joint, table, Links(none > 0, none, none), zero, zero, jnp.zeros(index.users), jnp.zeros(3))
+    walked, others = jnp.zeros((2, index.users))
+    return JointState(joint, table, Links(none > 0, none, none), zero, zero, walked, others, jnp.zeros(3))
 
 
 def step(params: Params, state: JointState, tick: Tick, key: PRNGKeyArray | None) -> tuple[JointState, Marginals]:
     """Everybody moves, and all evidence makes one Kalman update. It draws no random numbers."""
-    joint, table, settled, born, ticks, step_noise, axes = state
+    joint, table, settled, born, ticks, walked, others, axes = state
     factors, readings, seen, clones, passages, legs, closing = tick.evidence
     index = state.layout
-    joint = gaussian.mirror(gaussian.advance(joint, index, params, tick.joins, tick.moves), ticks)
+    # What misled those who passed before misleads this user too, so their steps do not average out with the others'.
+    others = jnp.where(tick.joins.used, 0.0, others) * jnp.exp(-tick.moves.distance / _FOLLOWED_FOR)
+    by_steps, by_drift, by_legs = tempering.among(params.joint.place_share[:, None], others)
+    moves = tick.moves._replace(noise=tick.moves.noise / by_steps[:, None, None], drift=tick.moves.drift / by_drift)
+    joint = gaussian.mirror(gaussian.advance(joint, index, params, tick.joins, moves), ticks)
     lost: Array | int = 0
     everyone = jnp.arange(index.users)
     turn = plane.rotation(plane.multiply(joint.mean[index.user(everyone, motion.GAIN)], tick.correction))
@@ -59,6 +68,8 @@ def step(params: Params, state: JointState, tick: Tick, key: PRNGKeyArray | None
         return plane.apply(turn[user], raw)
 
     evidence = []
+    gaps = []
+    log_evidence = jnp.zeros(())
     if clones and clones.used.size:
         copy = index.user(clones.user), index.clone(clones.clone), jnp.zeros((len(clones.used), 2))
         joint = copy_points(joint, clones.used, *copy, jnp.zeros(len(clones.used)))
@@ -70,16 +81,20 @@ def step(params: Params, state: JointState, tick: Tick, key: PRNGKeyArray | None
         joint = copy_points(joint, seen.used, *copy, anchors.sighting_variance(params.anchors, seen.kind))
         new = Links(seen.used, slots, slots)
         proposal = association.propose(joint, index, table, params.anchors, new, settled, len(settled.used))
+        log_evidence += proposal.log_evidence
         merging = jax.tree.map(jnp.append, proposal.sure, settled)
         table = anchor_table.merge(table._replace(urgency=proposal.urgency), merging)
-        evidence.append(association.from_links(joint, index, merging))
+        rows, offset = association.from_links(joint, index, merging)
+        gaps.append(scale.Gaps(rows, offset, table.slot[merging.child]))
     if readings.used.size:
         offset = true_offset(readings.user, readings.offset) - true_offset(readings.peer, readings.peer_offset)
         evidence.append(moments.from_readings(joint, index, params, readings, offset))
     if passages and passages.used.size:
         behind = plane.multiply(tick.correction[passages.user], passages.clone_offset)
         offset = true_offset(passages.user, passages.offset) - behind
-        evidence.append(moments.from_passages(joint, index, params, passages, offset))
+        rows, offset, true = moments.from_passages(joint, index, params, passages, offset)
+        gaps.append(scale.Gaps(rows, offset, passages.user))
+        others = others.at[passages.user].add((passages.source == 0) * true * ASK_EVERY / _FOLLOWED_FOR)
     for name, rows in factors.items():
         if rows.used.size:
             factor = params.factors[name]
@@ -87,27 +102,24 @@ def step(params: Params, state: JointState, tick: Tick, key: PRNGKeyArray | None
             offset = true_offset(rows.user, rows.offset) - of_peer
             evidence.append(moments.from_factor(joint, index, factor, rows, offset))
     if legs and legs.used.size:
-        along, axes = corridors.from_legs(joint, index, params, legs, axes)
+        along, axes = corridors.from_legs(joint, index, params, legs, axes, by_legs[legs.user])
         evidence.append(along)
 
+    walked = jnp.where(tick.joins.used, 0.0, walked) + tick.moves.distance
+    if evidence := evidence + [each.rows for each in gaps]:
+        before = joint
+        joint, gained = kalman.update(joint, evidence, crowded=len(readings.used) >= 48)
+        log_evidence += gained
+    if gaps:
+        # Early in a walk, a gap is that between two starts, which no stride changes.
+        pulls = sum(scale.pull(before, joint, each, index.users) for each in gaps)
+        joint = scale.restored(joint, index, tempering.renewal(walked / params.joint.start_memory) * pulls)
     at = index.user(everyone)
-    step_noise = jnp.where(tick.joins.used, 0.0, step_noise) + plane.trace(tick.moves.noise)
-    cov = gaussian.block(joint.cov, at, at)
-    if evidence:
-        before = plane.trace(cov)
-        joint = kalman.update(joint, evidence, crowded=len(readings.used) >= 48)
-        cov = gaussian.block(joint.cov, at, at)
-        kept = plane.trace(cov) / before
-        # The factor 4: a position has two axes, and a loop two ends, of which the older has no `step_noise`.
-        # Only walkers count: those who have left must not, or it would matter when their slots change hands.
-        resolved = (tick.moves.distance > 0) * (1 - kept) * step_noise / jnp.maximum(before, step_noise)
-        joint = gaussian.unshrink(joint, index, 4 * resolved)
-        step_noise *= kept**2
-    position = joint.mean[at]
+    position, cov = joint.mean[at], gaussian.block(joint.cov, at, at)
     if seen.used.size and settled.used.size:
         probability, shift, spread = association.weigh(joint, index, table, params.anchors, proposal)
         settled = association.settle(table, proposal.open, probability, closing)
         position, cov = position + shift, cov + spread
     gain = joint.mean[index.user(everyone, motion.GAIN)]
-    state = JointState(joint, table, settled, born, ticks + 1, step_noise, axes)
-    return state, Marginals(position, params.joint.inflation * cov, gain, evicted=lost)
+    state = JointState(joint, table, settled, born, ticks + 1, walked, others, axes)
+    return state, Marginals(position, params.joint.inflation * cov, gain, log_evidence=log_evidence, evicted=lost)

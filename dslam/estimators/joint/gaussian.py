@@ -135,16 +135,3 @@ def offset_cov(cov: Float[Array, "sites terms terms"], jacobian: Array) -> Float
     """The covariance of an offset between two points, whose coordinates are the first four terms."""
     size = plane.trace(cov[:, :2, :2]) + plane.trace(cov[:, 2:4, 2:4])
     return plane.sandwich(jacobian, cov) + plane.isotropic(ROUNDING * size + 1e-6)
-
-
-def unshrink(state: Gaussian, index: Index, resolved: Float[Array, "users"]) -> Gaussian:
-    """Undo the pull of noisy steps towards a smaller world.
-
-    A loop that fails to close through noise would close if every step were shorter, so each degree of freedom of step
-    noise that an update has `resolved` tilts the log likelihood of that user's log stride by -1, on average.
-    """
-    at = index.user(jnp.arange(index.users), motion.GAIN)
-    gain = state.mean[at]
-    power = plane.dot(gain, gain) + plane.trace(block(state.cov, at, at))
-    tilt = (gain * (resolved / (power + 1e-6))[:, None]).T.ravel()
-    return state._replace(mean=state.mean + product(tilt, state.cov[2 * index.users : 4 * index.users]))

@@ -4,6 +4,8 @@ A linearised range fails when the uncertainty is as large as the distance. So ea
 integrated against the prior of the pair's offset, by adaptive Gauss-Hermite quadrature.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jaxtyping import Array, Float
 
 from dslam.estimators.joint import gaussian
 from dslam.estimators.joint.gaussian import Gaussian, Index
-from dslam.estimators.joint.kalman import Measurements, of_offsets
+from dslam.estimators.joint.kalman import Measurements, log_marginal, of_offsets
 from dslam.estimators.standard import TickFactor, TickMatches, TickReadings
 from dslam.model import plane, radio, trails
 from dslam.model.factor import Columns, Factor
@@ -21,6 +23,7 @@ from dslam.model.plane import Matrix, Number, Vector
 _ORDER = 7
 _LEAST_PRECISION = 1e-3
 _SLIGHT = 0.3
+_UNLIKELY = -6.9  # log odds below which a match is not worth an update
 _RELINEARISATIONS = 3
 
 
@@ -40,17 +43,26 @@ def _root_towards(cov: Matrix, unit: Vector) -> Matrix:
     return jnp.stack([pulled * jax.lax.rsqrt(variance)[:, None], across * jnp.sqrt(rest)[:, None]], -1)
 
 
-def _to_measurements(
-    used: Array, at: Array, jacobian: Array, root: Matrix, shift: Vector, added: Vector, weight: Number
-) -> Measurements:
-    """Measurements that give ξ ~ N(0, I) this mean and this `added` precision; the offset is its mean + `root @ ξ`.
+class Tilted(NamedTuple):
+    """A prior times one likelihood. The variable is its mean + `root @ ξ`, with ξ ~ N(0, I) under the prior."""
+
+    root: Matrix
+    shift: Vector  # the mean of ξ
+    added: Vector  # precision, on each axis of ξ
+    log_evidence: Number
+
+
+def _to_measurements(used: Array, at: Array, jacobian: Array, tilted: Tilted, exponent: Number) -> Measurements:
+    """Measurements that give ξ those moments, for a likelihood with this tempering exponent.
 
     A variance that grew is left as it was, so that parallel updates never add up to a negative precision.
     """
-    added = jnp.maximum(added, _LEAST_PRECISION)
-    strength = jnp.sqrt(added * jnp.maximum(weight, 1e-9)[:, None])
-    whiten = strength[..., None] * plane.inverse(root)
-    return of_offsets(used, at, whiten, jacobian, strength * (1 + 1 / added) * shift)
+    added = jnp.maximum(tilted.added, _LEAST_PRECISION)
+    strength = jnp.sqrt(added * jnp.maximum(exponent, 1e-9)[:, None])
+    residual = strength * (1 + 1 / added) * tilted.shift
+    excess = exponent * tilted.log_evidence - jnp.where(used, log_marginal(residual, strength**2), 0.0).sum(1)
+    rows = of_offsets(used, at, strength[..., None] * plane.inverse(tilted.root), jacobian, residual)
+    return rows._replace(log_excess=jnp.where(exponent > 0, excess, 0.0))
 
 
 def _whitened_posterior(root: Matrix, innovation: Vector, noise: Matrix) -> tuple[Vector, Matrix]:
@@ -62,11 +74,8 @@ def _whitened_posterior(root: Matrix, innovation: Vector, noise: Matrix) -> tupl
 
 def radial_moments(
     curve: radio.Curve, reading: Number, limit: Number, mean: Vector, cov: Matrix, earshot: Number | float = np.inf
-) -> tuple[Matrix, Vector, Vector]:
-    """(root, mean of ξ, variances of ξ), once the offset `mean + root @ ξ` is known to have the length that was read.
-
-    The first axis of ξ is the radial one.
-    """
+) -> Tilted:
+    """Once an offset is known to have the length that was read. The first axis of ξ is the radial one."""
     mean += jnp.array([1e-4, 0.0])  # two users on one spot still need an axis
     distance = jnp.sqrt(plane.dot(mean, mean) + 1e-20)
     ring = radio.implied_distance(curve, reading)
@@ -91,23 +100,26 @@ def radial_moments(
     # A ring thinner than the nodes can resolve is blurred, which errs on the side of doubt.
     blurred = radio.widened(curve, jnp.maximum(steepness**2 * bent / 2 - curve.noise**2, 0.0))
     density = radio.inlier_density(blurred, reading, jnp.sqrt(x**2 + y**2 + 1e-6), limit)
-    weight = node_weight * jnp.exp(-(a**2 + b**2) / 2) * density * ((1 - curve.outliers) * plane.determinant(shape))
+    weight = (
+        node_weight * jnp.exp(-(a**2 + b**2) / 2) * density * (radio.genuine_share(curve) * plane.determinant(shape))
+    )
     # Being heard at all is evidence of nearness for a user who could be anywhere, so an outlier is then less likely.
-    outlier = curve.outliers / curve.outlier_span / (1 + plane.trace(cov) / earshot)
+    background = radio.background(curve, reading, limit)
+    outlier = background / (1 + plane.trace(cov) / earshot)
     # Moments about the nodes' centre, which keeps a narrow posterior from cancelling.
     a, b = a - centre[:, 0], b - centre[:, 1]
     sums = (weight * jnp.stack([jnp.ones_like(a), a, b, a * a, b * b])).sum(1).T
     total = sums[:, :1] + outlier[:, None]
     first = (sums[:, 1:3] - outlier[:, None] * centre) / total
     second = (sums[:, 3:] + outlier[:, None] * (1 + centre**2)) / total
-    return root, centre + first, jnp.maximum(second - first**2, 1e-7)
+    return Tilted(root, centre + first, 1 / jnp.maximum(second - first**2, 1e-7) - 1, jnp.log(sums[:, 0] + background))
 
 
 def from_readings(
     state: Gaussian, index: Index, params: Params, readings: TickReadings, offset: Vector
 ) -> Measurements:
     """`offset` takes the pair's offset at the tick's end to the one at the reading."""
-    curve = radio.curves(params, readings.source)
+    curve = radio.after(radio.curves(params, readings.source), readings.change)
     heard = readings.source == radio.BLUETOOTH
     phones = jnp.stack([index.rss_offset(readings.user), index.rss_offset(readings.peer)], -1)
     at = jnp.concatenate(
@@ -132,23 +144,22 @@ def from_readings(
     jacobian += (unit / steepness[:, None])[..., None] * jnp.pad(by_bias, ((0, 0), (4, 0)))[:, None]
     curve = radio.widened(curve, jnp.abs(bias_variance) * (1 - plane.dot(unit, unit)))
     cov = gaussian.offset_cov(covs, jacobian)
-    root, shift, variance = radial_moments(curve, readings.reading, readings.limit, mean, cov, params.joint.earshot)
+    tilted = radial_moments(curve, readings.reading, readings.limit, mean, cov, params.joint.earshot)
 
     # Across the radius the variance grows as often as it shrinks a little. Keeping only that lucky half would claim
     # what a distance cannot tell, so slight additions fade out, which also halves the work.
-    added = 1 / variance - 1
-    across = jnp.maximum(added[:, 1] - _SLIGHT, 0.0)
+    across = jnp.maximum(tilted.added[:, 1] - _SLIGHT, 0.0)
     kept = jnp.stack([jnp.ones_like(across), across / (across + _SLIGHT)], -1)
     used = readings.used[:, None] & (kept > 0)
-    exponent = radio.tempering(curve, readings.moved, readings.elapsed)
-    return _to_measurements(used, at, jacobian, root, kept * shift, kept * added, exponent)
+    tilted = tilted._replace(shift=kept * tilted.shift, added=kept * tilted.added)
+    exponent = readings.used * radio.tempering(curve, readings.moved, readings.elapsed)
+    return _to_measurements(used, at, jacobian, tilted, exponent)
 
 
-def _from_mixture(
-    used: Array, at: Array, root: Matrix, chance: Number, parts: tuple[tuple[Vector, Matrix], ...], weight: Number
-) -> Measurements:
-    """Measurements that give ξ the moments of two Gaussians, the first of which has this `chance`."""
-    ((shift, spread), (other_shift, other_spread)), p = parts, chance[:, None]
+def _mixture(root: Matrix, log_evidence: Float[Array, "2 sites"], parts: tuple[tuple[Vector, Matrix], ...]) -> Tilted:
+    """The moments of two Gaussians over ξ, each of which has its part of the evidence."""
+    (shift, spread), (other_shift, other_spread) = parts
+    p = jax.nn.sigmoid(log_evidence[0] - log_evidence[1])[:, None]
     apart = plane.outer(p * (shift - other_shift), shift - other_shift)
     shift = p * shift + (1 - p) * other_shift
     spread = p[..., None] * spread + (1 - p)[..., None] * (other_spread + apart)
@@ -156,12 +167,16 @@ def _from_mixture(
     angle = jnp.arctan2(2 * spread[:, 0, 1], spread[:, 0, 0] - spread[:, 1, 1] + 1e-6) / 2
     axes = plane.rotation(plane.direction(angle))
     variance = jnp.maximum(jnp.diagonal(plane.sandwich(axes.mT, spread), axis1=1, axis2=2), 1e-7)
-    moments = plane.times(root, axes), plane.apply(axes.mT, shift), 1 / variance - 1
-    return _to_measurements(jnp.repeat(used[:, None], 2, 1), at, gaussian.DIFFERENCE, *moments, weight)
+    return Tilted(plane.times(root, axes), plane.apply(axes.mT, shift), 1 / variance - 1, jnp.logaddexp(*log_evidence))
 
 
-def from_passages(state: Gaussian, index: Index, params: Params, passages: TickMatches, offset: Vector) -> Measurements:
-    """A trail match is true or false, and the moments of that mixture have a closed form."""
+def from_passages(
+    state: Gaussian, index: Index, params: Params, passages: TickMatches, offset: Vector
+) -> tuple[Measurements, Vector, Number]:
+    """A trail match is true or false, and the moments of that mixture have a closed form.
+
+    Also gives its offset, and the chance that it is true.
+    """
     at = jnp.concatenate([index.user(passages.user), index.clone(passages.clone)], -1)
     mean = plane.apply(gaussian.DIFFERENCE, state.mean[at]) + offset
     cov = gaussian.offset_cov(gaussian.block(state.cov, at, at), gaussian.DIFFERENCE)
@@ -169,16 +184,17 @@ def from_passages(state: Gaussian, index: Index, params: Params, passages: TickM
     noise, log_odds, weight = trails.match_likelihood(params.trails, passages.source, score, passages.heading)
     # Weak matches come in runs between parallel lanes of a corridor, and a filter cannot take them back.
     log_odds += params.joint.weak_match * jnp.minimum(score - 1, 0)
-    true = jax.nn.sigmoid(trails.log_tie(mean, cov + noise, log_odds))
+    true = trails.log_tie(mean, cov + noise, log_odds)
     root = plane.cholesky(cov)
     parts = _whitened_posterior(root, -mean, noise), (jnp.zeros(2), jnp.eye(2))
-    return _from_mixture(passages.used & (true > 1e-3), at, root, true, parts, weight * passages.share)
+    tilted = _mixture(root, jnp.stack([true, 0 * true]), parts)
+    used = jnp.repeat((passages.used & (true > _UNLIKELY))[:, None], 2, 1)
+    rows = _to_measurements(used, at, gaussian.DIFFERENCE, tilted, passages.used * weight * passages.share)
+    return rows, mean, passages.used * jax.nn.sigmoid(true)
 
 
-def factor_moments(
-    factor: Factor, columns: Columns, mean: Vector, root: Matrix
-) -> tuple[Number, tuple[tuple[Vector, Matrix], ...]]:
-    """The chance that a row is no outlier, and the posterior of ξ either way; the variable is `mean + root @ ξ`.
+def factor_moments(factor: Factor, columns: Columns, mean: Vector, root: Matrix) -> Tilted:
+    """Once a row is known, which may be an outlier.
 
     The residual is regressed on ξ over the posterior, a few times in turn, and what a line does not explain counts as
     noise (iterated posterior linearisation, by García-Fernández et al.). That is exact for a linear factor.
@@ -206,7 +222,8 @@ def factor_moments(
 
     prior = jnp.zeros_like(mean), jnp.broadcast_to(jnp.eye(2), root.shape)
     log_evidence, shift, spread = (a[-1] for a in jax.lax.scan(improve, prior, length=_RELINEARISATIONS)[1])
-    return jax.nn.sigmoid(log_evidence[0] - log_evidence[1]), ((shift[0], spread[0]), (shift[1], spread[1]))
+    log_evidence -= len(factor.measured) * jnp.log(np.sqrt(2 * np.pi) * factor.noise(columns))
+    return _mixture(root, log_evidence, ((shift[0], spread[0]), (shift[1], spread[1])))
 
 
 def from_factor(state: Gaussian, index: Index, factor: Factor, rows: TickFactor, offset: Vector) -> Measurements:
@@ -217,6 +234,6 @@ def from_factor(state: Gaussian, index: Index, factor: Factor, rows: TickFactor,
     mean = plane.apply(gaussian.DIFFERENCE * sides, state.mean[at]) + offset
     root = plane.cholesky(gaussian.offset_cov(gaussian.block(state.cov, at, at), gaussian.DIFFERENCE * sides))
     columns = {name: jnp.where(rows.used, column, 1.0) for name, column in rows.columns.items()}
-    chance, parts = factor_moments(factor, columns, mean, root)
-    found = _from_mixture(rows.used, at, root, chance, parts, jnp.ones_like(chance))
+    tilted = factor_moments(factor, columns, mean, root)
+    found = _to_measurements(jnp.repeat(rows.used[:, None], 2, 1), at, gaussian.DIFFERENCE, tilted, rows.used * 1.0)
     return found._replace(weight=found.weight.at[:, :4].multiply(sides))

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from dslam.estimators.filter import Filter
 from dslam.estimators.layout import Sizes
 from dslam.estimators.locate import filtering, layout
@@ -22,7 +24,9 @@ class Locate(Filter):
     precompute = staticmethod(filtering.precompute)
 
     def upgrade(self, saved: dict[str, Any], version: int) -> tuple[dict[str, Any], Sizes]:
-        return saved | {"state.map_error": saved["state.lasting"]}, Sizes(len(saved["state.lost"]))
+        users = len(saved["state.lost"])
+        loudness = np.zeros((users, 2, len(SOURCES)), np.float32)
+        return saved | {"state.map_error": saved["state.lasting"], "state.summary.loudness": loudness}, Sizes(users)
 
 
 METHOD = Locate()

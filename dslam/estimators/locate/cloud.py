@@ -28,6 +28,8 @@ class Summary(NamedTuple):
     cov: Float[Array, "*users 2 2"]
     gain: Float[Array, "*users 2"]
     floor: Int[Array, "*users"]
+    loudness: Float[Array, "*users 2 sources"] | None = None
+    """By how much the user raises each source's readings, and the precision of that beyond its prior's."""
 
 
 class Particles(NamedTuple):

@@ -31,6 +31,9 @@ class Evidence(NamedTuple):
     places: Places
     information: Number | float = 0.0  # 1/m², roughly
     map_error: Number | float = 0.0  # metres of its error that the evidence before and after it has too
+    log_evidence: Number | float = 0.0  # beyond what `log_ratio` gives
+    of_peers: bool = False  # whether `log_ratio` is discounted for what peers share, and so is no part of the evidence
+    loudness: Number | float = 0.0  # what it adds to the user's
 
 
 def _rows(table: Any, rows: Array) -> Any:
@@ -77,7 +80,9 @@ def _sighting(params: SightingFactor, tables: Tables, known: Any, row: Array, ow
         each = trails.log_tie(offset, stored(cov + plane.isotropic(noise))[:, None], places.log_weight[:, None])
         return jnp.log(1 + stored(jnp.where(floor == places.floor[:, None], jnp.exp(each), 0.0)).sum(0))
 
-    return Evidence(log_ratio, places, fits[rows[0]] / places.variance[0], jnp.sqrt(plane.trace(cov[0]) / 2))
+    log_evidence = -anchors.log_normaliser(log_odds, known.position, fits & (known.floor == own.floor))
+    map_error = jnp.sqrt(plane.trace(cov[0]) / 2)
+    return Evidence(log_ratio, places, fits[rows[0]] / places.variance[0], map_error, log_evidence)
 
 
 def _peers(params: Params, sides: Sides, own: Summary, everybody: Summary) -> tuple[Summary, Number]:
@@ -92,16 +97,35 @@ def _peers(params: Params, sides: Sides, own: Summary, everybody: Summary) -> tu
     return peer._replace(position=peer.position + way), params.locate.peer_share * beyond
 
 
+def _loudness(params: Params, user: Summary) -> tuple[Float[Array, "*users sources"], Float[Array, "*users sources"]]:
+    """Mean and variance of a user's part in a reading's bias: their phone's offset, and half the site's level."""
+    assert user.loudness is not None
+    prior = (radio.site_variance(params)[:, 0] / 2).at[radio.BLUETOOTH].add(params.bluetooth.offset_noise**2)
+    return user.loudness[..., 0, :], prior / (1 + prior * user.loudness[..., 1, :])
+
+
 def _meetings(params: Params, tables: Tables, rows: Array, own: Summary, everybody: Summary) -> Evidence:
     sides, source, met = _rows(tables.meetings, rows)
     peer, exponent = _peers(params, sides, own, everybody)
-    curve = radio.curves(params, source)
+    is_source = jax.nn.one_hot(source, len(radio.SOURCES))
+    mine, theirs = _loudness(params, own), _loudness(params, peer)
+    level, unknown = ((is_source * (a + b)).sum(1) for a, b in zip(mine, theirs, strict=True))
+    curve = radio.at_site(radio.after(radio.curves(params, source), met.change), level, 0.0)
+    tempering = (rows > 0) * (peer.floor == own.floor) * radio.tempering(curve, met.moved, met.elapsed)
     variance = plane.trace(peer.cov) / 2
+
+    # What the two beliefs expect of the reading gives its evidence, and tells how loud the user is.
+    both = variance + plane.trace(own.cov) / 2
+    distance = jnp.sqrt(plane.dot(own.position - peer.position, own.position - peer.position) + both)
+    expected = radio.widened(curve, unknown + radio.steepness(curve, distance) ** 2 * both)
+    log_evidence = (tempering * radio.log_likelihood(expected, met.reading, distance, met.limit)).sum() / 2
+    pull, weight = (
+        (tempering * each)[:, None] * is_source for each in radio.pull(expected, met.reading, distance, met.limit)
+    )
+    loudness = jnp.stack([pull.sum(0) * mine[1] / (1 + mine[1] * weight.sum(0)), weight.sum(0)])
+
     apart = radio.implied_distance(curve, met.reading)
-    # Whatever else is unknown blurs the curve: where the peer is, the two phones' offsets, and the site's level.
-    offsets = 2 * (source == radio.BLUETOOTH) * params.bluetooth.offset_noise**2
-    unknown = offsets + radio.site_variance(params)[source, 0]
-    exponent /= 1 + unknown / curve.noise**2  # those come again with every reading
+    exponent /= 1 + unknown / curve.noise**2  # what is unknown of the bias comes again with every reading
     exponent *= (rows > 0) * radio.tempering(curve, met.moved, met.elapsed)
     curve = radio.blurred(curve, unknown + radio.steepness(curve, jnp.sqrt(apart**2 + variance)) ** 2 * variance)
     far = radio.log_likelihood(curve, met.reading, jnp.array(_FAR), met.limit)
@@ -117,9 +141,10 @@ def _meetings(params: Params, tables: Tables, rows: Array, own: Summary, everybo
         return stored(jax.vmap(one)(*each)).sum(0)
 
     spread = variance + apart**2 / 2 + 0.1
-    places = (exponent > 0) & (plane.trace(own.cov) > _VAGUER * spread)
-    log_weight = jnp.where(places, jnp.log(2 * jnp.pi * spread), NEVER)
-    return Evidence(log_ratio, Places(peer.position, peer.floor, spread, log_weight))
+    is_place = (exponent > 0) & (plane.trace(own.cov) > _VAGUER * spread)
+    log_weight = jnp.where(is_place, jnp.log(2 * jnp.pi * spread), NEVER)
+    places = Places(peer.position, peer.floor, spread, log_weight)
+    return Evidence(log_ratio, places, log_evidence=log_evidence, of_peers=True, loudness=loudness)
 
 
 def _factor(params: Params, tables: Tables, name: str, rows: Array, own: Summary, everybody: Summary) -> Evidence:
@@ -137,11 +162,16 @@ def _factor(params: Params, tables: Tables, name: str, rows: Array, own: Summary
         sign = jnp.where(sides.is_own, -1.0, 1.0)
         exponent = exponent * share
         variance += plane.trace(peer.cov) / 2
-    each = stored((columns, origin, sign, exponent, variance))
+    far = jnp.maximum(factor.log_likelihood(columns, jnp.full(origin.shape, 100 * _FAR), variance), _IMPOSSIBLE)
+    log_evidence = far
+    if factor.between_users:  # each row comes from both sides
+        offset = sign[:, None] * (own.position - origin)
+        log_evidence = factor.log_likelihood(columns, offset, variance + plane.trace(own.cov) / 2) / 2
+    each = stored((columns, origin, sign, exponent, variance, far))
 
     def log_ratio(floor: Array, position: Vector) -> Number:
-        def one(columns: dict[str, Array], origin: Array, sign: Array, exponent: Array, variance: Array) -> Number:
-            far = jnp.maximum(factor.log_likelihood(columns, jnp.full(2, 100 * _FAR), variance), _IMPOSSIBLE)
+        def one(columns: dict[str, Array], origin: Array, sign: Array, *given: Array) -> Number:
+            exponent, variance, far = given
             return exponent * (factor.log_likelihood(columns, sign * (position - origin), variance) - far)
 
         return stored(jax.vmap(one)(*each)).sum(0)
@@ -150,7 +180,8 @@ def _factor(params: Params, tables: Tables, name: str, rows: Array, own: Summary
     point = jnp.stack([columns[factor.measured[axis]] for axis in (0, -1)], 1) + origin
     variance = jnp.where(is_position, variance + factor.noise(columns) ** 2, 1.0)
     places = Places(point, jnp.full(len(rows), own.floor), variance, jnp.where(is_position, -_IMPOSSIBLE, NEVER))
-    return Evidence(log_ratio, places, (is_position / variance).sum())
+    information = (is_position / variance).sum()
+    return Evidence(log_ratio, places, information, 0.0, (used * log_evidence).sum(), factor.between_users)
 
 
 def gather(

@@ -17,6 +17,8 @@ from dslam.estimators.trees import choose, stored
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import motion, plan, plane, site
 from dslam.model.params import Params
+from dslam.model.radio import SOURCES
+from dslam.model.resampling import reweigh
 from dslam.model.site import NEVER
 from dslam.settings import Settings
 
@@ -52,6 +54,12 @@ class World(NamedTuple):
     pool: Pool
 
 
+class Advanced(NamedTuple):
+    state: Clouds
+    ancestors: Int[Array, "*slots particles"]  # -1 for a particle that was drawn afresh
+    log_evidence: Float[Array, "*slots"]
+
+
 def _choose(condition: Array, a: Any, b: Any) -> Any:
     return stored(jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b))
 
@@ -85,8 +93,8 @@ def _on_the_ground(params: Params, ground: Ground, before: Array, after: Particl
 
 def _weigh(
     params: Params, ground: Ground, particles: Particles, lost: Array, evidence: list[Evidence], uniforms: Array
-) -> tuple[Particles, Array, Bool[Array, " particles"]]:
-    """The particles and `lost` given the evidence, and which particles are new.
+) -> tuple[Particles, Array, Bool[Array, " particles"], Array]:
+    """The particles and `lost` given the evidence, which particles are new, and the log evidence.
 
     Somebody lost is anywhere in `locate.area`. What the evidence makes likelier than far away becomes new particles, by
     importance sampling from its places, and the rest stays lost. So a start from nothing is a recovery like any other.
@@ -104,11 +112,15 @@ def _weigh(
     kept = jax.nn.log_softmax(stored(jnp.where(born, NEVER, particles.log_weight)))
     floor, position, prior = _choose(born, new, (particles.floor, particles.position, kept))
 
-    ratio = stored(sum(stored(e.log_ratio(floor, position.T)) for e in evidence))
+    ratios = [stored(e.log_ratio(floor, position.T)) for e in evidence]
+    ratio = stored(sum(ratios))
     beyond_far = jnp.log(jnp.maximum(1 - jnp.exp(-jnp.maximum(ratio, 0.0)), 1e-12))
     log_weight = stored(prior + ratio + born * beyond_far)
-    total = jax.nn.logsumexp(log_weight)
-    return Particles(position, particles.slow, floor, log_weight - total), lost - total, born
+    total = alone = jax.nn.logsumexp(log_weight)
+    if of_peers := [each for each, e in zip(ratios, evidence, strict=True) if e.of_peers]:
+        alone = jax.nn.logsumexp(log_weight - sum(of_peers))
+    log_evidence = jnp.logaddexp(alone, lost) - jax.nn.softplus(lost) + sum(e.log_evidence for e in evidence)
+    return Particles(position, particles.slow, floor, log_weight - total), lost - total, born, log_evidence
 
 
 def _map_error(before: Array, variance: Array, evidence: list[Evidence]) -> Array:
@@ -118,8 +130,8 @@ def _map_error(before: Array, variance: Array, evidence: list[Evidence]) -> Arra
     return (own * before + sum(e.information * e.map_error for e in evidence)) / total
 
 
-def _turn(params: Params, world: World, everybody: Summary, inputs: tuple) -> tuple[Clouds, Int[Array, " particles"]]:
-    """One user's tick, and each particle's ancestor: -1 for one that was drawn afresh."""
+def _turn(params: Params, world: World, everybody: Summary, inputs: tuple) -> Advanced:
+    """One user's tick."""
     state, own, joins, step, (turn, halves, chance) = inputs
     count = len(state.particles.floor)
     before, ancestors = cloud.resample(state.particles, chance[0])
@@ -132,16 +144,23 @@ def _turn(params: Params, world: World, everybody: Summary, inputs: tuple) -> tu
     after = cloud.move(before._replace(floor=floor), moving, normal)
     # A start's spread is drawn with the first move, and is no way through a wall.
     origin = _choose(joins.used, after.position - step.shift[:, None], before.position)
-    log_weight = stored(after.log_weight + _on_the_ground(params, world.ground, origin, after, halves))
-    after = after._replace(log_weight=jax.nn.log_softmax(log_weight))
+    log_weight = jax.nn.log_softmax(after.log_weight)
+    log_weight, log_evidence = reweigh(
+        *stored((log_weight, _on_the_ground(params, world.ground, origin, after, halves)))
+    )
+    after = after._replace(log_weight=log_weight)
+    loudness = own.loudness
     map_error = jnp.where(joins.used, 0.0, state.map_error)
     if evidence := list(gather(params, world.tables, world.known, turn, own, everybody)):
         uniforms = _read(world.pool.uniform, chance[3:], count // NEWBORN_EVERY)
-        after, lost, born = stored(_weigh(params, world.ground, after, lost, evidence, uniforms))
+        after, lost, born, sensed = stored(_weigh(params, world.ground, after, lost, evidence, uniforms))
+        log_evidence += sensed
+        loudness += sum(e.loudness for e in evidence)
         ancestors = jnp.where(born, -1, ancestors)
         map_error = _map_error(map_error, plane.trace(own.cov + step.noise) / 2, evidence)
-    summary = cloud.summarise(after, lost, shared.reckoned.position, map_error)
-    return _choose(turn.active, Clouds(after, shared, lost, map_error, summary), state), ancestors
+    summary = cloud.summarise(after, lost, shared.reckoned.position, map_error)._replace(loudness=loudness)
+    state = _choose(turn.active, Clouds(after, shared, lost, map_error, summary), state)
+    return Advanced(state, ancestors, jnp.where(turn.active, log_evidence, 0.0))
 
 
 def init(params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) -> Clouds:
@@ -149,7 +168,8 @@ def init(params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) 
     shared, lost = cloud.begin(params.motion, jnp.zeros(2), jnp.ones(()))
     floor = jnp.zeros((), int)
     particles = cloud.all_at(shared.reckoned.mean, floor, _particles(settings))
-    state = Clouds(particles, shared, lost, jnp.zeros(()), Summary(jnp.zeros(2), jnp.eye(2), jnp.ones(2), floor))
+    summary = Summary(jnp.zeros(2), jnp.eye(2), jnp.ones(2), floor, jnp.zeros((2, len(SOURCES))))
+    state = Clouds(particles, shared, lost, jnp.zeros(()), summary)
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (sizes.users, *a.shape)), state)
 
 
@@ -168,11 +188,12 @@ def precompute(params: Params, events: Events, key: PRNGKeyArray, settings: Sett
     return (events.evidence, halves, chances(seed)), World(events.fixed, events.known, events.rasters, pool)
 
 
-def advance(params: Params, state: Clouds, tick: Tick) -> tuple[Clouds, Int[Array, "slots particles"]]:
-    """Everybody's turn, and each particle's ancestor."""
+def advance(params: Params, state: Clouds, tick: Tick) -> Advanced:
+    """Everybody's turn."""
     joins, slots = tick.joins, len(state.lost)
     spread = plane.isotropic(joins.sigma**2 + params.motion.start_noise**2)
-    started = Summary(joins.position, spread, jnp.zeros((slots, 2)).at[:, 0].set(1), tick.evidence[0].floor)
+    gain = jnp.zeros((slots, 2)).at[:, 0].set(1)
+    started = Summary(joins.position, spread, gain, tick.evidence[0].floor, jnp.zeros((slots, 2, len(SOURCES))))
     before = choose(joins.used, started, state.summary)
     before = stored(before._replace(gain=plane.multiply(before.gain, tick.correction)))
     at_once = _AT_ONCE if jax.default_backend() == "cpu" and slots % _AT_ONCE == 0 else slots
@@ -186,5 +207,5 @@ def marginals(params: Params, summary: Summary) -> Marginals:
 
 def step(params: Params, state: Clouds, tick: Tick, key: PRNGKeyArray) -> tuple[Clouds, Marginals]:
     """The random numbers come from `precompute`, not the key."""
-    state, _ = advance(params, state, tick)
-    return state, marginals(params, state.summary)
+    state, _, log_evidence = advance(params, state, tick)
+    return state, marginals(params, state.summary)._replace(log_evidence=log_evidence.sum())

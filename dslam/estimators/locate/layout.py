@@ -15,7 +15,7 @@ from dslam.events.slots import share_slots
 from dslam.events.ticks import TICK, path_at_end, tick_of
 from dslam.model.params import table_factors
 from dslam.model.plan import PlanGrid
-from dslam.model.radio import RANGES, Reading
+from dslam.model.radio import RANGES, SOURCES, Reading
 from dslam.model.site import Lookalikes, TrafficGrid
 from dslam.settings import Settings
 
@@ -163,6 +163,12 @@ def _meetings(scene: Scene, grid: Grid) -> tuple[Meetings, Any]:
     rows = np.lexsort((preference, other, cell))
     rows = rows[run_starts(cell[rows], other[rows])]
     rows = rows[np.lexsort((np.where(preference, -columns[0], columns[0])[rows], preference[rows]))]
+    # Only the loudest count, so each has passed a higher cut-off: the first reading that is left out.
+    by_cell = rows[np.argsort(cell[rows], kind="stable")]
+    out = by_cell[(ranks(cell[by_cell]) == MOST_MEETINGS) & (source[by_cell] != RANGES)]
+    raised = np.full((len(grid.user), len(SOURCES)), -np.inf)
+    raised[cell[out], source[out]] = columns[0][out]
+    columns[1] = np.maximum(columns[1], raised[cell, source])
     most = MOST_MEETINGS * bool(grid.live or len(met.t))
     return grid.table(Meetings._make([sides, source, Reading._make(columns)]), cell, rows, most)
 

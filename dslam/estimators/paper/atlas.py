@@ -75,9 +75,11 @@ def propose(
     alike = log_alike(params, atlas, seen)
     alike = jnp.where(cloud.is_lost & ~(atlas.given & (alike > -1)), NEVER, alike)
     overall = updates.log_correspondence(user, atlas.place, variance, alike)
+    log_p0 = anchors.log_new_anchor(params, seen.kind)
+    log_total = log_p0 + anchors.log_normaliser(alike - log_p0, atlas.place.mean, alike > NEVER / 2)
     index = jax.lax.top_k(jax.lax.stop_gradient(overall), min(CANDIDATES, len(overall)))[1]
     overall, near = stored(take((overall, atlas.place), index))
-    log_new = jnp.where(cloud.is_lost, NEVER, anchors.log_new_anchor(params, seen.kind))
+    log_new = jnp.where(cloud.is_lost, NEVER, log_p0)
 
     # The discount weakens an anchor's pull on the particles. It must not change how likely that anchor is.
     near = stored(updates.discounted(near, user, overlap).moved(-x, -y))
@@ -93,7 +95,7 @@ def propose(
     votes = (share * mapped * jax.nn.softmax(cloud.log_weights + log_density)).sum(1)
     used = seen.used & ~(cloud.is_lost & (overall.max() < NEVER / 2))
     finding = Finding(used, votes.sum() < 0.5, index[votes.argmax()], votes.max(), user)
-    return updates.blend(prior, posterior, mapped), log_density + score, finding
+    return updates.blend(prior, posterior, mapped), log_density + score - log_total, finding
 
 
 def _firsts(wanted: Bool[Array, "n"], same: Bool[Array, "n n"]) -> Bool[Array, "n"]:

@@ -170,7 +170,7 @@ class Node:
             apart = offset[0] - offset[1] + complex(paths_of(user.latest.odometry - peer.latest.odometry))
             before, then = user.last.get((peer.slot, heard.source), (np.inf, -np.inf))
             user.last[peer.slot, heard.source] = apart, (t := TICK * (message.tick + heard.share))
-            since = min(abs(apart - before), 1e3), min(abs(t - then), 1e6)
+            since = min(abs(apart - before), 1e3), min(abs(t - then), 1e6), 1e3  # trust deals with a peer who is stuck
             limit = self._limit if heard.source == BLUETOOTH else NO_LIMIT
             _put(inputs.readings, row, user.slot, peer.slot, *offset, heard.source, heard.reading, limit, *since)
         for row, (path, *labels) in enumerate(self._seen[:_SIGHTINGS]):

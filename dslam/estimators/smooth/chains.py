@@ -5,6 +5,7 @@ the gain on the stretch that follows it. Other variables are reserved after thos
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dslam.estimators.smooth import kernels
 from dslam.estimators.smooth.linear import Residuals, gaussian_rows
@@ -12,12 +13,14 @@ from dslam.estimators.smooth.points import ANGLE, SCALE, Linear, Moments, point_
 from dslam.events.arrays import Floats, Ints, run_starts, xy
 from dslam.events.compass import Gyroscope
 from dslam.events.scene import Scene
+from dslam.model import tempering
 from dslam.model.motion import PERIOD_RANGE, shared_variance
 from dslam.model.params import Params
 
 SPACING = {0: 5.0, 10: 7.0, 100: 10.0}
 """Metres between keyframes, by how many users meet others: a crowd's factorisation fills in."""
 _DRIFT_SPACING = 0.1**2  # rad² of drift that also calls for one
+_PLACE = 3.0  # metres within which two passages err alike
 
 
 class Chains:
@@ -54,6 +57,10 @@ class Chains:
         a, b = self.rows[self._linked], self.rows[self._linked + 1]
         self._shift = self._path[b] - self._path[a]
         self._root = np.linalg.cholesky(np.linalg.inv(self._noise[b] - self._noise[a] + 1e-6 * np.eye(2)))
+
+        self.others: np.ndarray = np.zeros(len(self.rows))
+        """For each keyframe, how many other passages go where its stretch does."""
+        self._step_share = float(params.smooth.place_share[0]) * gyroscope.used[self.user[self._linked]]
 
         self._node = np.arange(4 * len(self.rows)) // 4
         self.shared = int(self.reserve(1, 2)[0])
@@ -116,6 +123,18 @@ class Chains:
         self.keyframes(state)[:, ANGLE] = self._revision[self.rows[self._following]]
         return state
 
+    def count_others(self, state: Floats) -> None:
+        """Set `others`, by a Gaussian kernel over the stretches' middles."""
+        here = self.keyframes(state)[:, :2]
+        floor = self.walks.floor(self.user, self.walks.t[self.rows])
+        middle = np.column_stack([(here + here[self._following]) / 2, 10 * _PLACE * floor])
+        a, b = KDTree(middle).query_pairs(3 * _PLACE, output_type="ndarray").T
+        walked = self._walked[self.rows]
+        apart = (self.user[a] != self.user[b]) | (np.abs(walked[a] - walked[b]) > 4 * _PLACE)
+        near = apart * np.exp(-((middle[a] - middle[b]) ** 2).sum(1) / (2 * _PLACE**2)) / (np.sqrt(2 * np.pi) * _PLACE)
+        length = walked[self._following] - walked
+        self.others = np.bincount(np.append(a, b), np.append(near * length[b], near * length[a]), len(here))
+
     def moments(self, user: Ints, t: Floats) -> Moments:
         walks, row = self.walks, self.walks.row(user, t)
         ahead = np.minimum(row + 1, len(walks.t) - 1)
@@ -144,4 +163,5 @@ class Chains:
         jacobian = np.column_stack([undo[:, None] * moved.jacobian, -measured, -1j * measured])
         error = Linear(measured - self._shift, np.column_stack([moved.at, a + SCALE, a + ANGLE]), jacobian)
         priors = [p._replace(residual=p.residual + (p.jacobian * state[p.at]).sum(1)) for p in self.priors]
-        return whitened(error, self._root) + priors
+        exponent = tempering.among(self._step_share, self.others[self._linked])
+        return whitened(error, np.sqrt(exponent)[:, None, None] * self._root) + priors

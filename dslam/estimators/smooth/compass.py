@@ -11,11 +11,12 @@ from dslam.estimators.smooth.linear import Residuals, gaussian_rows
 from dslam.estimators.smooth.points import ANGLE, Linear, point_variables
 from dslam.events.arrays import Floats, Points
 from dslam.events.compass import Gyroscope
+from dslam.model import tempering
 from dslam.model.params import CompassParams
 
 
 class Compass:
-    def __init__(self, chains: Chains, gyroscope: Gyroscope, params: CompassParams) -> None:
+    def __init__(self, chains: Chains, gyroscope: Gyroscope, params: CompassParams, place_share: float) -> None:
         bias = float(params.bias)
         slant = float(params.slant)
         self._disturbance = float(params.disturbance)
@@ -28,6 +29,7 @@ class Compass:
             real, imaginary = (np.bincount(chains.stretch, weight * part) for part in (values.real, values.imag))
             return (real + 1j * imaginary).astype(complex)[keys] / length[keys]
 
+        self._chains, self._keys, self._place_share = chains, keys, place_share
         self._field = mean(np.nan_to_num(gyroscope.field))
         self._facing = mean(np.exp(1j * gyroscope.heading))
         self._variance = self._disturbance**2 * float(params.disturbance_length) / length[keys]
@@ -52,7 +54,6 @@ class Compass:
             np.column_stack([self._angles, bias.at, self._strength]),
             np.column_stack([-1j * earth[:, None] * signs, self._facing[:, None] * bias.jacobian, north]),
         )
-        root = np.sqrt(
-            (self._freedom + 2) / (self._freedom + np.abs(off.value / self._disturbance) ** 2) / self._variance
-        )
+        weight = (self._freedom + 2) / (self._freedom + np.abs(off.value / self._disturbance) ** 2) / self._variance
+        root = np.sqrt(weight * tempering.among(self._place_share, self._chains.others[self._keys]))
         return [off.along(root + 0j), off.along(1j * root)]

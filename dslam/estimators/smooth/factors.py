@@ -14,6 +14,7 @@ from dslam.events.encounters import Encounters
 from dslam.events.factors import FactorRows
 from dslam.events.matches import Matches
 from dslam.events.walks import UNKNOWN_START
+from dslam.model import tempering
 from dslam.model.factor import Factor
 from dslam.model.params import Params
 from dslam.model.radio import BLUETOOTH, SOURCES, site_variance
@@ -30,16 +31,26 @@ class Ties(NamedTuple):
     weight: Floats
 
 
-def tie_rows(offset: Linear, ties: Ties, annealing: Floats, scaling: Floats | float = 1.0) -> list[Residuals]:
+def tie_rows(
+    offset: Linear,
+    ties: Ties,
+    annealing: Floats,
+    scaling: Floats | float = 1.0,
+    runs: tuple[Ints, Floats] | None = None,
+) -> list[Residuals]:
     """Reweighted residuals of offsets from a moment in a walk. `annealing` is more variance for each axis.
 
-    `scaling` is the share of an offset that grows and shrinks with everybody's strides.
+    `scaling` is the share of an offset that grows and shrinks with everybody's strides. `runs` has each tie's run, and
+    the share of its error that it has in common with that.
     """
     true, root = kernels.ties(None, xy(offset.value), ties.cov + annealing[:, None, None] * np.eye(2), ties.log_odds)
     # Shrinking the whole world would shorten every offset. Counted in the walker's strides, they gain nothing by it.
     jacobian = offset.jacobian.copy()
     jacobian[:, SCALE] -= scaling * offset.value
     likely = true > _UNLIKELY
+    if runs:
+        weight = true * ties.weight
+        true *= tempering.among(runs[1], np.bincount(runs[0], weight)[runs[0]] - weight)
     return whitened(
         take(offset._replace(jacobian=jacobian), likely), (root * np.sqrt(true * ties.weight)[:, None, None])[likely]
     )
@@ -96,6 +107,9 @@ class Passages(Pairs):
         cov, log_odds, weight = kernels.matches(params.smooth.on(params.trails), matches.source, matches.terms, heading)
         self.matches = matches
         self.ties = Ties(cov, log_odds, weight * matches.share)
+        pair = np.sort(self.users, 0)
+        self._run = np.unique((pair[0] * len(chains.first) + pair[1]) * 4 + matches.source, return_inverse=True)[1]
+        self._run_share = np.asarray(params.smooth.run_share, float)[matches.source]
         # Early in two walks with different starts, their offset is that of the starts, which no stride changes.
         walks = chains.walks
         walked = walks.walked[walks.row(matches.user, matches.t)] + matches.peer_walked
@@ -104,7 +118,9 @@ class Passages(Pairs):
 
     def linearise(self, state: Floats) -> list[Residuals]:
         rows, offset, annealing = self._active(state)
-        return tie_rows(offset, take(self.ties, rows), annealing, self._scaling[rows])
+        return tie_rows(
+            offset, take(self.ties, rows), annealing, self._scaling[rows], (self._run[rows], self._run_share[rows])
+        )
 
 
 class RadioPairs(Pairs):
@@ -133,7 +149,15 @@ class RadioPairs(Pairs):
         found = take(self.found, rows)
         # An uncertain offset is longer on average than its mean, which also rounds off the cusp at zero.
         distance = np.sqrt(np.abs(offset.value) ** 2 + annealing + 1e-4)
-        read = found.source, self._bias(state, rows), found.reading, found.limit, found.moved, found.elapsed
+        read = (
+            found.source,
+            self._bias(state, rows),
+            found.reading,
+            found.limit,
+            found.moved,
+            found.elapsed,
+            found.change,
+        )
         pull, weight, steepness, leverage = kernels.readings(self._params, *read, distance, annealing)
         root, outward = np.sqrt(weight + 1e-12), offset.value / distance
         kept = self._strongest(rows, weight * steepness**2, links)

@@ -60,7 +60,7 @@ class Ancestral(Locate):
 
     @staticmethod
     def step(params: Params, state: Any, tick: Tick, key: PRNGKeyArray) -> tuple[Any, Any]:
-        state, ancestors = filtering.advance(params, state, tick)
+        state, ancestors, _ = filtering.advance(params, state, tick)
         return state, (state.particles, state.lost, state.map_error, ancestors)
 
     def run(self, params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> Estimate:

@@ -30,6 +30,7 @@ def readings(
     limit: Array,
     moved: Array,
     elapsed: Array,
+    change: Array,
     distance: Array,
     annealing: Array,
 ) -> tuple:
@@ -38,18 +39,11 @@ def readings(
 
     `bias` [rows, 2] is as for `radio.at_site`, and `annealing` is variance of the distance that counts as noise.
     """
-    curve = radio.at_site(radio.curves(params, source), *bias.T)
+    curve = radio.at_site(radio.after(radio.curves(params, source), change), *bias.T)
     # The curve is steepest up close, and the truth may lie anywhere between the estimate and what the reading implies.
     between = (distance + radio.implied_distance(curve, reading)) / 2
     curve = radio.blurred(curve, radio.steepness(curve, between) ** 2 * annealing)
-    _, pull = jax.jvp(
-        lambda level: radio.log_likelihood(curve._replace(level=level), reading, distance, limit),
-        (curve.level,),
-        (jnp.ones_like(curve.level),),
-    )
-    weight = radio.least_squares_weight(curve, reading, distance, limit)
-    # Near the cut-off a reading says less.
-    weight *= jnp.maximum(radio.heard(curve, distance, limit), 0.25)
+    pull, weight = radio.pull(curve, reading, distance, limit)
     exponent = radio.tempering(curve, moved, elapsed)
     return exponent * pull, exponent * weight, radio.steepness(curve, distance), radio.leverage(curve, distance)
 

@@ -1,5 +1,7 @@
 """Which sightings are of one anchor. They are grouped afresh from each estimate, so no association is final."""
 
+from copy import copy
+
 import numpy as np
 
 from dslam.estimators.estimate import AnchorMap
@@ -69,6 +71,14 @@ class Landmarks:
         self.groups = self._known_groups(
             np.zeros((len(self.known.kind), 1), complex), self.known.position @ np.array([1, 1j])
         )
+
+    def under(self, chains: Chains, params: Params) -> "Landmarks":
+        """The same grouping, with other noises."""
+        other = copy(self)
+        other.moments = chains.moments(self.seen.user, self.seen.t)
+        variance = np.asarray(kernels.kinds(params.anchors, np.arange(len(self.alike)))[0], float)
+        other.noise = variance[self.seen.kind] + other.moments.variance
+        return other
 
     def _known_groups(self, errors: Points, position: Points) -> _Groups:
         known = self.known

@@ -31,7 +31,7 @@ def gaussian_rows(variance: Floats | float, *terms: tuple, mean: Floats | float 
     return Residuals(at, np.stack([root * times for _, times in terms], 1), -root * mean)
 
 
-def _jacobian(parts: list[Residuals], size: int) -> sparse.csr_array:
+def jacobian_of(parts: list[Residuals], size: int) -> sparse.csr_array:
     ends = np.cumsum(np.concatenate([[0], *(np.full(len(p.at), p.at.shape[1]) for p in parts)]))
     derivatives = np.concatenate([p.jacobian.ravel() for p in parts])
     columns = np.concatenate([p.at.ravel() for p in parts])
@@ -67,22 +67,22 @@ class System:
     """The normal equations of some rows, factorised. Variables with one `node` number are eliminated together."""
 
     def __init__(self, parts: list[Residuals], node: Ints) -> None:
-        self._jacobian = _jacobian(parts, len(node))
+        self._jacobian = jacobian_of(parts, len(node))
         self._order = _elimination_order(self._jacobian, node)
         self._place = np.argsort(self._order)
         ordered = self._jacobian.copy()
         ordered.indices = self._place[ordered.indices].astype(ordered.indices.dtype)
         self._factor = _factorise(ordered.T @ ordered, "NATURAL")
 
-    def _solve(self, right: Floats) -> Floats:
+    def solve(self, right: Floats) -> Floats:
         return self._factor.solve(right[self._order])[self._place]
 
     def step(self, parts: list[Residuals]) -> Floats:
         """The Gauss-Newton step for rows much like this system's, by conjugate gradients that it preconditions."""
-        jacobian = _jacobian(parts, len(self._order))
+        jacobian = jacobian_of(parts, len(self._order))
         step = np.zeros(len(self._order))
         remainder = -(jacobian.T @ np.concatenate([part.residual for part in parts]))
-        direction = self._solve(remainder)
+        direction = self.solve(remainder)
         size = first = remainder @ direction
         for _ in range(_MOST_ITERATIONS):
             if size <= _PRECISION**2 * first:
@@ -91,7 +91,7 @@ class System:
             length = size / (change @ change)
             step = step + length * direction
             remainder = remainder - length * (jacobian.T @ change)
-            towards, before = self._solve(remainder), size
+            towards, before = self.solve(remainder), size
             size = remainder @ towards
             direction = towards + size / before * direction
         return step
@@ -99,7 +99,7 @@ class System:
     def draws(self, random: np.random.Generator, count: int) -> Floats:
         """[variables, count] errors with the posterior's covariance, by solving for random residuals."""
         signs = 2.0 * random.integers(0, 2, (self._jacobian.shape[0], count), np.int8) - 1
-        return np.ascontiguousarray(self._solve(self._jacobian.T @ signs))
+        return np.ascontiguousarray(self.solve(self._jacobian.T @ signs))
 
     def covariance(self, at: Ints) -> Floats:
         """The posterior covariance [sets, terms, terms] of each set of variables in `at` [sets, terms]."""

@@ -5,6 +5,7 @@ known. A factor joins once that is good enough to linearise it, with that varian
 variance then fades (graduated non-convexity). So the solved region grows outwards from the starts and known anchors.
 """
 
+from collections.abc import Callable
 from copy import copy
 from typing import Any
 
@@ -16,11 +17,11 @@ from dslam.estimators.smooth.compass import Compass
 from dslam.estimators.smooth.corridors import Corridors
 from dslam.estimators.smooth.factors import Passages, RadioPairs, Registered
 from dslam.estimators.smooth.landmarks import Landmarks
-from dslam.estimators.smooth.linear import Residuals, System
+from dslam.estimators.smooth.linear import Residuals, System, jacobian_of
 from dslam.estimators.smooth.placing import LOST, Placer
 from dslam.estimators.smooth.points import ANGLE, SCALE, point_variables, spread
 from dslam.estimators.smooth.whole import WholeScene
-from dslam.events.arrays import Floats, Ints, Points, xy
+from dslam.events.arrays import Floats, Ints, xy
 from dslam.events.matches import Matches
 from dslam.events.trails.fingerprints import Fingerprints
 from dslam.events.trails.hindsight import match_all
@@ -39,6 +40,7 @@ MOST_ROUNDS = 40
 MOST_LINKS = 1000
 """Pairs of keyframes that readings may link before the weak links are left out of factorisations, and so of the
 covariances. Steps always use every reading."""
+_PROBES = 24
 _FIRST_ANNEALING = 2.0  # m² added to the noise of sightings
 _STALE = 0.4  # rad, or log ratio, of change in a gain after which a factorisation is a poor guide
 _LARGEST_TURN = 0.6  # rad, or log ratio, by which one step may change a gain
@@ -60,20 +62,48 @@ class Search:
         self.readings = RadioPairs(chains, scene.encounters, params)
         self.passages = Passages(chains, matches, params)
         self.registered = [Registered(chains, r, params.factors[name]) for name, r in scene.factors.items() if len(r.t)]
-        self.corridors = Corridors(chains, params) if scene.corridors else None
-        self.compass = Compass(chains, scene.gyroscope, params.compass) if scene.gyroscope.used.any() else None
+        self.corridors = Corridors(chains, scene.legs, params) if scene.corridors else None
+        compass = params.compass, float(params.smooth.place_share[1])
+        self.compass = Compass(chains, scene.gyroscope, *compass) if scene.gyroscope.used.any() else None
 
-    def nudged(self, params: Params) -> Points:
-        """Every row's position one Gauss-Newton step on, under parameters close to the search's own.
-
-        By the implicit function theorem, the differences of these are the derivatives of the tracks by the parameters.
-        """
+    def _under(self, params: Params) -> "Search":
+        """The same state and decisions, with parameters that are close to the search's own."""
         other = copy(self)
         other._build(params, self.passages.matches, self.chains.rows)
-        other.readings.annealing = self.readings.annealing
-        other.passages.annealing = self.passages.annealing
-        other.corridors, other.registered = self.corridors, self.registered
-        return other.chains.every_row().place(self.state + self.system.step(other.linearise())).value
+        other.chains.others = self.chains.others
+        groups = ((s.readings, s.passages, s.corridors, *s.registered) for s in (self, other))
+        for old, new in zip(*groups, strict=True):
+            if old and new:
+                new.annealing = old.annealing
+        if self.corridors and other.corridors:
+            other.corridors.more_odds = self.corridors.more_odds
+        other.landmarks = self.landmarks.under(other.chains, params)
+        return other
+
+    def pull_back(self, by_position: Floats, by_cov: Floats) -> Callable[[Params], float]:
+        """See `Solved`. The minimum moves by -H⁻¹ d(Jᵀr), and its covariance by -H⁻¹ d(JᵀJ) H⁻¹, with H = JᵀJ.
+
+        The trace that the second needs is estimated from random probes (Hutchinson).
+        """
+        rows, size = self.chains.every_row().place(self.state), len(self.state)
+        to_rows = jacobian_of([rows.along(np.full(len(rows.at), axis)) for axis in (1 + 0j, 1j)], size)
+        probes = self._random.choice([-1.0, 1.0], (*by_position.shape, _PROBES)) * by_cov.any((1, 2), keepdims=True)
+        sides = np.concatenate([by_position[..., None], probes, by_cov @ probes], -1)
+        solved = self.system.solve(to_rows.T @ np.concatenate(sides.swapaxes(0, 1)))
+        spread_term = (by_cov * self._row_cov).sum()
+
+        def pulled(params: Params) -> float:
+            other = self._under(params)
+            parts, moments = other.linearise(steady=False), other.chains.every_row()
+            adjoint, left, right = np.split(jacobian_of(parts, size) @ solved, [1, 1 + _PROBES], 1)
+            moved = (by_position * xy(moments.place(self.state).value)).sum()
+            moved -= adjoint[:, 0] @ np.concatenate([part.residual for part in parts])
+            widened = (
+                np.trace(by_cov, axis1=1, axis2=2) @ moments.variance + float(params.smooth.inflation) * spread_term
+            )
+            return moved + widened - float(self._params.smooth.inflation) * (left * right).sum() / _PROBES
+
+        return pulled
 
     def linearise(self, *, steady: bool = True, links: float = np.inf) -> list[Residuals]:
         groups = self.chains, self.landmarks, self.placer, self.corridors, self.compass, *self.registered
@@ -135,6 +165,8 @@ class Search:
             evidence = self.readings, self.passages, self.landmarks
             if moving := self.placer.place(self.state, *evidence, force=not moving):
                 self.descend(1, 0.0)
+            if self.compass or self.corridors:
+                self.chains.count_others(self.state)
             draws = self.system.draws(self._random, DRAWS)
             for group in self.registered:  # they may place a user with no vote
                 users = np.unique(group.users[0, np.equal(*group.users)])
@@ -172,9 +204,8 @@ class Search:
         moments = self.chains.every_row()
         rows = moments.place(self.state)
         anchors = self.landmarks.places(self.state, np.arange(self.landmarks.groups.count))
-        blocks = float(self._params.smooth.inflation) * self.system.covariance(
-            np.vstack([rows.at, np.tile(anchors.at, 3)])
-        )
-        cov = rows.covariance(blocks[: len(rows.at)]) + moments.variance[:, None, None] * np.eye(2)
-        found = self.landmarks.anchor_map(self.state, blocks[len(rows.at) :, :2, :2])
-        return Estimate(xy(rows.value), cov, found)
+        blocks = self.system.covariance(np.vstack([rows.at, np.tile(anchors.at, 3)]))
+        inflation = float(self._params.smooth.inflation)
+        self._row_cov = rows.covariance(blocks[: len(rows.at)])
+        found = self.landmarks.anchor_map(self.state, inflation * blocks[len(rows.at) :, :2, :2])
+        return Estimate(xy(rows.value), inflation * self._row_cov + moments.variance[:, None, None] * np.eye(2), found)

@@ -3,8 +3,12 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from dslam.estimators import locate
+from dslam.events.arrays import Ints
 from dslam.events.compass import Gyroscope, undo_compass
+from dslam.events.legs import straight_legs
 from dslam.events.scene import EVERYTHING, Scene, build_scene
 from dslam.events.trails.fingerprints import Fingerprints
 from dslam.events.trails.hindsight import all_fingerprints, match_all
@@ -19,6 +23,7 @@ class WholeScene(Scene):
 
     fingerprints: dict[int, Fingerprints]
     gyroscope: Gyroscope
+    legs: Ints  # [2, legs]: the first and last rows of straight ones, where corridors count
     in_site: Scene | None  # as `locate` sees it, where the recording has a site
 
 
@@ -29,5 +34,6 @@ def whole_scene(recording: Recording, settings: Settings) -> WholeScene:
         **vars(replace(plain, matches=match_all(fingerprints, partial(dead_reckoned, walks=plain.walks)))),
         fingerprints=fingerprints,
         gyroscope=undo_compass(recording.magnetic_field, plain.walks),
+        legs=straight_legs(plain.walks) if plain.corridors else np.zeros((2, 0), int),
         in_site=locate.scene(recording, replace(settings, encounters="none")) if recording.site else None,
     )

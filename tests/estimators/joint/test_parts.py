@@ -36,9 +36,12 @@ def test_an_update_in_blocks_is_the_kalman_update():
     np.add.at(jacobian, (np.arange(count)[:, None], at), weight * rows.used[:, None])
     expected = np.linalg.inv(np.linalg.inv(cov) + jacobian.T @ jacobian)
 
-    found = jax.jit(lambda *a: kalman.update(*a, crowded=False))(Gaussian(mean, cov), [rows])
+    found, log_evidence = jax.jit(lambda *a: kalman.update(*a, crowded=False))(Gaussian(mean, cov), [rows])
     np.testing.assert_allclose(found.cov, expected, atol=1e-4)
     np.testing.assert_allclose(found.mean, mean + expected @ jacobian.T @ rows.residual, atol=1e-4)
+    innovation = (jacobian @ cov @ jacobian.T + np.eye(count))[np.ix_(rows.used, rows.used)]
+    exact = multivariate_normal(cov=innovation).logpdf(rows.residual[rows.used])
+    assert log_evidence == pytest.approx(exact + rows.used.sum() * np.log(2 * np.pi) / 2, abs=0.01)
 
 
 def test_a_move_and_a_join_are_the_dense_prediction():
@@ -67,22 +70,22 @@ def test_a_move_and_a_join_are_the_dense_prediction():
 def test_quadrature_agrees_with_a_fine_grid(source, reading, distance, sigma):
     curve, mean, cov = radio.curves(PARAMS, np.array([source])), np.array([distance, 0.0]), sigma**2 * np.eye(2)
     arguments = curve, np.array([reading]), np.array([radio.NO_LIMIT]), mean[None], cov[None]
-    root, shift, variance = (np.asarray(a[0]) for a in jax.jit(moments.radial_moments)(*arguments))
+    root, shift, added, _ = (np.asarray(a[0]) for a in jax.jit(moments.radial_moments)(*arguments))
 
     grid = mean + sigma * np.stack(np.meshgrid(*[np.linspace(-6, 6, 400)] * 2), -1).reshape(-1, 2)
     likelihood = np.exp(radio.log_likelihood(curve, reading, np.hypot(*grid.T), radio.NO_LIMIT))
     weight = multivariate_normal(mean, cov).pdf(grid) * likelihood
     exact = np.cov(grid.T, aweights=weight, ddof=0)
     np.testing.assert_allclose(mean + root @ shift, weight @ grid / weight.sum(), atol=0.25 * np.sqrt(exact[0, 0]))
-    np.testing.assert_allclose(np.sqrt(np.diag(root * variance @ root.T)), np.sqrt(np.diag(exact)), rtol=0.3)
+    np.testing.assert_allclose(np.sqrt(np.diag(root / (1 + added) @ root.T)), np.sqrt(np.diag(exact)), rtol=0.3)
 
 
 def test_particles_are_the_exact_mixture_over_associations():
     (mean, cov), zeros = some_state(2), np.zeros(4, int)
     belief, params = np.eye(12)[zeros], PARAMS.replace({"anchors.p0": 0.02}).anchors
-    table = AnchorTable(zeros == 0, np.arange(1, 5), zeros, zeros, zeros, zeros + 1, belief, np.zeros((4, 8)), zeros)
+    table = AnchorTable(zeros == 0, np.arange(1, 5), *[zeros] * 4, zeros + 1, belief, np.zeros((4, 8)), zeros)
     links = Links(np.ones(3, bool), np.array([2, 2, 3]), np.array([0, 1, 1]))  # the first two exclude each other
-    proposal = association.Proposal(links, links, np.zeros(3), zeros)
+    proposal = association.Proposal(links, links, np.zeros(3), zeros, 0.0)
     weigh = jax.jit(association.weigh, static_argnums=1)
     probability, shift, spread = weigh(Gaussian(mean, cov), INDEX, table, params, proposal)
 

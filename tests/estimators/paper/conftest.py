@@ -55,7 +55,7 @@ def kit():
         params = dslam.Params().replace(params or {})
         found = jax.device_get(run(params, events, jax.random.key(seed), dynamicslam.METHOD.static(settings)))
         anchors = map_table(found.anchors, scene.kinds, scene.walks.centre)
-        tracks = track_table(chapter_of(scene, found).rows, scene.walks, params)
+        tracks = track_table(chapter_of(scene, found).rows, scene.walks)
         return dslam.Result(tracks=tracks, anchors=anchors, run={"evicted": found.evicted})
 
     return SimpleNamespace(track=track, recording=recording_of, events=events_of, jit=quickly_compiled)

@@ -30,7 +30,7 @@ def result(method="peer-to-peer"):
 def replayed(recording, link):
     scene = peer_to_peer.METHOD.scene(recording, SETTINGS)
     estimate, counts = replay(scene, PARAMS, SETTINGS, link)
-    tracks = track_table(chapter_of(scene, estimate).rows, scene.walks, PARAMS)
+    tracks = track_table(chapter_of(scene, estimate).rows, scene.walks)
     return dslam.Result(tracks=tracks, anchors=result().anchors), counts
 
 

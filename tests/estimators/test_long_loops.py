@@ -1,0 +1,43 @@
+"""Loops, and trails that many follow."""
+
+import numpy as np
+import pytest
+
+import dslam
+from dslam.evaluation.scoring import tracks_at
+from experiments.false_matches import with_false_matches
+from tests.events.trails.building import recording, walk
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_one_person_who_circles_for_two_hours_does_not_shrink_the_map(seed):
+    walks = dslam.simulate(seed, users=1, area=200, anchors=4, walk_length=9000, aps=0, bluetooth_period=0)
+    result, last = dslam.track(walks), walks.truth.tail(1000)
+    found, true = (table["x", "y"].to_numpy().std(0).sum() for table in (tracks_at(result.tracks, last), last))
+    assert found / true == pytest.approx(1, abs=0.1)
+    assert dslam.score(result, walks).coverage95 > 0.9
+
+
+def repeats(count):
+    """Everybody walks the same corridor, and the same place misleads each compass alike."""
+    return recording(*(walk(f"u{i}", [0, 60, 60 + 20j], 100.0 * i, turned=0.1) for i in range(count)))
+
+
+@pytest.mark.parametrize("method", ["joint", "smooth"])
+def test_what_misleads_everybody_does_not_average_out(method):
+    walks, phones = repeats(8), dslam.Params.load("phones")
+    independent = phones.replace({f"{method}.place_share": 1e-6})
+    ours, theirs = (dslam.track(walks, p, method, trails="all").tracks[-1, "var_y"] for p in (phones, independent))
+    assert ours > 1.1 * theirs
+
+
+def test_false_matches_neither_bend_smooth_nor_escape_its_ellipses():
+    errors = np.random.default_rng(0).normal([1, 0], 0.05, (8, 2))
+    walks = recording(
+        *(walk(f"u{i}", [0, 60, 60 + 20j], 100.0 * i, scale=s, turned=a) for i, (s, a) in enumerate(errors))
+    )
+    clean = dslam.score(dslam.track(walks, None, "smooth", trails="all"), walks)
+    with with_false_matches(0.05, runs=True) as spoilt:
+        found = dslam.score(dslam.track(walks, None, "smooth", trails="all"), walks)
+    assert sum(spoilt) > 20
+    assert found.mean < 1.1 * clean.mean + 0.05 and found.coverage95 > 0.88
