@@ -71,6 +71,9 @@ PARTS = {
         7,
         "github.com/DP-3T/bt-measurements (CC BY-ND 4.0)",
     ),
+    "crowds/lunch": Part(
+        r"(scenario01-lunch\.sqlite|1_lunch_part\d\.json)", 4, "github.com/DP-3T/bt-measurements (CC BY-ND 4.0)"
+    ),
 }
 NOT_MADE = {
     "simulated": "not public. The manual's scenes come from a generator apart from dslam's. --simulate draws scenes of"

@@ -1,6 +1,6 @@
 """Make models/phones.json from real walks and real radio. Run it as `python -m fitting.phones DATA`.
 
-Every value starts as `Params()` has it. The file's `sources` say which were learned, and on what.
+Values start as `Params()` has them, but for `TRAILS`. The file's `sources` say which were learned, and on what.
 """
 
 from dataclasses import replace
@@ -24,6 +24,9 @@ SOURCE = (
     f"Walks: floors {', '.join(FLOORS)} of the Indoor Location Competition 2.0 (Microsoft, XYZ10; MIT), and IPIN 2023 "
     f"Track 3 (Torres-Sospedra et al.; CC BY 4.0). {crowds.CREDIT} {real_radio.CREDIT}"
 )
+TRAILS = {"along_noise": [1, 12, 12], "across_noise": [1, 9, 6], "noise_slope": [-1.5, -1, -0.5]}
+"""Where their fit begins: strong matches are sharp. From one noise for all, gradient steps find a poorer minimum."""
+TRAILS |= {"odds": [1e3, 5e3, 1e5], "odds_slope": [0.6, -1, 1], "score_weights": [0.2, 0.5, 1.5, 1.5, 2.5, 0.3, 2, 0.7]}
 Walks = dict[str, dslam.Recording]
 
 
@@ -36,9 +39,10 @@ def walking(walks: Walks) -> dslam.Params:
     """
     confusion = {"anchors.confusion": fitted("confusion")["confusion"]}
     start = taking(dslam.Params(), confusion, "counted on the detectors' labelled sets, by fitting/confusion.py")
+    start = taking(start, {f"trails.{name}": value for name, value in TRAILS.items()}, ASSUMED)
     frozen = [*STRIDE_MODEL, "anchors.confusion", "motion.gyro_bias", "motion.time_drift", "fixes", "labels"]
     frozen.append("*.start_noise")
-    return dslam.fit(list(walks.values()), params=start, freeze=frozen, steps=70)
+    return dslam.fit(list(walks.values()), params=start, freeze=frozen, steps=60)
 
 
 def in_sites(data: Path, walks: Walks, start: dslam.Params) -> dslam.Params:

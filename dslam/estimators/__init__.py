@@ -43,7 +43,8 @@ def register_method(name: str, method: "Method | Callable[..., Any]") -> None:
     """Add a method of your own: a `dslam.Filter`, or a plain `function(recording, params, seed)`.
 
     The function gives a table with user, t, x and y, and may add var_x, var_y, cov_xy and floor. It works in `track`,
-    `track_batch` and `sweep`, and a filter in `fit` and `Tracker` too. One that had the name before is replaced.
+    `track_batch` and `sweep`, and a filter in `fit`, `objective` and `Tracker` too.
+    One that had the name before is replaced.
     """
     from dslam.estimators.method import Function, Method
 

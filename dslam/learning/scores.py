@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dslam.evaluation.scoring import CHI2_95
 from dslam.events.arrays import run_starts, xy
 from dslam.learning.labels import Labels, label_variance, places
 from dslam.model import plane, tempering
@@ -16,7 +17,7 @@ _RESOLUTION = 0.02  # metres: an estimate that claims more, as at a start, earns
 _ERROR_LENGTH = 25.0  # metres walked, over which a track's error stays much the same
 _RECORDING_SHARE = 0.02  # of what a label says, which holds for its building and phones alone
 _BLUNDER_SHARE = 0.02  # share of the errors
-_ACCURACY_WEIGHT = 20.0  # nats for a factor e in 1 + error / 1 m
+_ACCURACY_WEIGHT = 30.0  # nats for a factor e in 1 + error / 1 m
 _BLUNDER_SCALE = 9.0  # as a multiple of the covariance
 
 
@@ -63,13 +64,17 @@ def log_densities(error: Vector, cov: Matrix, blunders: Float[Array, ""] | float
 
 
 def label_score(error: Vector, cov: Matrix) -> Number:
-    """The negative log density of an error, plus a term for its size alone. Lower is better.
+    """The sum of three proper scores: of the error's density, of its 95% ellipse, and of its centre. Lower is better.
 
-    The first term is strictly proper, and the few blunders that it allows for keep one lost user from ruling it. Its
-    gradient is mostly about the ellipse, so the second, which is least at the centre of a symmetric error, adds weight
-    to accuracy.
+    The first allows for a few blunders, so that one lost user does not rule it. Real errors have heavier tails than
+    that, so the second, a quantile score in logs, holds the ellipse to its promise. Both are mostly about the
+    covariance, so the third adds weight to accuracy.
     """
-    return _ACCURACY_WEIGHT * jnp.log1p(plane.norm(error)) - jnp.logaddexp(*log_densities(error, cov, _BLUNDER_SHARE))
+    density = jnp.logaddexp(*log_densities(error, cov, _BLUNDER_SHARE))
+    beyond = jnp.log(jnp.maximum(plane.dot(error, plane.apply(plane.inverse(cov), error)) / CHI2_95, 1.0))
+    return (
+        -density + jnp.log(plane.determinant(cov)) / 2 + beyond / 0.05 + _ACCURACY_WEIGHT * jnp.log1p(plane.norm(error))
+    )
 
 
 def total_score(params: Params, position: Vector, cov: Matrix, targets: Targets) -> Float[Array, ""]:
