@@ -142,11 +142,14 @@ class Benchmark:
                 yield f"`{method}`, ten times the {what}", result, at_most(max(slower, larger), 12, "×")
 
     def gradient(self) -> Iterator[Row]:
-        for method in _FILTERS:
+        for method in *_FILTERS, "locate":
             found = probe("gradient", self._scene("office"), method)
             ratio = found["gradient"]["warm"] / found["forward"]["warm"]
             result = f"{ratio:.1f}×: {_times(found['gradient'])}"
             yield f"`{method}`, gradient against forward run", result, at_most(ratio, 5, "×")
+            short, long = (probe("tape", method, metres)["bytes"] for metres in (200, 800))
+            result = f"{long / short:.1f}×: {long / 1e6:.0f} MB"
+            yield f"`{method}`, its memory for four times the walk", result, at_most(long / short, 4, "×")
 
     def commands(self) -> Iterator[Row]:
         cache = self.scratch / "demo-cache"

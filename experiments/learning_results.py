@@ -15,21 +15,21 @@ from pathlib import Path
 import numpy as np
 
 import dslam
-from experiments.learning_end_to_end import wrong_start
+from experiments.learning_recovery import wrong_by
 from experiments.real_walks import FIT, TEST
 
 SETS = {
     "office": ("simulated/fit/office-*", "simulated/test/office-*"),
     "noisy": ("simulated/fit/noisy-*", "simulated/test/noisy-*"),
     "malls": (" ".join(FIT["Malls"]), " ".join(TEST["Malls"])),
-    "museum": ("museum/fit", "museum/test"),
+    "museum": ("museum/fit", "museum/test museum/floors"),
 }
 
 
 def timed_fit(inputs: list[Path], folder: Path, from_wrong_start: bool, more: list[str]) -> dslam.Params:
     command = [sys.executable, "-m", "dslam", "fit", *map(str, inputs), "-o", str(folder / "fitted.json"), *more]
     if from_wrong_start:
-        wrong_start().save(folder / "start.json")
+        wrong_by(3, dslam.Params()).save(folder / "start.json")
         command += ["--params", str(folder / "start.json")]
     began = time.perf_counter()
     subprocess.run(command, check=True)
@@ -57,10 +57,12 @@ if __name__ == "__main__":
     for name, params in sets.items():
         for method in "dead-reckoning", "joint", "smooth":
             scores = [dslam.score(dslam.track(recording, params, method), recording) for recording in recordings]
-            median, coverage = np.array([(score.median, score.coverage95) for score in scores]).T
+            median, mean, coverage = np.array([(score.median, score.mean, score.coverage95) for score in scores]).T
             print(
                 f"| {name} | {method} | {median.mean():.2f} | {coverage.mean():.0%} |",
-                median.round(2),
-                coverage.round(2),
+                *(
+                    f"{label} {each.round(2)}"
+                    for label, each in (("median", median), ("mean", mean), ("covered", coverage))
+                ),
                 flush=True,
             )

@@ -14,7 +14,6 @@ import dslam
 from dslam import estimators
 from dslam.compilation import jit, use_disk_cache
 from dslam.estimators import joint
-from dslam.estimators.filter import Filter
 from dslam.estimators.joint.gaussian import Index, product
 from dslam.evaluation.batch import Run, run_all
 from dslam.evaluation.programs import find_hardware
@@ -112,18 +111,18 @@ def vectorised(source: Source, method: str, count: int) -> dict[str, Figures]:
 
 
 def gradient(source: Source, method: str) -> dict[str, Figures]:
-    """A scalar of all positions and covariances, and its gradient by all parameters, on prepared events."""
-    estimator, settings = estimators.get(method), Settings()
-    assert isinstance(estimator, Filter)
-    events = jax.device_put(estimator.prepare(estimator.scene(_open(source), settings), settings))
+    """`dslam.objective` alone, and with its gradient by all parameters."""
+    problem = dslam.objective(_open(source), method, "testbed")
+    calls = {"forward": jit(problem), "gradient": jit(jax.value_and_grad(problem))}
+    return {name: _timed(partial(call, problem.initial, jax.random.key(0)))[1] for name, call in calls.items()}
 
-    def loss(params: Params, events: Any, key: jax.Array) -> jax.Array:
-        estimate = estimator.run(params, events, key, settings)
-        return jnp.mean(estimate.position**2) + jnp.mean(estimate.cov)
 
-    inputs = Params.load("testbed"), events, jax.random.key(0)
-    calls = {"forward": jit(loss), "gradient": jit(jax.value_and_grad(loss))}
-    return {name: _timed(partial(call, *inputs))[1] for name, call in calls.items()}
+def tape(method: str, metres: float) -> Figures:
+    """The bytes that a gradient works in, as the compiler counts them, for six users who each walk so far."""
+    walks = dslam.simulate(0, users=6, area=400, walk_length=metres, anchors=6, aps=0, join_window=5)
+    problem = dslam.objective(walks, method)
+    program: Any = jax.jit(jax.grad(problem)).lower(problem.initial, jax.random.key(0)).compile()
+    return {"bytes": program.memory_analysis().temp_size_in_bytes}
 
 
 def kernel(source: Source, width: int) -> Figures:

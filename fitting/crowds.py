@@ -12,6 +12,7 @@ import polars as pl
 import dslam
 from dslam.learning.direct import fit_directly
 from dslam.learning.examples import build_examples
+from dslam.learning.provenance import ASSUMED
 from dslam.learning.space import STRIDE_MODEL, matching
 from dslam.model import radio
 from fitting import real_radio
@@ -92,6 +93,7 @@ def fit_crowds(data: Path, start: dslam.Params, scenes: list[str]) -> dslam.Para
     """Bluetooth, and the noise of the simulated steps. The seeds are others than any study scores."""
     spread = _between_sites(data, scenes)
     start = taking(start, spread, f"the spread between the real Bluetooth surveys and the crowds {', '.join(scenes)}")
+    start = taking(start, {"bluetooth.blocked": 0.3}, ASSUMED)  # in a crowd; the default is for the open
     frozen = matching("*") - matching([*_AMONG_PEOPLE, "motion"]) | matching(
         [*STRIDE_MODEL, *spread, *real_radio.PAPER_CURVES]
     )

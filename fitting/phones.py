@@ -1,6 +1,6 @@
 """Make models/phones.json from real walks and real radio. Run it as `python -m fitting.phones DATA`.
 
-Values start as `Params()` has them, but for `TRAILS`. The file's `sources` say which were learned, and on what.
+Every value starts as `Params()` has it. The file's `sources` say which were learned, and on what.
 """
 
 from dataclasses import replace
@@ -13,7 +13,6 @@ from dslam.learning.provenance import ASSUMED
 from dslam.learning.space import STRIDE_MODEL, matching
 from dslam.plans import Plan, load_plan
 from dslam.sensing.constants import fitted
-from dslam.sites.site import in_site
 from experiments.real_walks import converted
 from experiments.sites import split
 from fitting import crowds, real_radio
@@ -24,9 +23,6 @@ SOURCE = (
     f"Walks: floors {', '.join(FLOORS)} of the Indoor Location Competition 2.0 (Microsoft, XYZ10; MIT), and IPIN 2023 "
     f"Track 3 (Torres-Sospedra et al.; CC BY 4.0). {crowds.CREDIT} {real_radio.CREDIT}"
 )
-TRAILS = {"along_noise": [1, 12, 12], "across_noise": [1, 9, 6], "noise_slope": [-1.5, -1, -0.5]}
-"""Where their fit begins: strong matches are sharp. From one noise for all, gradient steps find a poorer minimum."""
-TRAILS |= {"odds": [1e3, 5e3, 1e5], "odds_slope": [0.6, -1, 1], "score_weights": [0.2, 0.5, 1.5, 1.5, 2.5, 0.3, 2, 0.7]}
 Walks = dict[str, dslam.Recording]
 
 
@@ -39,28 +35,25 @@ def walking(walks: Walks) -> dslam.Params:
     """
     confusion = {"anchors.confusion": fitted("confusion")["confusion"]}
     start = taking(dslam.Params(), confusion, "counted on the detectors' labelled sets, by fitting/confusion.py")
-    start = taking(start, {f"trails.{name}": value for name, value in TRAILS.items()}, ASSUMED)
     frozen = [*STRIDE_MODEL, "anchors.confusion", "motion.gyro_bias", "motion.time_drift", "fixes", "labels"]
     frozen.append("*.start_noise")
     return dslam.fit(list(walks.values()), params=start, freeze=frozen, steps=60)
 
 
 def in_sites(data: Path, walks: Walks, start: dslam.Params) -> dslam.Params:
-    """Three walks in four map a whole mall, and the others visit it with no start. All walk on its plan with starts."""
+    """Three walks in four map a whole mall, and the others visit it with no start: twice, with other visitors.
+
+    The plan's costs stay as they are: these surveyors never enter a room, and their plans have no inner walls.
+    """
     visits = []
-    for first, mall in product((None, 0, 2), ("site1", "site2")):
+    for first, mall in product((0, 2), ("site1", "site2")):
         names = [name for name in WALKS if mall in name]
         drawn = {walks[name].starts["floor"][0]: load_plan(data / name) for name in names}
         plan = Plan({number: floor for number, one in drawn.items() if (floor := one.floor(number))})
-        if first is None:
-            visits.append(
-                in_site(merge([walks[name] for name in names], f"{mall} on its plan", apart=True), None, plan)
-            )
-            continue
         mappers, visitors = zip(*(split(walks[name], first) for name in names), strict=True)
         site = dslam.build_site(merge(mappers, mall, apart=True), start, plan=plan)
         visits.append(merge(visitors, f"visitors of {mall}, split {first}", apart=True).replace(site=site))
-    frozen = matching("*") - matching(["plan", "site", "locate"])
+    frozen = matching("*") - matching("site")
     return dslam.fit(visits, params=start, freeze=frozen, direct=False, steps=40, user_particles=256)
 
 

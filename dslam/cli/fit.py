@@ -68,6 +68,8 @@ def run(args: argparse.Namespace) -> int:
     outputs = [path for path in (args.output, picture, draws) if path]
     for path in outputs:
         check_target(path, overwrite=args.overwrite)
+    if draws:
+        draws.unlink(missing_ok=True)  # they belong to the parameters that are about to be replaced
     with _terminating_like_ctrl_c():
         params = fit(
             load_each(*args.inputs),

@@ -38,7 +38,8 @@ def descend(problem: Objective, count: int, widths: Mapping[str, np.ndarray], se
         change, state = optimiser.update(gradient + jax.grad(penalty)(point, width), state)
         return point + change * np.minimum(2.5 * width, 1), state
 
-    pieces = problem.pieces
+    if not (pieces := problem.pieces):
+        return
     size = min(_BATCH, pieces)
     random = np.random.default_rng(seed)
     turns = np.concatenate([random.permutation(pieces) for _ in range(-(-count * size // pieces))])

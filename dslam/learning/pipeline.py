@@ -15,7 +15,7 @@ from dslam._version import __version__
 from dslam.errors import InputError, checked, listing
 from dslam.estimators.method import Smoother
 from dslam.files.draws import save_draws
-from dslam.files.params import resolve_params
+from dslam.files.params import check_target, resolve_params
 from dslam.learning.bayes import posterior
 from dslam.learning.descent import descend
 from dslam.learning.direct import fit_directly
@@ -136,7 +136,7 @@ def fit(
     of the labels is held out, and the error there is reported. Raw sensors of carried phones first adapt the
     `odometry`. With `labels=False` no label is read, and the steps raise the log evidence.
 
-    `bayes` samples posteriors, returns their medians and writes the draws to the file `draws`, if that is given.
+    `bayes` samples posteriors, returns their medians and writes the draws to the new file `draws`, if that is given.
     `on_best` is called with the parameters so far. On Ctrl-C those are returned, marked `interrupted`.
     `site`, `plan` and `options` are as for `track`. A recording may carry a site of its own, as `Recording.site`.
     """
@@ -153,6 +153,8 @@ def fit(
     steps = checked("steps", steps, 0 if labels else 1, _MOST_STEPS, Integral)
     if (bayes and not labels) or (draws and not bayes):
         raise InputError("bayes needs labels; without any, sample dslam.objective" if bayes else "draws need bayes")
+    if draws:
+        check_target(draws, overwrite=False)
 
     examples = build_examples(recordings, job.settings, job.params, labels=labels)
     examples, held = hold_out(examples) if labels else (examples, None)

@@ -23,7 +23,7 @@ FEWEST_READINGS = 20
 MOST_READINGS = 30_000
 FEWEST_OUTLIERS = 0.02
 """Clean labelled data must not teach a tracker to trust every reading."""
-_LAGS = (1, 2, 4, 8, 16, 32, 64)
+_LAGS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 _FEWEST_SITES = 3
 _CURVE = ("level", "slope", "near", "noise", "outliers")
 _FITTED = {
@@ -118,7 +118,10 @@ def radio_problem(
 
 
 def _pair_loss(params: Params, extra: Array, data: tuple[Any, Array]) -> Float[Array, ""]:
-    """Least squares on the products of a pair's residuals, which stand in `reading`, at several lags."""
+    """Least squares on the products of a pair's residuals, which stand in `reading`, at several lags.
+
+    Long lags weigh more, as there are more of them: a faint bias that lasts decides what many readings are worth.
+    """
     readings, source = data
     curve = radio.curves(params, source)
     residual = readings.weight * readings.reading
@@ -126,8 +129,8 @@ def _pair_loss(params: Params, extra: Array, data: tuple[Any, Array]) -> Float[A
     loss = jnp.zeros(())
     for lag in _LAGS:
         error = residual[lag:] * residual[:-lag] - curve.pair_share * jnp.exp(kept[lag:] - kept[:-lag])
-        loss += (readings.weight[lag:] * readings.weight[:-lag] * error**2).sum()
-    return loss / (2 * len(_LAGS))
+        loss += np.sqrt(lag) * (readings.weight[lag:] * readings.weight[:-lag] * error**2).sum()
+    return loss / (2 * np.sqrt(_LAGS).sum())
 
 
 def pair_problem(params: Params, readings: LabelledReadings, source: int) -> Problem:
@@ -172,9 +175,9 @@ def fit_likelihood(params: Params, readings: LabelledReadings, source: int, froz
         own = residual - offsets - np.median((residual - offsets)[clear])
         own = np.clip(own, *np.array([-4, 4]) * np.median(np.abs(own[clear])))
         standard = readings._replace(reading=own / (own[clear].std() + 1e-9), weight=clear * 1.0)
-        pairs = find_mode(pair_problem(params, standard, source), params, frozen).found.values
-        problem = radio_problem(params, tempered(params.replace(pairs), readings, source), source)[0]
-        found = find_mode(replace(problem, guess=found.values), params, frozen).found | Found(pairs, {})
+        pairs = find_mode(pair_problem(params, standard, source), params, frozen).found
+        problem = radio_problem(params, tempered(params.replace(pairs.values), readings, source), source)[0]
+        found = find_mode(replace(problem, guess=found.values), params, frozen).found | pairs
     leverage = expected - _expected(curve, np.full(1, radio.PIVOT))
     values = found.values | _site_spread(residual[clear], leverage[clear], readings.site[clear], SOURCES[source])
     values = {name: np.maximum(v, FEWEST_OUTLIERS) if name.endswith(".outliers") else v for name, v in values.items()}

@@ -17,6 +17,7 @@ _RESOLUTION = 0.02  # metres: an estimate that claims more, as at a start, earns
 _ERROR_LENGTH = 25.0  # metres walked, over which a track's error stays much the same
 _RECORDING_SHARE = 0.02  # of what a label says, which holds for its building and phones alone
 _BLUNDER_SHARE = 0.02  # share of the errors
+_QUANTILE_WEIGHT = 0.3
 _ACCURACY_WEIGHT = 30.0  # nats for a factor e in 1 + error / 1 m
 _BLUNDER_SCALE = 9.0  # as a multiple of the covariance
 
@@ -72,9 +73,8 @@ def label_score(error: Vector, cov: Matrix) -> Number:
     """
     density = jnp.logaddexp(*log_densities(error, cov, _BLUNDER_SHARE))
     beyond = jnp.log(jnp.maximum(plane.dot(error, plane.apply(plane.inverse(cov), error)) / CHI2_95, 1.0))
-    return (
-        -density + jnp.log(plane.determinant(cov)) / 2 + beyond / 0.05 + _ACCURACY_WEIGHT * jnp.log1p(plane.norm(error))
-    )
+    quantile = jnp.log(plane.determinant(cov)) / 2 + beyond / 0.05
+    return -density + _QUANTILE_WEIGHT * quantile + _ACCURACY_WEIGHT * jnp.log1p(plane.norm(error))
 
 
 def total_score(params: Params, position: Vector, cov: Matrix, targets: Targets) -> Float[Array, ""]:
