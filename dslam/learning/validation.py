@@ -17,7 +17,7 @@ from dslam.model.params import Params
 from dslam.tracking.job import Findings, Job
 
 Figures = dict[str, float | None]
-_SHIFTS = np.linspace(-4, 4, 161)  # of the log of an inflation
+_SHIFTS = np.linspace(-4, 4, 161, dtype="f4")  # of the log of an inflation
 
 
 def rounded(value: Any) -> float | None:

@@ -95,4 +95,4 @@ def test_fixes_whose_errors_last_are_learned_as_wider(repeats, scale):
     errors = np.repeat(np.random.default_rng(0).normal(0, 2, (walks.truth.height, 2)), repeats, 0)[: walks.truth.height]
     fixes = walks.truth.with_columns(x=pl.col("x") + errors[:, 0], y=pl.col("y") + errors[:, 1], sigma=2.0)
     examples = build_examples(walks.replace(fixes=fixes), dslam.Settings())
-    assert fit_factors(dslam.Params(), examples, ())["fixes.scale"] == pytest.approx(scale, rel=0.15)
+    assert fit_factors(dslam.Params(), examples, ()).values["fixes.scale"] == pytest.approx(scale, rel=0.15)

@@ -12,6 +12,7 @@ from dslam.evaluation import batch, programs
 from dslam.evaluation.padding import common_shapes, pad_events, shape_of
 from dslam.tracking.job import Job
 from tests.evaluation.cases import TINY, mixed_runs, numbers
+from tests.live.feeding import about
 
 RECKON = "dead-reckoning"
 ONLINE = (RECKON, "semanticslam", "dynamicslam", "locate", "joint")
@@ -40,7 +41,7 @@ def test_one_compilation_gives_the_results_of_track(method, compiled):
         alone = dslam.track(**{name: values[i] for name, values in runs.items()})
         for table in "tracks", "anchors", "encounters":
             assert_frame_equal(getattr(results[i], table), getattr(alone, table), abs_tol=1e-3)
-        assert results[i].run == alone.run
+        assert results[i].run == about(alone.run)
     assert np.abs(numbers(results[:1]) - numbers(results[2:3])).max() > 0.05
 
 

@@ -79,7 +79,7 @@ def test_the_share_of_blocked_readings_comes_back(truth):
     examples = build_examples(walks, SETTINGS)
     found = radio.fit_radio(truth, examples, SETTINGS, ()).values
     assert 0.2 < found["bluetooth.blocked"] < 0.33  # some of them are below the cut-off
-    assert found["bluetooth.noise"] == pytest.approx(true.bluetooth.noise, rel=0.15)
+    assert found["bluetooth.noise"] == pytest.approx(float(true.bluetooth.noise), rel=0.15)
 
 
 def test_without_true_anchors_clusters_give_the_noise_and_no_confusion(truth, crowd, crowd_examples):

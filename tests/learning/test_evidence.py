@@ -80,7 +80,7 @@ def test_the_gradient_with_anchors_and_encounters_matches_finite_differences(sce
         direction = {name: rng.normal(size=zero.shape) for name, zero in problem.initial.items()}
         along = jax.jit(jax.value_and_grad(lambda h: problem({n: h * d for n, d in direction.items()}, KEY)))
         (low, _), (_, slope), (high, _) = map(along, (-1e-6, 0.0, 1e-6))
-        assert slope == pytest.approx((high - low) / 2e-6, rel=1e-3)
+        assert float(slope) == pytest.approx(float(high - low) / 2e-6, rel=1e-3)
 
 
 @pytest.mark.parametrize("method", ["joint", "dynamicslam", "locate"])

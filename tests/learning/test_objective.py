@@ -83,7 +83,7 @@ def test_the_smoothers_implicit_gradient_matches_solving_again(truth):
     gradient = jax.jit(jax.grad(problem))(problem.initial, KEY)
     for name in "fixes.scale", "motion.heading_noise", "motion.heading_offset":
         low, high = (problem({name: shift}, KEY) for shift in (-0.05, 0.05))
-        assert gradient[name] == pytest.approx((high - low) / 0.1, rel=0.2), name
+        assert float(gradient[name]) == pytest.approx(float(high - low) / 0.1, rel=0.2), name
 
 
 def test_methods_without_a_gradient_of_their_own_name_the_filter_that_stands_in(few):

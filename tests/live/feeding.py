@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import polars as pl
+import pytest
 
 import dslam
 
@@ -60,3 +61,8 @@ def meeting():
     heard = {"user": ["a"] * 4, "t": [1.0, 5.0, 9.0, 13.0], "peer": ["b"] * 4, "rssi": [-70.0] * 4}
     seen = {"user": ["b", "a"], "t": [2.0, 3.5], "kind": ["gate"] * 2}
     return merged(stroll("a", 0.0, 32), stroll("b", 0.0, 32, x=3.0), dslam.Recording(bluetooth=heard, sightings=seen))
+
+
+def about(run):
+    """Equal to a `run` that differs only in how its log evidence was rounded."""
+    return run | {"log_evidence": pytest.approx(run["log_evidence"], rel=0.02, abs=0.01)}

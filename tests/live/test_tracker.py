@@ -11,7 +11,7 @@ from dslam.estimators import joint
 from dslam.estimators.layout import Sizes
 from dslam.events import clones, slots
 from dslam.live import engine
-from tests.live.feeding import OPTIONS, assert_same, fed, merged, pieces, scene, stroll
+from tests.live.feeding import OPTIONS, about, assert_same, fed, merged, pieces, scene, stroll
 from tests.sensing.synthetic import T0, walk
 
 PLAIN = {"params": dslam.Params(), "method": "dead-reckoning"}
@@ -29,7 +29,7 @@ def test_pieces_and_a_restart_give_the_whole(method, seconds, tmp_path):
     parts = [part for piece in pieces(scene(), seconds) for part in (piece, scene().between(0, 0))]
     found = fed(parts, tmp_path / "checkpoint", method=method, seed=5, **OPTIONS).result()
     assert_same(found, whole(method))
-    assert found.run == whole(method).run
+    assert found.run == about(whole(method).run)
 
 
 def test_the_scene_has_every_kind_of_event():

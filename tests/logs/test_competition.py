@@ -35,8 +35,8 @@ def load(tmp_path):
 def test_each_field_lands_in_its_column(load):
     recording = load("".join(RECORDS))
     assert contents(recording) == {
-        "starts": [("007", T, 1.5, 2.5, None, 1)],
-        "truth": [("007", T, 1.5, 2.5, 1), ("007", T + 1, 3.5, 4.5, 1)],
+        "starts": [("007", T, 1.5, 2.5, 0.7, 1)],
+        "truth": [("007", T, 1.5, 2.5, 1, 0.7), ("007", T + 1, 3.5, 4.5, 1, 0.7)],
         "accelerometer": [("007", T + 0.25, -1.5, 0.25, 9.75)],
         "gyroscope": [("007", T + 0.25, -7.5e-4, 0.5, 0.125)],
         "magnetometer": [("007", T + 0.25, 20, 16, -32)],

@@ -36,7 +36,7 @@ def test_each_field_lands_in_its_column(load):
     north = pytest.approx(11.122, abs=1e-3)  # 1e-4 degrees of the meridian at 49.5 degrees
     assert tables == {
         "starts": [("a", OPENED + 2, 0, 0, None, 0)],
-        "truth": [("a", OPENED + 2, 0, 0, 0), ("a", OPENED + 9, pytest.approx(0, abs=1e-6), north, -1)],
+        "truth": [("a", OPENED + 2, 0, 0, 0, None), ("a", OPENED + 9, pytest.approx(0, abs=1e-6), north, -1, None)],
         "accelerometer": [("a", OPENED + 0.25, -1.5, 7.5, 6.25)],
         "gyroscope": [("a", OPENED + 0.25, -0.125, 0.5, 0.25)],
         "magnetometer": [("a", OPENED + 0.25, -16.5, -15.25, -25.75)],

@@ -74,7 +74,7 @@ def _blank() -> Gathered:
     return Gathered(
         Joins(*columns(SLOTS, bool, (2,), float)),
         columns(2, (SLOTS, 8))[0],
-        TickReadings(*columns(_READINGS, bool, int, int, (2,), (2,), int, *[float] * 4)),
+        TickReadings(*columns(_READINGS, bool, int, int, (2,), (2,), int, *[float] * 5)),
         TickSightings(*columns(_SIGHTINGS, bool, int, (2,), int, int, int, (SIGNATURE_SIZE,))),
         Claims._make([*columns(SLOTS, bool, (2,)), np.tile(np.eye(2), (SLOTS, 1, 1))]),
     )
