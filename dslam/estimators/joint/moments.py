@@ -163,8 +163,9 @@ def _mixture(root: Matrix, log_evidence: Float[Array, "2 sites"], parts: tuple[t
     apart = plane.outer(p * (shift - other_shift), shift - other_shift)
     shift = p * shift + (1 - p) * other_shift
     spread = p[..., None] * spread + (1 - p)[..., None] * (other_spread + apart)
-    # Turn ξ so that the posterior's axes are its own.
-    angle = jnp.arctan2(2 * spread[:, 0, 1], spread[:, 0, 0] - spread[:, 1, 1] + 1e-6) / 2
+    # Turn ξ so that the posterior's axes are its own. A circle has none, and no derivative, so it is stretched.
+    spread = spread.at[:, 0, 0].multiply(1 + 5e-5)
+    angle = jnp.arctan2(2 * spread[:, 0, 1], spread[:, 0, 0] - spread[:, 1, 1] + 1e-9) / 2
     axes = plane.rotation(plane.direction(angle))
     variance = jnp.maximum(jnp.diagonal(plane.sandwich(axes.mT, spread), axis1=1, axis2=2), 1e-7)
     return Tilted(plane.times(root, axes), plane.apply(axes.mT, shift), 1 / variance - 1, jnp.logaddexp(*log_evidence))
