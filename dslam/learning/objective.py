@@ -26,13 +26,13 @@ from dslam.learning.pieces import Piece, build_pieces, roomy_events
 from dslam.learning.scores import at_rows, total_score
 from dslam.learning.smoothing import Solution
 from dslam.learning.space import STRIDE_MODEL, Shifts, matching, penalty, shifted, values_of
+from dslam.model.parameter import Scalar
 from dslam.model.params import Params, table_factors
 from dslam.recording import Recording
 from dslam.settings import Settings, with_options
 from dslam.sites.site import GivenPlan, GivenSite
 from dslam.tracking.job import Job
 
-Scalar = Float[Array, ""]
 UNEXPLAINED = ("labels.noise", "*.inflation", "odometry")
 """No gradient moves these. The first two would stand in for any error, which the model is to explain."""
 _IN_THE_EVIDENCE = ("motion", "anchors.noise", "anchors.p0*", "ranges", "bluetooth", "wifi", "trails.corridor_*")

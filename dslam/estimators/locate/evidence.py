@@ -111,7 +111,8 @@ def _meetings(params: Params, tables: Tables, rows: Array, own: Summary, everybo
     mine, theirs = _loudness(params, own), _loudness(params, peer)
     level, unknown = ((is_source * (a + b)).sum(1) for a, b in zip(mine, theirs, strict=True))
     curve = radio.at_site(radio.after(radio.curves(params, source), met.change), level, 0.0)
-    tempering = (rows > 0) * (peer.floor == own.floor) * radio.tempering(curve, met.moved, met.elapsed)
+    fresh = (rows > 0) * radio.tempering(curve, met.moved, met.elapsed)
+    tempering = (peer.floor == own.floor) * fresh
     variance = plane.trace(peer.cov) / 2
 
     # What the two beliefs expect of the reading gives its evidence, and tells how loud the user is.
@@ -126,7 +127,7 @@ def _meetings(params: Params, tables: Tables, rows: Array, own: Summary, everybo
 
     apart = radio.implied_distance(curve, met.reading)
     exponent /= 1 + unknown / curve.noise**2  # what is unknown of the bias comes again with every reading
-    exponent *= (rows > 0) * radio.tempering(curve, met.moved, met.elapsed)
+    exponent *= fresh
     curve = radio.blurred(curve, unknown + radio.steepness(curve, jnp.sqrt(apart**2 + variance)) ** 2 * variance)
     far = radio.log_likelihood(curve, met.reading, jnp.array(_FAR), met.limit)
     each = stored((curve, met, peer, variance, exponent, far))
