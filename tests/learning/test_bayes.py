@@ -21,10 +21,13 @@ def test_bayes_gives_intervals_around_the_truth_and_its_own_values_and_draws_for
     rows = story["parameters"]
     for name, true in ("motion.length_noise", 0.03), ("motion.heading_noise", 0.055), ("bluetooth.slope", 34):
         low, high = rows[name]["q05"], rows[name]["q95"]
-        assert low - (high - low) / 2 < true < high + (high - low) / 2 < 1.7 * true, name
+        assert low - (high - low) / 2 < true < high + (high - low) / 2 < 1.5 * true, name
     assert all(row["q05"] <= values[name] <= row["q95"] for name, row in rows.items() if name in values)
     assert len(story["device_rss_offsets"]) == 6  # the others are held out
+    assert rows["anchors.p0"]["q05"] < rows["anchors.p0"]["median"] < rows["anchors.p0"]["q95"]
+    assert all(row["r_hat"] < 1.05 and row["ess"] > 50 for row in rows.values())
     assert not story["warnings"]
+    assert (tmp_path / "mine-loss.png").stat().st_size > 10_000
 
     draws = arviz.from_netcdf(tmp_path / "mine-posterior.nc")
     assert draws.sample_stats["diverging"].shape == draws.posterior["anchors.p0"].shape == (2, 400)

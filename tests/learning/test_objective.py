@@ -112,5 +112,6 @@ def test_the_held_out_figures_agree_with_score_also_where_labels_state_a_sigma(t
     scored = dslam.score(result := dslam.track(few, sure, DR), few.of_users(held))
     found = held_out(Job(estimators.get(DR), sure, 0, SETTINGS), [example])
     assert (found["median"], found["coverage95"]) == pytest.approx((scored.median, scored.coverage95), abs=0.01)
+    assert found["median"] == pytest.approx(scored.median, abs=1e-3)
     exact = few.replace(truth=few.truth.drop("sigma"))
     assert dslam.score(result, exact.of_users(held)).coverage95 < scored.coverage95 - 0.1
