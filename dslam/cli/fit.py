@@ -68,8 +68,6 @@ def run(args: argparse.Namespace) -> int:
     outputs = [path for path in (args.output, picture, draws) if path]
     for path in outputs:
         check_target(path, overwrite=args.overwrite)
-    if draws:
-        draws.unlink(missing_ok=True)  # they belong to the parameters that are about to be replaced
     with _terminating_like_ctrl_c():
         params = fit(
             load_each(*args.inputs),
@@ -83,6 +81,7 @@ def run(args: argparse.Namespace) -> int:
             labels=not args.no_labels,
             bayes=args.bayes,
             draws=draws,
+            overwrite=args.overwrite,
             seed=args.seed,
             on_best=lambda best: best.save(args.output, overwrite=True),
             settings=settings,

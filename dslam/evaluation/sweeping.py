@@ -247,6 +247,8 @@ def _fingerprint(recording: Recording) -> str:
     digest = hashlib.sha256(repr((recording.origin, recording.from_phones)).encode())
     for name, table in recording.tables().items():
         digest.update(name.encode())
+        if name == "truth" and table["sigma"].is_null().all():  # stored sweeps were hashed without that column
+            table = table.drop("sigma")
         for column in table:
             is_text = column.dtype == pl.String
             digest.update(

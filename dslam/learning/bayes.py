@@ -87,7 +87,8 @@ def summary(draws: Float[np.ndarray, "chains draws"]) -> Row:
     ranks = draws.ravel().argsort(kind="stable").argsort().reshape(draws.shape) / draws.size
     stuck = not np.isfinite(draws).all() or (np.ptp(draws, axis=1) == 0).any()
     checks = (99.0, 0.0) if stuck else (diagnostics.split_gelman_rubin(ranks), diagnostics.effective_sample_size(ranks))
-    figures = *np.quantile(np.nan_to_num(draws), [0.5, 0.05, 0.95]), checks[0], np.clip(checks[1], 0, draws.size)
+    most = draws.size * np.log10(draws.size)  # as ArviZ has it: draws that alternate are worth more than their count
+    figures = *np.quantile(np.nan_to_num(draws), [0.5, 0.05, 0.95]), checks[0], np.clip(checks[1], 0, most)
     return {name: float(f"{x:.5g}") for name, x in zip(("median", "q05", "q95", "r_hat", "ess"), figures, strict=True)}
 
 

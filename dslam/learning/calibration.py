@@ -102,6 +102,7 @@ def _predictors(start: Params, samples: Samples) -> tuple[dict[str, Predictor], 
         return models, {}
     level, slope = np.linalg.lstsq(np.log10(distance + 0.1)[:, None] ** [0, 1], reading)[0]
     models["inverted path loss"] = lambda x: np.maximum(10 ** np.minimum((x - level) / min(slope, -1e-3), 3) - 0.1, 0)
+    start = start.replace({"bluetooth.blocked": Params().bluetooth.blocked})  # a survey has no crowd in the way
     values = _likelihood(start, samples)
     grid = np.linspace(reading.min(), reading.max(), _GRID_POINTS)
     prior = np.quantile(distance, (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS)

@@ -1,9 +1,9 @@
 """`objective`: the loss of whole runs, as a plain JAX function of unconstrained parameters."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import groupby
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -106,16 +106,18 @@ class Objective:
         if not isinstance(job.method, Filter):
             return sum((self._smoothed(free, piece, key) for piece in self._pieces), jnp.zeros(()))
         run, settings = job.method.run, job.method.static(job.settings)
-        alike = defaultdict(list)
-        for piece in self._pieces:
-            alike[jax.tree.structure(piece), *map(np.shape, jax.tree.leaves(piece))].append(piece)
-        stacks = [jax.tree.map(lambda *leaves: np.stack(leaves), *pieces) for pieces in alike.values()]
 
         def loss(free: Shifts, keyed: Any) -> Scalar:
             return piece_loss(free, job.bare, keyed[0], keyed[1], run, settings)
 
-        keyed: list[Any] = [(stack, jnp.stack([key] * len(stack.events.used))) for stack in stacks]
+        keyed: list[Any] = [(stack, jnp.stack([key] * len(stack.events.used))) for stack in self._stacks]
         return sum((_summed(loss, free, each) for each in keyed), jnp.zeros(()))
+
+    @cached_property
+    def _stacks(self) -> list[Piece]:
+        """The pieces that hold the same kinds of evidence, and so have been padded to one shape."""
+        alike = (list(group) for _, group in groupby(self._pieces, jax.tree.structure))
+        return [jax.tree.map(lambda *leaves: np.stack(leaves), *pieces) for pieces in alike]
 
     def params(self, free: Shifts) -> Params:
         """The parameters that `free` stands for."""

@@ -82,6 +82,6 @@ def build_pieces(examples: list[Example], job: Job, *, labels: bool) -> list[Pie
     ]
     alike = defaultdict(list)  # a layout may have arrays only for the kinds of evidence that a scene holds
     for piece in pieces:
-        alike[jax.tree.structure(piece)].append(shape_of(piece))
-    shape = {structure: reduce(cover, shapes) for structure, shapes in alike.items()}
-    return [pad_events(piece, shape[jax.tree.structure(piece)]) for piece in pieces]
+        alike[jax.tree.structure(piece)].append(piece)
+    shapes = (reduce(cover, map(shape_of, group)) for group in alike.values())
+    return [pad_events(piece, shape) for group, shape in zip(alike.values(), shapes, strict=True) for piece in group]

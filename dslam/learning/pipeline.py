@@ -20,6 +20,7 @@ from dslam.learning.bayes import posterior
 from dslam.learning.descent import descend
 from dslam.learning.direct import fit_directly
 from dslam.learning.examples import Example, build_examples, hold_out, in_sites
+from dslam.learning.motion import for_new_users
 from dslam.learning.objective import UNEXPLAINED, Objective
 from dslam.learning.provenance import sources
 from dslam.learning.space import matching, values_of
@@ -123,6 +124,7 @@ def fit(
     direct: bool = True,
     bayes: bool = False,
     draws: str | PathLike[str] | None = None,
+    overwrite: bool = False,
     seed: int = 0,
     on_best: Listener | None = None,
     settings: Settings | None = None,
@@ -136,7 +138,8 @@ def fit(
     of the labels is held out, and the error there is reported. Raw sensors of carried phones first adapt the
     `odometry`. With `labels=False` no label is read, and the steps raise the log evidence.
 
-    `bayes` samples posteriors, returns their medians and writes the draws to the new file `draws`, if that is given.
+    `bayes` samples posteriors, returns their medians and writes the draws to the file `draws`, if that is given.
+    It replaces an earlier one only with `overwrite`.
     `on_best` is called with the parameters so far. On Ctrl-C those are returned, marked `interrupted`.
     `site`, `plan` and `options` are as for `track`. A recording may carry a site of its own, as `Recording.site`.
     """
@@ -154,7 +157,7 @@ def fit(
     if (bayes and not labels) or (draws and not bayes):
         raise InputError("bayes needs labels; without any, sample dslam.objective" if bayes else "draws need bayes")
     if draws:
-        check_target(draws, overwrite=False)
+        check_target(draws, overwrite=overwrite)
 
     examples = build_examples(recordings, job.settings, job.params, labels=labels)
     examples, held = hold_out(examples) if labels else (examples, None)
@@ -190,6 +193,8 @@ def fit(
             scenes = [example.scene_for(smoother, job.settings) for example in examples]
             own = {name for name in matching(smoother.groups) if any(smoother.reads_parameter(s, name) for s in scenes)}
             work.descend(replace(job, method=smoother), frozen | (matching("*") - own), steps)
+        if labels:
+            work.params = work.params.replace(for_new_users(job.bare, work.params, examples, frozen))
         work.judge("after")
     except KeyboardInterrupt:
         if work.story["kept"] == "start":

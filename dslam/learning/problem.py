@@ -18,7 +18,7 @@ Loss = Callable[[Params, Float[Array, "extra"], Any], Float[Array, ""]]
 """The negative log likelihood, from the parameters, the nuisance variables and the data. It holds their prior."""
 LEAST_NATS = 1.0
 """By which a unit shift must change the likelihood for the data to say anything of a parameter."""
-_REACH = 12.0  # units around the first guess within which the mode is sought
+_REACH = 10.0  # units around the first guess within which the mode is sought
 
 
 @dataclass(frozen=True)

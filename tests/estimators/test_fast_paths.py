@@ -213,7 +213,7 @@ def test_smooth_turns_a_leg_as_the_factor_does():
 
 # locate: its particles' weights are the likelihood, but for a constant
 
-SURE = Summary(jnp.zeros(2), 1e-6 * jnp.eye(2), jnp.array([1.0, 0.0]), jnp.array(0))
+SURE = Summary(jnp.zeros(2), 1e-6 * jnp.eye(2), jnp.array([1.0, 0.0]), jnp.array(0), jnp.zeros((2, 3)))
 GROUND_FLOOR = jnp.zeros(40, int)
 
 

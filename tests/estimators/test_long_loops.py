@@ -11,7 +11,8 @@ from tests.events.trails.building import recording, walk
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_one_person_who_circles_for_two_hours_does_not_shrink_the_map(seed):
-    walks = dslam.simulate(seed, users=1, area=200, anchors=4, walk_length=9000, aps=0, bluetooth_period=0)
+    steady = {"motion.stride_drift": 1e-5}  # or the stride itself would wander by a tenth, which nothing can tell
+    walks = dslam.simulate(seed, steady, users=1, area=200, anchors=4, walk_length=9000, aps=0, bluetooth_period=0)
     result, last = dslam.track(walks), walks.truth.tail(1000)
     found, true = (table["x", "y"].to_numpy().std(0).sum() for table in (tracks_at(result.tracks, last), last))
     assert found / true == pytest.approx(1, abs=0.1)
@@ -26,8 +27,8 @@ def repeats(count):
 @pytest.mark.parametrize("method", ["joint", "smooth"])
 def test_what_misleads_everybody_does_not_average_out(method):
     walks, phones = repeats(8), dslam.Params.load("phones")
-    independent = phones.replace({f"{method}.place_share": 1e-6})
-    ours, theirs = (dslam.track(walks, p, method, trails="all").tracks[-1, "var_y"] for p in (phones, independent))
+    given = (phones.replace({f"{method}.place_share": share}) for share in (0.3, 1e-6))
+    ours, theirs = (dslam.track(walks, params, method, trails="all").tracks[-1, "var_y"] for params in given)
     assert ours > 1.1 * theirs
 
 

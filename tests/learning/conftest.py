@@ -35,3 +35,9 @@ def crowd_examples(crowd):
 @pytest.fixture(scope="session")
 def few(truth):
     return dslam.simulate(0, truth, users=8, walk_length=70, area=400, anchors=5, aps=0, join_window=5)
+
+
+@pytest.fixture(scope="session")
+def many(truth):
+    """Steps alone."""
+    return dslam.simulate(0, truth, users=32, walk_length=70, area=400, anchors=0, aps=0, bluetooth_period=0)

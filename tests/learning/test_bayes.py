@@ -7,14 +7,16 @@ import dslam
 from dslam.cli import main
 from dslam.learning import anchors, bayes
 from dslam.learning.problem import Problem, find_mode
-from dslam.learning.space import values_of
+from dslam.learning.space import STRIDE_MODEL, values_of
+from fitting.recipe import group
 
 
 def test_bayes_gives_intervals_around_the_truth_and_its_own_values_and_draws_for_arviz(truth, tmp_path):
     walks = dslam.simulate(0, truth, users=8, walk_length=40, area=400, anchors=5, aps=0, join_window=5)
     walks.save(tmp_path / "walks")
-    dslam.Params().save(tmp_path / "start.json")
+    dslam.Params().replace(group(truth, *STRIDE_MODEL)).save(tmp_path / "start.json")
     options = ["--method", "dead-reckoning", "--params", str(tmp_path / "start.json"), "--steps", "3", "--bayes"]
+    options += ["--freeze", ",".join(STRIDE_MODEL)]
     assert main(["fit", str(tmp_path / "walks"), "-o", str(tmp_path / "mine.json"), *options]) == 0
     fitted = dslam.Params.load(tmp_path / "mine.json")
     story, values = fitted.provenance["posterior"], values_of(fitted)

@@ -86,7 +86,7 @@ def test_the_gradient_with_anchors_and_encounters_matches_finite_differences(sce
 @pytest.mark.parametrize("method", ["joint", "dynamicslam", "locate"])
 def test_each_filters_evidence_prefers_the_true_radio_and_a_sensible_p0(scenes, method):
     walks = scenes[0].replace(anchors=scenes[0].true_anchors[:3]) if method == "locate" else scenes[0]
-    true = dslam.Params.load("testbed")
+    true = dslam.simulation.scenes.default_truth()
     wrong = [true.replace({"anchors.p0": 1e-12}), true.replace({"anchors.p0": 1e3})]
     wrong += [wrong_by(1, true, (), decibels) for decibels in (-8, 8) if method != "dynamicslam"]
     best, *others = (dslam.track(walks, params, method).run["log_evidence"] for params in (true, *wrong))
@@ -103,8 +103,8 @@ def test_a_crowd_without_labels_teaches_the_noises_and_the_radio(scenes):
     assert fitted.bluetooth.level == pytest.approx(true.bluetooth.level, abs=3)
     assert fitted.provenance["log_evidence"]["after"] > fitted.provenance["log_evidence"]["before"] + 50
     assert fitted.provenance["sources"]["bluetooth.level"].startswith("fitted without labels on simulated-0")
-    blind = dslam.fit([scene.without_labels() for scene in scenes[:2]], params=start, labels=False)
-    np.testing.assert_equal(values_of(blind), values_of(fitted))
+    given = misleading, [scene.without_labels() for scene in scenes[:2]]
+    np.testing.assert_equal(*(values_of(dslam.fit(each, params=start, labels=False, steps=2)) for each in given))
 
 
 @pytest.mark.parametrize(

@@ -52,9 +52,9 @@ def test_the_loss_is_the_sum_over_recordings_and_has_the_right_gradient(truth, f
     assert slope["bluetooth.noise"] == 0
 
 
-def test_an_optimiser_of_ones_own_mends_the_strides_and_leaves_what_is_frozen(truth, few):
+def test_an_optimiser_of_ones_own_mends_the_strides_and_leaves_what_is_frozen(truth, many):
     start = truth.replace({"motion.stride_scale": 1.0, "motion.heading_offset": -0.1})
-    problem = dslam.objective(few, DR, start, freeze="motion.heading_noise")
+    problem = dslam.objective(many, DR, start, freeze="motion.heading_noise")
     found = adam(problem)
     assert found.motion.stride_scale == pytest.approx(1.1, abs=0.04)
     assert found.motion.heading_offset == pytest.approx(-0.2, abs=0.04)
@@ -106,7 +106,7 @@ def test_a_large_recording_is_cut_into_like_pieces_that_keep_each_training_label
 
 def test_the_held_out_figures_agree_with_score_also_where_labels_state_a_sigma(truth, few):
     few = few.replace(truth=few.truth.with_columns(sigma=0.5))
-    sure = wrong_by(0.2, truth, ["motion.heading_bias", "motion.stride_bias", "motion.heading_drift"])
+    sure = wrong_by(0.1, truth, ["motion.heading_bias", "motion.stride_bias", "motion.heading_drift"])
     (example,) = hold_out(build_examples([few], SETTINGS))[0]
     held = [example.labels.walks.names[user] for user in np.unique(example.labels.user[example.held])]
     scored = dslam.score(result := dslam.track(few, sure, DR), few.of_users(held))

@@ -31,6 +31,7 @@ def test_a_fit_helps_on_a_new_scene_and_tells_its_story(truth, few, start):
     assert after.coverage95 > 0.85
     story = json.loads(json.dumps(fitted.provenance, allow_nan=False))
     assert story["held_out"]["after"]["median"] < story["held_out"]["before"]["median"] / 3
+    assert story["data"][0]["held_out"] == story["data"][0]["labels"] / 4 == 200
     assert (story["method"], story["data"][0]["users"], len(story["loss_curve"]["training"])) == (DR, 8, 3)
     assert {"anchors.p0", "bluetooth.noise"} < set(story["frozen"])
     assert "ranges.noise" in story["left_at_default"]
@@ -51,12 +52,19 @@ def test_one_small_scene_brings_back_the_step_noises_and_the_radio(seed, factor,
         assert found[name] == pytest.approx(values_of(default_truth())[name], rel=0.25), name
 
 
-def test_gradient_steps_alone_mend_the_ellipses_on_a_new_scene(truth, few):
+def test_gradient_steps_alone_mend_the_ellipses_on_a_new_scene(truth, many):
     start = wrong_by(0.2, truth)
-    fitted = dslam.fit(few, DR, params=start, direct=False)
+    fitted = dslam.fit(many, DR, params=start, direct=False)
     new = dslam.simulate(9, truth, users=16, walk_length=70, area=400, aps=0)
     before, after = (dslam.score(dslam.track(new, params, DR), new).coverage95 for params in (start, fitted))
     assert before < 0.3 and 0.85 < after < 1
+
+
+def test_fits_on_a_few_users_cover_new_ones(truth, many, start):
+    names = many.starts["user"].sort().to_numpy().reshape(4, -1).tolist()
+    fits = [dslam.fit(many.of_users(each), DR, params=start) for each in names]
+    new = dslam.simulate(9, truth, users=32, walk_length=70, area=400, anchors=0, aps=0, bluetooth_period=0)
+    assert np.mean([dslam.score(dslam.track(new, params, DR), new).coverage95 for params in fits]) > 0.88
 
 
 def test_the_prior_holds_a_fit_on_little_data_near_its_start(truth):
@@ -85,7 +93,7 @@ def test_p0_comes_from_far_off_to_the_grids_best(truth):
     best = min(
         median_error(truth.replace({"anchors.p0": p0}), scenes[3:], **options) for p0 in np.geomspace(1e-5, 1, 6)
     )
-    for p0, more in (0.3, {"direct": False, "steps": 12}), (1e-9, {"steps": 0}):
+    for p0, more in (0.3, {"direct": False}), (1e-9, {"steps": 0}):
         start = truth.replace({"anchors.p0": p0})
         fitted = dslam.fit(scenes[:3], params=start, freeze=matching("*") - {"anchors.p0"}, **more, **options)
         before, after = (median_error(params, scenes[3:], **options) for params in (start, fitted))

@@ -40,5 +40,5 @@ def test_rows_with_zeros_keep_their_digits_and_a_shift_of_zero_has_a_gradient():
     zeros = {"anchors.confusion": np.zeros((8, 8)), "anchors.p0": np.zeros(())}
     np.testing.assert_array_equal(shifted(params, zeros).anchors.confusion, np.eye(8))
     slopes = jax.grad(lambda by: (moved := shifted(params, by).anchors).p0 + moved.confusion.trace())(zeros)
-    assert slopes["anchors.p0"] == pytest.approx(params.anchors.p0)
+    assert slopes["anchors.p0"] == pytest.approx(3 * params.anchors.p0)  # a unit of its shift is a factor e³
     assert np.isfinite(slopes["anchors.confusion"]).all()

@@ -54,7 +54,7 @@ def pair(sigmas):
     for i, (user, peer) in enumerate(("ab", "ba")):
         tables["starts"].append({"user": user, "t": [0.0], "x": 0.0, "y": float(i), "sigma": sigmas[i]})
         tables["steps"].append({"user": user, "t": t, "length": 0.1, "heading": i * np.cos(t) * np.pi})
-        tables["ranges"].append({"user": user, "t": t, "peer": peer, "distance": 1.0})
+        tables["ranges"].append({"user": user, "t": t, "peer": peer, "distance": 1 + 0.3 * np.cos(5 * t + i)})
     return dslam.Recording(**{name: pl.concat(map(pl.DataFrame, parts)) for name, parts in tables.items()})
 
 

@@ -97,7 +97,8 @@ class Joint(Filter):
         own = own.at[-1, -1].set(params.bluetooth.offset_noise**2)
         cov = state.gaussian.cov.at[at].set(0.0).at[:, at].set(0.0).at[at[:, None], at].set(own)
         joint = Gaussian(state.gaussian.mean.at[at].set(jnp.pad(walker.mean, (0, 1))), cov)
-        return state._replace(gaussian=joint, walked=state.walked.at[slot].set(0.0))
+        walked, others = (each.at[slot].set(0.0) for each in (state.walked, state.others))
+        return state._replace(gaussian=joint, walked=walked, others=others)
 
     def between(self, state: JointState) -> Float[Array, "users 2 users 2"]:
         at = state.layout.user(jnp.arange(state.layout.users))

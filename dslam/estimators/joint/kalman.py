@@ -29,7 +29,7 @@ class Measurements(NamedTuple):
 
 def log_marginal(residual: Float[Array, "*rows"], variance: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
     """The log evidence, less its 2π, of one measurement alone. `variance` is the prior's part."""
-    return -(residual**2 / (1 + variance) + jnp.log1p(variance)) / 2
+    return plane.log_normal_1d(residual, 1 + variance) + jnp.log(2 * jnp.pi) / 2
 
 
 def of_offsets(

@@ -77,7 +77,8 @@ def test_filter_matches_kalman(linear_runs):
     position, cov = (np.mean([run[0][1][i][rows] for run in linear_runs], 0) for i in (0, 1))
     np.testing.assert_allclose(position, history[:, :2], atol=0.04)
     np.testing.assert_allclose(np.trace(cov, axis1=1, axis2=2) / 2, history[:, 2], rtol=0.12)
-    assert np.mean([run[0][0] for run in linear_runs]) == pytest.approx(log_likelihood, abs=0.4)
+    anywhere = -len(STEPS) * np.log(12 * 3.0**2)  # the evidence is against a user who is anywhere about the one anchor
+    assert np.mean([run[0][0] for run in linear_runs]) == pytest.approx(log_likelihood - anywhere, abs=0.4)
 
 
 def test_gradient_through_resampling_matches_kalman(linear_runs):
