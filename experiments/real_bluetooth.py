@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import dslam
-from dslam.learning.space import values_of
-from fitting.crowds import SCENES, among_people, crowd, fit_crowds
+from fitting.crowds import AMONG_PEOPLE, SCENES, among_people, crowd, fit_crowds
 from fitting.real_radio import surveyed
+from fitting.recipe import group
 
 SEEDS = 5
 
@@ -28,10 +28,7 @@ def row(name: str, data: Path, scene: str, params: dslam.Params | None) -> None:
 
 def held_out(data: Path, scenes: list[str]) -> None:
     """The recipe of `phones` from a radio that has seen no crowd, without each scene in turn."""
-    untrained = {name: value for name, value in values_of(dslam.Params()).items() if name.startswith("bluetooth.")}
-    start = surveyed(
-        data, dslam.Params.load("phones").replace(untrained | {"joint.earshot": dslam.Params().joint.earshot})
-    )
+    start = surveyed(data, dslam.Params.load("phones").replace(group(dslam.Params(), *AMONG_PEOPLE)))
     for scene in scenes:
         fitted = fit_crowds(data, start, [other for other in SCENES if other != scene])
         row("held out", data, scene, fitted)

@@ -29,7 +29,7 @@ STEP = 0.65
 """Metres."""
 STRIDE_BIAS, HEADING_BIAS, DRIFT, NOISE = 0.07, 0.14, 0.025, 0.12
 """Of each person, as a ratio and in radians; and of each step, in radians and metres."""
-_AMONG_PEOPLE = ("bluetooth", "joint.earshot")
+AMONG_PEOPLE = ("bluetooth", "joint.earshot", "smooth.reading_weight")
 _AHEAD_OF_UTC = 7200  # seconds, of the cameras' clock
 
 
@@ -94,7 +94,7 @@ def fit_crowds(data: Path, start: dslam.Params, scenes: list[str]) -> dslam.Para
     spread = _between_sites(data, scenes)
     start = taking(start, spread, f"the spread between the real Bluetooth surveys and the crowds {', '.join(scenes)}")
     start = taking(start, {"bluetooth.blocked": 0.3}, ASSUMED)  # in a crowd; the default is for the open
-    frozen = matching("*") - matching([*_AMONG_PEOPLE, "motion"]) | matching(
+    frozen = matching("*") - matching([*AMONG_PEOPLE, "motion"]) | matching(
         [*STRIDE_MODEL, *spread, *real_radio.PAPER_CURVES]
     )
     recordings = [crowd(data, scene, seed).replace(name=f"{scene}-{seed}") for seed in (10, 11, 12) for scene in scenes]
@@ -103,6 +103,6 @@ def fit_crowds(data: Path, start: dslam.Params, scenes: list[str]) -> dslam.Para
 
 def among_people(start: dslam.Params, fitted: dslam.Params) -> dslam.Params:
     """`start`, with what `fit_crowds` has learned from the packets."""
-    params = taking(start, group(fitted, *_AMONG_PEOPLE), "")
-    params.provenance["sources"] |= {name: fitted.provenance["sources"][name] for name in matching(_AMONG_PEOPLE)}
+    params = taking(start, group(fitted, *AMONG_PEOPLE), "")
+    params.provenance["sources"] |= {name: fitted.provenance["sources"][name] for name in matching(AMONG_PEOPLE)}
     return params

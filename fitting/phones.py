@@ -31,13 +31,15 @@ def walking(walks: Walks) -> dslam.Params:
 
     These walks are short and nobody stands still in them, so they cannot tell drift with time from drift with distance.
     Their only fixes are one museum's GPS, which says nothing of anybody's tags or QR codes, and their starts are
-    labels, which say nothing of anybody's starts.
+    labels, which say nothing of anybody's starts. The steps' errors are learned first, through dead reckoning: `joint`
+    would narrow them for its own ends, and every method reads them.
     """
     confusion = {"anchors.confusion": fitted("confusion")["confusion"]}
     start = taking(dslam.Params(), confusion, "counted on the detectors' labelled sets, by fitting/confusion.py")
     frozen = [*STRIDE_MODEL, "anchors.confusion", "motion.gyro_bias", "motion.time_drift", "fixes", "labels"]
     frozen.append("*.start_noise")
-    return dslam.fit(list(walks.values()), params=start, freeze=frozen, steps=60)
+    start = dslam.fit(list(walks.values()), "dead-reckoning", params=start, freeze=frozen, steps=60)
+    return dslam.fit(list(walks.values()), params=start, freeze=[*frozen, "motion"], direct=False, steps=100)
 
 
 def in_sites(data: Path, walks: Walks, start: dslam.Params) -> dslam.Params:

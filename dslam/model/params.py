@@ -104,6 +104,9 @@ class SmoothParams(eqx.Module):
         [0.3] * 3, "share of a match's error that its whole run has, by source", "probability", 2.0
     )
 
+    # Where many wide rings cross, their product has a sharp peak that is far from its mean.
+    reading_weight: Float[Array, "3"] = parameter([1.0] * 3, "times a reading's exponent: Bluetooth, WiFi, ranges")
+
     def on(self, trails: TrailFactor) -> TrailFactor:
         """The likelihood of a match that was made with hindsight."""
         ratios = {"weight": self.match_weight, "odds": self.match_odds}

@@ -46,6 +46,7 @@ class Smooth(Smoother):
         spoken |= {
             "smooth.inflation": True,
             "smooth.place_share": phones or scene.corridors,
+            "smooth.reading_weight": len(scene.encounters.t),
             "smooth": len(scene.matches.t),
             "trails": len(scene.matches.t),
         }

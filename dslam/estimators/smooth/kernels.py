@@ -44,7 +44,7 @@ def readings(
     between = (distance + radio.implied_distance(curve, reading)) / 2
     curve = radio.blurred(curve, radio.steepness(curve, between) ** 2 * annealing)
     pull, weight = radio.pull(curve, reading, distance, limit)
-    exponent = radio.tempering(curve, moved, elapsed)
+    exponent = params.smooth.reading_weight[source] * radio.tempering(curve, moved, elapsed)
     return exponent * pull, exponent * weight, radio.steepness(curve, distance), radio.leverage(curve, distance)
 
 
