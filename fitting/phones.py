@@ -31,15 +31,21 @@ def walking(walks: Walks) -> dslam.Params:
 
     These walks are short and nobody stands still in them, so they cannot tell drift with time from drift with distance.
     Their only fixes are one museum's GPS, which says nothing of anybody's tags or QR codes, and their starts are
-    labels, which say nothing of anybody's starts. The steps' errors are learned first, through dead reckoning: `joint`
-    would narrow them for its own ends, and every method reads them.
+    labels, which say nothing of anybody's starts.
     """
     confusion = {"anchors.confusion": fitted("confusion")["confusion"]}
     start = taking(dslam.Params(), confusion, "counted on the detectors' labelled sets, by fitting/confusion.py")
     frozen = [*STRIDE_MODEL, "anchors.confusion", "motion.gyro_bias", "motion.time_drift", "fixes", "labels"]
     frozen.append("*.start_noise")
-    start = dslam.fit(list(walks.values()), "dead-reckoning", params=start, freeze=frozen, steps=60)
-    return dslam.fit(list(walks.values()), params=start, freeze=[*frozen, "motion"], direct=False, steps=100)
+    return dslam.fit(list(walks.values()), params=start, freeze=frozen, steps=60)
+
+
+def refined(walks: Walks, start: dslam.Params) -> dslam.Params:
+    """More steps for each method. The motion stays: `joint` would narrow it for its own ends, and all read it."""
+    for method, groups, steps in ("joint", ["anchors", "trails", "joint"], 120), ("smooth", ["smooth"], 40):
+        frozen = matching("*") - matching(groups) | {"anchors.confusion"}
+        start = dslam.fit(list(walks.values()), method, params=start, freeze=frozen, direct=False, steps=steps)
+    return start
 
 
 def in_sites(data: Path, walks: Walks, start: dslam.Params) -> dslam.Params:
@@ -61,7 +67,8 @@ def in_sites(data: Path, walks: Walks, start: dslam.Params) -> dslam.Params:
 
 def recipe(data: Path, walks: Walks) -> dslam.Params:
     stages = {"walks": walking(walks)}
-    stages["sites"] = in_sites(data, walks, stages["walks"])
+    stages["refined"] = refined(walks, stages["walks"])
+    stages["sites"] = in_sites(data, walks, stages["refined"])
     surveyed = real_radio.surveyed(data, stages["sites"])
     stages["crowds"] = crowds.fit_crowds(data, surveyed, list(crowds.SCENES))
     params = crowds.among_people(surveyed, stages["crowds"])

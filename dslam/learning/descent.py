@@ -30,7 +30,8 @@ def descend(problem: Objective, count: int, widths: Mapping[str, np.ndarray], se
     point, unravel = ravel_pytree(zeros)
     given = ravel_pytree({name: zero + widths.get(name, PRIOR_WIDTH) for name, zero in zeros.items()})[0]
     width = np.maximum(given, _LEAST_WIDTH)
-    optimiser = optax.adam(optax.cosine_decay_schedule(_RATE, count, 0.05), b1=0.7, b2=0.9, eps=LEAST_NATS)
+    rate = _RATE * min(np.sqrt(60 / count), 1)  # or a long fit would wander further where the loss is flat
+    optimiser = optax.adam(optax.cosine_decay_schedule(rate, count, 0.05), b1=0.7, b2=0.9, eps=LEAST_NATS)
     state = optimiser.init(point)
 
     @jax.jit

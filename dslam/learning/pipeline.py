@@ -187,8 +187,8 @@ def fit(
                 save_draws(sampled.draws, sampled.diverging, draws)
             work.reach("posterior medians", work.params.replace(sampled.medians))
             frozen |= sampled.medians.keys()
-        work.descend(replace(job, method=through), frozen, steps)
         smoother = estimators.get(chosen.companion or chosen.name)
+        work.descend(replace(job, method=through), frozen | matching(getattr(smoother, "groups", ())), steps)
         if labels and isinstance(smoother, Smoother) and not ground:
             scenes = [example.scene_for(smoother, job.settings) for example in examples]
             own = {name for name in matching(smoother.groups) if any(smoother.reads_parameter(s, name) for s in scenes)}

@@ -29,11 +29,11 @@ class TrailFactor(AbstractFactor):
 
     group = "trails"
 
-    along_noise: Float[Array, "3"] = parameter([1.3, 10.0, 10.0], "m, by source")
-    across_noise: Float[Array, "3"] = parameter([0.9, 8.0, 6.0], "m, by source")
-    noise_slope: Float[Array, "3"] = parameter([0.0, -1.0, -0.5], "log ratio per unit of score, by source", "real", 0.3)
-    odds: Float[Array, "3"] = parameter([200.0, 4000.0, 5000.0], "m², by source", scale=2.0)
-    odds_slope: Float[Array, "3"] = parameter([4.0, 0.0, 1.0], "log ratio per unit of score, by source", "real")
+    along_noise: Float[Array, "3"] = parameter([1.3, 4.0, 5.0], "m, by source")
+    across_noise: Float[Array, "3"] = parameter([0.9, 3.0, 5.0], "m, by source")
+    noise_slope: Float[Array, "3"] = parameter([0.0, 0.0, 0.0], "log ratio per unit of score, by source", "real", 0.3)
+    odds: Float[Array, "3"] = parameter([100.0, 2000.0, 500.0], "m², by source", scale=2.0)
+    odds_slope: Float[Array, "3"] = parameter([4.0, 1.0, 1.0], "log ratio per unit of score, by source", "real")
     weight: Float[Array, "3"] = parameter([0.7, 0.5, 0.5], "share of a match that is news, by source", "probability")
     # Those of `CorridorFactor`
     corridor_noise: Scalar = parameter(0.04, "rad")

@@ -125,7 +125,7 @@ def test_the_bias_that_pairs_keep_comes_back_from_how_residuals_repeat(share, se
 
 def test_data_without_noise_leave_a_noise_above_zero_and_do_not_stop_the_search():
     def loss(params, extra, rows):
-        return rows * jax.numpy.log(params.ranges.noise) + 50 * (params.ranges.bias - 1) ** 2
+        return rows * jax.numpy.log(params.ranges.noise) + 500 * (params.ranges.bias - 1) ** 2
 
     exact = problem.Problem(loss, np.asarray(1000.0), ("ranges.noise", "ranges.bias"))
     found = problem.find_mode(exact, dslam.Params()).found.values

@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 
 import dslam
 from dslam.learning.space import in_precision, matching, values_of
+from dslam.model import radio
 from experiments.learning_recovery import SMALL, STEP_NOISES, median_error, wrong_by
 from tests.live.feeding import fed, pieces
 
@@ -100,7 +101,8 @@ def test_a_crowd_without_labels_teaches_the_noises_and_the_radio(scenes):
     fitted = dslam.fit(misleading, params=start, labels=False)
     assert median_error(start, scenes[2:]) > 1.25 * median_error(true, scenes[2:])
     assert median_error(fitted, scenes[2:]) < 1.15 * median_error(true, scenes[2:])
-    assert fitted.bluetooth.level == pytest.approx(true.bluetooth.level, abs=3)
+    heard = np.array([2.0, 5.0, 10.0])  # metres; the level alone trades off against the slope
+    np.testing.assert_allclose(*(radio.expected(each.bluetooth.curve, heard) for each in (fitted, true)), atol=2.5)
     assert fitted.provenance["log_evidence"]["after"] > fitted.provenance["log_evidence"]["before"] + 50
     assert fitted.provenance["sources"]["bluetooth.level"].startswith("fitted without labels on simulated-0")
     given = misleading, [scene.without_labels() for scene in scenes[:2]]
