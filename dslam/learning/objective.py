@@ -97,21 +97,23 @@ class Objective:
         self.initial = {name: jnp.zeros(values[name].shape) for name in sorted(values.keys() & learned - {*frozen})}
         self.method, self._job, self._examples = job.method.name, job, examples
         examples = [example for example in examples if not (labels and example.held.all())]
+        self._labels = labels
         self._pieces = build_pieces(examples, job, labels=labels)
 
     def __call__(self, free: Shifts, key: PRNGKeyArray) -> Scalar:
-        """The labels' score, or else the negative log evidence."""
+        """The labels' score with the `penalty`, or else the negative log evidence."""
         job = self._job
         free = {name: jnp.asarray(shift, float) for name, shift in free.items()}
+        prior = self._labels * self.penalty(free)
         if not isinstance(job.method, Filter):
-            return sum((self._smoothed(free, piece, key) for piece in self._pieces), jnp.zeros(()))
+            return sum((self._smoothed(free, piece, key) for piece in self._pieces), prior)
         run, settings = job.method.run, job.method.static(job.settings)
 
         def loss(free: Shifts, keyed: Any) -> Scalar:
             return piece_loss(free, job.bare, keyed[0], keyed[1], run, settings)
 
         keyed: list[Any] = [(stack, jnp.stack([key] * len(stack.events.used))) for stack in self._stacks]
-        return sum((_summed(loss, free, each) for each in keyed), jnp.zeros(()))
+        return sum((_summed(loss, free, each) for each in keyed), prior)
 
     @cached_property
     def _stacks(self) -> list[Piece]:
@@ -124,7 +126,7 @@ class Objective:
         return replace(shifted(self._job.bare, free), odometry=self._job.params.odometry)
 
     def penalty(self, free: Shifts) -> Scalar:
-        """The prior that `fit` adds to the loss, in nats. It is zero at the start."""
+        """The prior, in nats. It is zero at the start. `fit` adds it to the evidence too."""
         return sum(map(penalty, free.values()), jnp.zeros(()))
 
     def tracks(self, free: Shifts, key: PRNGKeyArray, rows: pl.DataFrame, recording: int = 0) -> Located:
@@ -152,7 +154,7 @@ class Objective:
         return len(self._pieces)
 
     def of_piece(self, piece: int, free: Shifts, key: PRNGKeyArray) -> tuple[Scalar, Shifts]:
-        """One part's loss and its gradient, compiled once for all: for stochastic gradient descent."""
+        """One part's loss, with no prior, and its gradient, compiled once for all: for stochastic gradient descent."""
         job, own = self._job, self._pieces[piece]
         if isinstance(job.method, Filter):
             return _with_gradient(free, job.bare, own, key, job.method.run, job.method.static(job.settings))
@@ -180,8 +182,8 @@ def objective(
 ) -> Objective:
     """The loss that `fit` descends on, for an optimiser or a sampler of your own. The arguments are as for `fit`.
 
-    It is the score of the tracks at all labels. With `labels=False` it is the negative log evidence of the
-    measurements, and no label is read.
+    It is the score of the tracks at all labels, and a prior around `params`. With `labels=False` it is the negative
+    log evidence of the measurements alone, and no label is read.
     """
     recordings, ground = in_sites(recordings, site, plan)
     chosen = estimators.choose(method, ground)

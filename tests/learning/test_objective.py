@@ -59,7 +59,8 @@ def test_an_optimiser_of_ones_own_mends_the_strides_and_leaves_what_is_frozen(tr
     assert found.motion.stride_scale == pytest.approx(1.1, abs=0.04)
     assert found.motion.heading_offset == pytest.approx(-0.2, abs=0.04)
     assert found.motion.heading_noise == start.motion.heading_noise
-    assert problem.penalty(problem.initial) == 0 < problem.penalty({"motion.stride_scale": 1.0})
+    assert problem.penalty(problem.initial) == 0 < problem.penalty(idle := {"wifi.noise": 1.0})
+    assert problem(idle, KEY) - problem({}, KEY) == pytest.approx(problem.penalty(idle), abs=0.01)
 
 
 @pytest.mark.parametrize("method", [DR, "smooth"])
