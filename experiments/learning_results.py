@@ -1,6 +1,6 @@
 """Time `dslam fit` on a set's fit part, and score what it learned on the test part, beside the shipped defaults.
 
-Run it as `python -m experiments.learning_results SET DATA`. For timings, use an idle machine and `DSLAM_CACHE=`.
+Run it as `python -m experiments.learning_results SET DATA`. Other flags go to `dslam fit`. For timings, use an idle machine and `DSLAM_CACHE=`.
 """
 
 import argparse
@@ -22,14 +22,15 @@ SETS = {
     "office": ("simulated/fit/office-*", "simulated/test/office-*"),
     "noisy": ("simulated/fit/noisy-*", "simulated/test/noisy-*"),
     "malls": (" ".join(FIT["Malls"]), " ".join(TEST["Malls"])),
+    "floor": ("malls/site2/B1", "malls/site2/F3 malls/site2/F5 malls/site2/F1"),
     "museum": ("museum/fit", "museum/test museum/floors"),
 }
 
 
-def timed_fit(inputs: list[Path], folder: Path, from_wrong_start: bool, more: list[str]) -> dslam.Params:
+def timed_fit(inputs: list[Path], folder: Path, start: dslam.Params | None, more: list[str]) -> dslam.Params:
     command = [sys.executable, "-m", "dslam", "fit", *map(str, inputs), "-o", str(folder / "fitted.json"), *more]
-    if from_wrong_start:
-        wrong_by(3, dslam.Params()).save(folder / "start.json")
+    if start:
+        start.save(folder / "start.json")
         command += ["--params", str(folder / "start.json")]
     began = time.perf_counter()
     subprocess.run(command, check=True)
@@ -50,9 +51,12 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     seen, unseen = ([p for each in part.split() for p in sorted(args.data.glob(each))] for part in SETS[args.set])
     sets: dict[str, dslam.Params | str] = {"shipped": "testbed" if args.set in ("office", "noisy") else "phones"}
+    wrong = wrong_by(3, dslam.Params())
+    start = {"office": wrong, "noisy": wrong, "floor": dslam.Params()}.get(args.set)
+    sets |= {"start": start} if start else {}
     if not args.shipped_only:
         with tempfile.TemporaryDirectory() as scratch:
-            sets["fitted"] = timed_fit(seen, Path(scratch), args.set in ("office", "noisy"), more)
+            sets["fitted"] = timed_fit(seen, Path(scratch), start, more)
     recordings = [dslam.convert(dslam.load(path)) for path in unseen]
     for name, params in sets.items():
         for method in "dead-reckoning", "joint", "smooth":

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -167,17 +167,6 @@ def _shared_errors(values: dict[str, np.ndarray], params: Params, labelled: list
             split[f"motion.shared_{name}"] = np.sqrt(shared + is_fitted * between / len(groups) + 1e-6)
             split[f"motion.{name}"] = np.sqrt(max(total**2 - shared * (1 - is_fitted / len(groups)), total**2 / 4))
     return split
-
-
-def for_new_users(start: Params, fitted: Params, examples: list[Example], frozen: Collection[str]) -> dict[str, Any]:
-    """The spreads of the users' biases, widened for having been learned, with their centres, from so few users.
-
-    The next user's bias is Student's t. These Gaussians have about its 95% interval.
-    """
-    users = sum(len(np.unique(example.training.user)) for example in examples)
-    before, after = values_of(start), values_of(fitted)
-    learned = (name for name in ("motion.heading_bias", "motion.stride_bias") if before[name] != after[name])
-    return {name: after[name] * (1 + 2.5 / (users + 1)) for name in learned if name not in frozen}
 
 
 def fit_motion(params: Params, labelled: list[Labels], frozen: Collection[str]) -> Found:

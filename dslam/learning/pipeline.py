@@ -20,9 +20,9 @@ from dslam.learning.bayes import posterior
 from dslam.learning.descent import descend
 from dslam.learning.direct import fit_directly
 from dslam.learning.examples import Example, build_examples, hold_out, in_sites
-from dslam.learning.motion import for_new_users
 from dslam.learning.objective import UNEXPLAINED, Objective
 from dslam.learning.provenance import sources
+from dslam.learning.shrinkage import for_new_users, share_to_keep, shrunk
 from dslam.learning.space import matching, values_of
 from dslam.learning.validation import fit_inflation, held_out, rounded
 from dslam.model.params import Params
@@ -195,6 +195,8 @@ def fit(
             work.descend(replace(job, method=smoother), frozen | (matching("*") - own), steps)
         if labels:
             work.params = work.params.replace(for_new_users(job.bare, work.params, examples, frozen))
+            share = work.story["share_kept"] = share_to_keep(job, examples)
+            work.params = work.params.replace(shrunk(job.bare, work.params, share, frozen))
         work.judge("after")
     except KeyboardInterrupt:
         if work.story["kept"] == "start":

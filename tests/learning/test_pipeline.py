@@ -67,6 +67,16 @@ def test_fits_on_a_few_users_cover_new_ones(truth, many, start):
     assert np.mean([dslam.score(dslam.track(new, params, DR), new).coverage95 for params in fits]) > 0.88
 
 
+def test_phones_on_little_ground_change_a_start_only_if_it_fails_them(truth, few):
+    phones = few.replace(from_phones=True)
+    wide, turned = wrong_by(3, truth), truth.replace({"motion.heading_offset": 0.5})
+    kept, mended = (dslam.fit(phones, DR, params=start, steps=0) for start in (wide, turned))
+    assert kept.provenance["share_kept"] < 0.05 and mended.provenance["share_kept"] == 1
+    assert 0.9 * wide.motion.heading_noise < kept.motion.heading_noise < wide.motion.heading_noise
+    assert kept.bluetooth.noise == pytest.approx(truth.bluetooth.noise, rel=0.25)
+    assert mended.motion.heading_offset == pytest.approx(-0.2, abs=0.07)
+
+
 def test_the_prior_holds_a_fit_on_little_data_near_its_start(truth):
     def shift(users):
         walks = dslam.simulate(1, truth, users=users, walk_length=40, area=400, anchors=0, aps=0, bluetooth_period=0)
