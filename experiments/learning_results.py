@@ -1,6 +1,7 @@
 """Time `dslam fit` on a set's fit part, and score what it learned on the test part, beside the shipped defaults.
 
-Run it as `python -m experiments.learning_results SET DATA`. Other flags go to `dslam fit`. For timings, use an idle machine and `DSLAM_CACHE=`.
+Run it as `python -m experiments.learning_results SET DATA`. Other flags go to `dslam fit`.
+For timings, use an idle machine and `DSLAM_CACHE=`.
 """
 
 import argparse
