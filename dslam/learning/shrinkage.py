@@ -12,7 +12,8 @@ from dslam.learning.validation import held_out
 from dslam.model.params import Params
 from dslam.tracking.job import Job
 
-_OF_THE_ROUTE = ("motion", "anchors", "trails", "gyroscope", "compass", "joint", "smooth", "plan", "site", "locate")
+_ANYWHERE = ("bluetooth", "wifi", "ranges", "anchors.confusion", "odometry")
+"""What is learned of these holds on any route."""
 _SQUARE = 5.0  # metres
 _GROUND = 1000.0  # metres of different ground, which teach about as much as a start that fits them knows
 
@@ -51,7 +52,7 @@ def share_to_keep(job: Job, examples: list[Example]) -> float:
 
 def shrunk(start: Params, fitted: Params, share: float, frozen: Collection[str]) -> dict[str, Any]:
     """What depends on the route, with that share of its change."""
-    names = matching(_OF_THE_ROUTE) - {"anchors.confusion", *frozen} if share < 1 else frozenset()
+    names = matching("*") - matching(_ANYWHERE) - {*frozen} if share < 1 else frozenset()
     shifts = shifts_to(start, {name: value for name, value in values_of(fitted).items() if name in names})
     values = values_of(shifted(start, {name: share * shift for name, shift in shifts.items()}))
     return {name: values[name] for name in names}
