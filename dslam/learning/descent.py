@@ -20,7 +20,7 @@ _LEAST_WIDTH = 0.1  # of the prior, as a direct fit takes its model for true and
 
 
 class Step(NamedTuple):
-    loss: float  # before it, of all pieces as judged by this step's; not a number if none gave one
+    loss: float  # by how much the pieces' has changed since each was first seen; not a number if none gave one
     params: Params  # after it
 
 
@@ -45,14 +45,17 @@ def descend(problem: Objective, count: int, widths: Mapping[str, np.ndarray], se
     random = np.random.default_rng(seed)
     turns = np.concatenate([random.permutation(pieces) for _ in range(-(-count * size // pieces))])
     spoken = np.zeros(len(point), bool)
+    first, latest = np.full((2, pieces), np.nan)
     with ThreadPoolExecutor(size) as pool:
         for step in range(count):
             free = jax.device_get(unravel(point))
             keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), step), size)
-            runs = pool.map(problem.of_piece, turns[step * size :][:size], [free] * size, keys)
+            runs = pool.map(problem.of_piece, own := turns[step * size :][:size], [free] * size, keys)
             rows = np.stack([np.append(loss, ravel_pytree(gradient)[0]) for loss, gradient in runs])
+            latest[own] = rows[:, 0]
+            first = np.where(np.isfinite(first), first, latest)
             rows = rows[np.isfinite(rows).all(1)]
             spoken |= (np.abs(rows[:, 1:]) * np.sqrt(pieces) > LEAST_NATS).any(0)
             total = rows.sum(0) * pieces / max(len(rows), 1)
             point, state = update(point, spoken * total[1:], state)
-            yield Step(float(total[0]) if len(rows) else np.nan, problem.params(unravel(point)).bare())
+            yield Step(float(np.nansum(latest - first)) if len(rows) else np.nan, problem.params(unravel(point)).bare())

@@ -15,7 +15,7 @@ _PALE = "#b0b0b0"
 
 def _curves(axes: Axes, curves: Mapping[str, list[float | None]], *, labels: bool) -> None:
     loss = "score" if labels else "negative log evidence"
-    axes.set(title="Loss of each step's pieces", xlabel="gradient step", ylabel=f"{loss} (nats)")
+    axes.set(title="Change of the loss", xlabel="gradient step", ylabel=f"{loss} (nats)")
     if not curves:
         axes.text(0.5, 0.5, "no gradient steps were taken", ha="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
