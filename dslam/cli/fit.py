@@ -20,7 +20,7 @@ from dslam.cli import options, report
 EXAMPLES = """\
   dslam fit floor1 floor2 -o mine.json             each input is a recording of its own
   dslam track logs -o result --params mine.json    use what was learned
-  dslam fit walks -o mine.json --steps 0           the direct fits only: quick
+  dslam fit walks -o mine.json --steps 0           no gradient steps: quick
   dslam fit crowd -o mine.json --no-labels         where nobody has surveyed
   dslam fit walks -o mine.json --freeze bluetooth --bayes"""
 
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     frozen = "keep a parameter (anchors.p0), a group (motion) or a pattern ('*.noise') as it starts; may be repeated"
     parser.add_argument("--freeze", action="append", default=[], metavar="NAME", help=frozen)
     parser.add_argument("--no-labels", action="store_true", help="read no label, and maximise the log evidence")
-    steps = "gradient steps; 0 gives the direct fits only (default: 30)"
+    steps = "gradient steps; 0 leaves the direct fits and the ellipses' inflation (default: 30)"
     parser.add_argument("--steps", type=int, metavar="N", help=steps)
     parser.add_argument("--no-direct", action="store_true", help="skip the direct fits, and learn by gradient alone")
     parser.add_argument("--bayes", action="store_true", help="sample posteriors: 90%% intervals, and draws for ArviZ")

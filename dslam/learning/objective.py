@@ -69,13 +69,13 @@ _score_with_gradient = jit(jax.value_and_grad(total_score, (1, 2)))
 def _summed(loss: Callable[[Shifts, Piece], Scalar], free: Shifts, pieces: Piece) -> Scalar:
     """Over stacked pieces. Each one's gradient is taken on the way, so the memory is that of one."""
 
-    def with_gradient(free: Shifts) -> tuple[Scalar, Shifts]:
+    def with_gradient(free: Shifts, pieces: Piece) -> tuple[Scalar, Shifts]:
         each = jax.lax.map(partial(jax.value_and_grad(loss), free), pieces)
         return jax.tree.map(lambda column: column.sum(0), each)
 
-    total = jax.custom_vjp(lambda free: jax.lax.map(partial(loss, free), pieces).sum())
-    total.defvjp(with_gradient, lambda gradient, scale: (jax.tree.map(lambda g: scale * g, gradient),))
-    return total(free)
+    total = jax.custom_vjp(lambda free, pieces: jax.lax.map(partial(loss, free), pieces).sum())
+    total.defvjp(with_gradient, lambda gradient, scale: (jax.tree.map(lambda g: scale * g, gradient), None))
+    return total(free, pieces)
 
 
 class Objective:
@@ -95,7 +95,7 @@ class Objective:
             learned = matching([*_IN_THE_EVIDENCE, *table_factors()]) - matching(_NO_DENSITY)
         values = values_of(job.params)
         self.initial = {name: jnp.zeros(values[name].shape) for name in sorted(values.keys() & learned - {*frozen})}
-        self.method, self._job, self._examples = job.method.name, job, examples
+        self.method, self._job, self.by_number = job.method.name, job, dict(enumerate(examples))
         examples = [example for example in examples if not (labels and example.held.all())]
         self._labels = labels
         self._pieces = build_pieces(examples, job, labels=labels)
@@ -131,7 +131,9 @@ class Objective:
 
     def tracks(self, free: Shifts, key: PRNGKeyArray, rows: pl.DataFrame, recording: int = 0) -> Located:
         """Where the recording of that number has the `user` of each row at its `t`: for a loss of your own."""
-        job, example = self._job, self._examples[recording]
+        if (example := self.by_number.get(recording)) is None:
+            raise InputError(f"there is no recording {recording}, or it was left out for want of labels")
+        job = self._job
         scene = example.scene_for(job.method, job.settings)
         walks, t = scene.walks, rows["t"].to_numpy()
         if ((user := codes(rows["user"], walks.names)) < 0).any():
@@ -182,7 +184,7 @@ def objective(
 ) -> Objective:
     """The loss that `fit` descends on, for an optimiser or a sampler of your own. The arguments are as for `fit`.
 
-    It is the score of the tracks at all labels, and a prior around `params`. With `labels=False` it is the negative
+    It is the score of the tracks at the labels, and a prior around `params`. With `labels=False` it is the negative
     log evidence of the measurements alone, and no label is read.
     """
     recordings, ground = in_sites(recordings, site, plan)
@@ -193,4 +195,7 @@ def objective(
     frozen = matching(freeze)
     start = resolve_params(params, recordings[0])
     examples = build_examples(recordings, settings, start, labels=labels)
-    return Objective(examples, Job(chosen, start, 0, settings), frozen, labels=labels)
+    problem = Objective(examples, Job(chosen, start, 0, settings), frozen, labels=labels)
+    numbers = (number for number, each in enumerate(recordings) if each.truth.height or not labels)
+    problem.by_number = dict(zip(numbers, examples, strict=True))
+    return problem

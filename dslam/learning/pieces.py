@@ -1,5 +1,6 @@
 """Recordings cut into pieces of bounded cost and padded to one shape, so that one compiled gradient serves them all."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import reduce
@@ -19,6 +20,8 @@ from dslam.learning.smoothing import Solution
 from dslam.recording import Recording
 from dslam.tracking.job import Job
 
+log = logging.getLogger(__name__)
+
 _SMALLEST = 64  # rows of a piece that is not cut further
 
 
@@ -31,6 +34,7 @@ def _halves(recording: Recording, scene: Scene) -> list[Recording]:
     """The users on either side of the floor, who meet and follow each other most; of one user, the first half."""
     walks = scene.walks
     if len(walks.names) == 1:
+        log.warning("The walk of %s is too long for one gradient, which takes only its first half", walks.names[0])
         return [recording.between(-np.inf, np.median(walks.t))]
     middle = np.zeros(len(walks.names), complex)
     np.add.at(middle, walks.user, walks.path)

@@ -48,20 +48,29 @@ class _Fit:
         self.job, self.examples, self.frozen, self.listener = job, examples, frozen, listener
         self.labels = any(len(example.held) for example in examples)
         self.params = job.bare
+        self.sampled = frozenset[str]()
         self.widths: dict[str, np.ndarray] = {}
         changed = {name: value for name, value in asdict(job.settings).items() if value != getattr(Settings, name)}
         self.story: dict[str, Any] = {"dslam_version": __version__, "data": [e.describe() for e in examples]}
         self.story |= {"method": job.method.name, "labels": self.labels, "seed": job.seed, "settings": changed}
         self.story |= {"kept": "start", "loss_curve": {}, "frozen": sorted(frozen)}
 
+    def guarded(self) -> Params:
+        """The parameters so far, less what too little data has taught. A posterior's medians stay as they are."""
+        if not self.labels:
+            return self.params
+        start, kept = self.job.bare, self.frozen | self.sampled
+        params = self.params.replace(for_new_users(start, self.params, self.examples, kept))
+        return params.replace(shrunk(start, params, self.story["share_kept"], kept))
+
     def result(self, **more: Any) -> Params:
-        start = self.job.params
-        before, after = values_of(start), values_of(self.params)
+        start, params = self.job.params, self.guarded()
+        before, after = values_of(start), values_of(params)
         same = [name for name in before if name not in self.frozen and np.array_equal(before[name], after[name])]
         seen = [e.recording.name for e in self.examples if not (self.labels and e.held.all())]
         how = f"fitted{' without labels' * (not self.labels)} on {listing(seen, 8)}"
-        story = deepcopy(self.story) | {"left_at_default": same, "sources": sources(start, self.params, how)}
-        return replace(self.params, provenance=story | more, odometry=start.odometry)
+        story = deepcopy(self.story) | {"left_at_default": same, "sources": sources(start, params, how)}
+        return replace(params, provenance=story | more, odometry=start.odometry)
 
     def reach(self, stage: str, params: Params) -> None:
         self.params, self.story["kept"] = params, stage
@@ -70,7 +79,7 @@ class _Fit:
 
     def judge(self, stage: str) -> None:
         """Note the held-out figures or, without labels, the log evidence."""
-        job = replace(self.job, params=self.params)
+        job = replace(self.job, params=self.guarded() if stage == "after" else self.params)
         if self.labels:
             found: Any = held_out(job, self.examples, warn=stage == "before")
         else:
@@ -173,7 +182,7 @@ def fit(
         Findings([], plan_agreement(example.recording.site, example.scene.walks)).warn()
 
     work = _Fit(job, examples, frozen, on_best)
-    work.story |= story
+    work.story |= story | ({"share_kept": share_to_keep(job, examples)} if labels else {})
     try:
         work.judge("before")
         if labels and (direct or bayes):
@@ -185,6 +194,9 @@ def fit(
             work.story["posterior"] = sampled.summary
             if draws:
                 save_draws(sampled.draws, sampled.diverging, draws)
+            if work.story["share_kept"] < 0.9:
+                log.warning("These walks cover little ground, so the posterior may describe their route alone")
+            work.sampled = frozenset(sampled.medians)
             work.reach("posterior medians", work.params.replace(sampled.medians))
             frozen |= sampled.medians.keys()
         smoother = estimators.get(chosen.companion or chosen.name)
@@ -193,10 +205,6 @@ def fit(
             scenes = [example.scene_for(smoother, job.settings) for example in examples]
             own = {name for name in matching(smoother.groups) if any(smoother.reads_parameter(s, name) for s in scenes)}
             work.descend(replace(job, method=smoother), frozen | (matching("*") - own), steps)
-        if labels:
-            work.params = work.params.replace(for_new_users(job.bare, work.params, examples, frozen))
-            share = work.story["share_kept"] = share_to_keep(job, examples)
-            work.params = work.params.replace(shrunk(job.bare, work.params, share, frozen))
         work.judge("after")
     except KeyboardInterrupt:
         if work.story["kept"] == "start":
@@ -205,4 +213,6 @@ def fit(
         return work.result(interrupted=True)
     if labels:
         _warn(*(work.story["held_out"][stage] for stage in ("before", "after")))
+    elif (found := work.story["log_evidence"])["after"] is None or found["after"] < (found["before"] or -np.inf):
+        log.warning("The log evidence fell from %s to %s: keep the start", found["before"], found["after"])
     return work.result()

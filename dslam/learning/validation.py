@@ -28,8 +28,7 @@ def rounded(value: Any) -> float | None:
 @jit
 def _at_labels(params: Params, position: Array, cov: Array, targets: Targets) -> tuple[Array, Array, Array]:
     error, cov = misses(params, position, cov, targets)
-    inside = plane.dot(error, plane.apply(plane.inverse(cov), error)) < CHI2_95
-    return label_score(error, cov), plane.norm(error), inside
+    return label_score(error, cov), plane.norm(error), plane.dot(error, plane.apply(plane.inverse(cov), error))
 
 
 def held_out(job: Job, examples: list[Example], *, warn: bool = False) -> Figures:
@@ -42,8 +41,9 @@ def held_out(job: Job, examples: list[Example], *, warn: bool = False) -> Figure
         )
         if warn:
             Findings(contradictions, evicted=int(estimate.evicted)).warn()
-    scores, errors, covered = (np.concatenate(column).astype(float) for column in zip(*parts, strict=True))
-    found = {"median": np.median(errors), "mean": errors.mean(), "coverage95": covered.mean(), "score": scores.mean()}
+    scores, errors, squares = (np.concatenate(column).astype(float) for column in zip(*parts, strict=True))
+    found = {"median": np.median(errors), "mean": errors.mean(), "coverage95": np.mean(squares < CHI2_95)}
+    found |= {"score": scores.mean(), "mahalanobis": np.median(squares)}
     return {name: rounded(value) for name, value in found.items()}
 
 

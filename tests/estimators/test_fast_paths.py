@@ -274,7 +274,7 @@ def test_locate_weighs_by_the_plan_as_the_factor_does():
 def test_the_consistency_check_costs_a_genuine_reading_and_its_being_heard_as_the_factor_does(source):
     rows, distance = reading(source, moved=0.2), np.array([[1.0], [4.0], [12.0]])
     met = TickReadings(*[None] * 5, jnp.array([radio.SOURCES.index(source)]), *rows)
-    genuine = PARAMS.replace({f"{source}.outliers": 1e-12}).factor(source)
+    genuine = PARAMS.replace({f"{source}.outliers": 1e-12, "ranges.stuck": 1e-12}).factor(source)
     exact = genuine.log_likelihood(rows._replace(limit=radio.NO_LIMIT), radio.Link(distance))
     assert (
         np.ptp(consistency._costs(PARAMS, met, np.ones(1), np.zeros(1), distance) + exact) < 0.02 < 0.2 < np.ptp(exact)

@@ -60,7 +60,7 @@ def test_an_optimiser_of_ones_own_mends_the_strides_and_leaves_what_is_frozen(tr
     assert found.motion.heading_offset == pytest.approx(-0.2, abs=0.04)
     assert found.motion.heading_noise == start.motion.heading_noise
     assert problem.penalty(problem.initial) == 0 < problem.penalty(idle := {"wifi.noise": 1.0})
-    assert problem(idle, KEY) - problem({}, KEY) == pytest.approx(problem.penalty(idle), abs=0.01)
+    assert problem(idle, KEY) - problem({}, KEY) == pytest.approx(float(problem.penalty(idle)), abs=0.01)
 
 
 @pytest.mark.parametrize("method", [DR, "smooth"])
@@ -85,6 +85,15 @@ def test_the_smoothers_implicit_gradient_matches_solving_again(truth):
     for name in "fixes.scale", "motion.heading_noise", "motion.heading_offset":
         low, high = (problem({name: shift}, KEY) for shift in (-0.05, 0.05))
         assert float(gradient[name]) == pytest.approx(float(high - low) / 0.1, rel=0.2), name
+
+
+def test_a_compiled_loss_that_draws_numbers_has_a_gradient_and_tracks_go_by_the_callers_numbers(truth, few):
+    short = few.between(0, 25)
+    problem = dslam.objective([short.without_labels(), short], "locate", truth, user_particles=16, encounters="none")
+    assert jax.grad(jax.jit(problem))({"motion.stride_scale": 0.0}, KEY)["motion.stride_scale"] != 0
+    assert problem.by_number.keys() == {1}
+    with pytest.raises(dslam.InputError, match="no recording 0"):
+        problem.tracks({}, KEY, short.truth, 0)
 
 
 def test_methods_without_a_gradient_of_their_own_name_the_filter_that_stands_in(few):

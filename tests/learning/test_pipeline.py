@@ -72,6 +72,7 @@ def test_phones_on_little_ground_change_a_start_only_if_it_fails_them(truth, few
     wide, turned = wrong_by(3, truth), truth.replace({"motion.heading_offset": 0.5})
     kept, mended = (dslam.fit(phones, DR, params=start, steps=0) for start in (wide, turned))
     assert kept.provenance["share_kept"] < 0.05 and mended.provenance["share_kept"] == 1
+    assert dslam.fit(phones, DR, params=wrong_by(15, truth), steps=0).provenance["share_kept"] > 0.9
     assert 0.9 * wide.motion.heading_noise < kept.motion.heading_noise < wide.motion.heading_noise
     assert kept.bluetooth.noise == pytest.approx(truth.bluetooth.noise, rel=0.25)
     assert mended.motion.heading_offset == pytest.approx(-0.2, abs=0.07)
