@@ -22,7 +22,7 @@ def _curves(axes: Axes, curves: Mapping[str, list[float | None]], *, labels: boo
         return
     for (method, curve), colour in zip(curves.items(), (BLUE, ORANGE), strict=False):
         axes.plot(np.array(curve, float), ".-", color=colour, label=method)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(frameon=False)
 
 
@@ -30,7 +30,7 @@ def _stages(axes: Axes, stages: Mapping[str, Any]) -> None:
     colours = [_PALE] * (len(stages) - 1) + [BLUE]
     bars = axes.barh(list(stages), [figures["median"] for figures in stages.values()], 0.6, color=colours)
     axes.bar_label(bars, [f"{f['median']:.2f} m\n{f['coverage95']:.0%} covered" for f in stages.values()], padding=4)
-    axes.set(title="Held-out error", xlabel="median (m)", xmargin=0.4)
+    axes.set(title="Held-out error", xlabel="median (m)", xmargin=0.6)
     axes.invert_yaxis()
 
 
