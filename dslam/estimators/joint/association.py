@@ -187,10 +187,13 @@ def weigh(
     links, count = proposal.open, len(proposal.rivals)
     child = index.anchor(links.child).ravel()
     parent = index.anchor(links.parent).ravel()
-    cross = state.cov[child] - state.cov[parent]
+    ends = jnp.stack([child, parent])
+    with_users, with_child, with_parent = (
+        jnp.subtract(*gaussian.block(state.cov, ends, at)) for at in (jnp.arange(2 * index.users), child, parent)
+    )
     offset = state.mean[child] - state.mean[parent]
-    rounding = 10 * gaussian.ROUNDING * (state.cov[child, child] + state.cov[parent, parent])
-    cov = cross[:, child] - cross[:, parent] + jnp.diag(_TOLERANCE**2 + rounding)
+    rounding = 10 * gaussian.ROUNDING * jax.lax.stop_gradient(state.cov[ends, ends].sum(0))
+    cov = with_child - with_parent + jnp.diag(_TOLERANCE**2 + rounding)
 
     accepts = subsets.members(count)
     precision, pulls, log_likelihood = subsets.condition(cov, offset)
@@ -204,8 +207,7 @@ def weigh(
     pull = (weight * pulls).sum(-1)
     pulls -= pull[:, None]
     change = (weight * (pulls[:, None] * pulls - precision)).sum(-1)
-    cross = cross[:, : 2 * index.users]
-    by_axis, changed = (a.reshape(2 * count, 2, index.users) for a in (cross, gaussian.product(change, cross)))
+    by_axis, changed = (a.reshape(-1, 2, index.users) for a in (with_users, gaussian.product(change, with_users)))
     spread = (by_axis[:, :, None] * changed[:, None]).sum(0).transpose(2, 0, 1)
     return (weight * accepts).sum(1), -(pull[:, None, None] * by_axis).sum(0).T, spread
 

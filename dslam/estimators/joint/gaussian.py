@@ -71,6 +71,15 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+@jax.custom_vjp
+def once(values: Any) -> Any:
+    """The same values. Their gradient is worked out once, where XLA would repeat that for all that reads it."""
+    return values
+
+
+once.defvjp(lambda values: (values, None), lambda _, gradient: (jax.lax.optimization_barrier(gradient),))
+
+
 def block(cov: Float[Array, "n n"], a: Int[Array, "*batch i"], b: Int[Array, "*batch j"]) -> Float[Array, "*batch i j"]:
     return cov.at[a[..., :, None], b[..., None, :]].get(mode="promise_in_bounds")
 
@@ -105,7 +114,7 @@ def advance(state: Gaussian, index: Index, params: Params, joins: Joins, moves: 
         def along(values: Array) -> Array:
             return values[..., None] if axis == 0 else values
 
-        walkers = jax.lax.slice_in_dim(cov, 0, index.first_mark, axis=axis)  # one slice, so one pass in a gradient
+        walkers = once(jax.lax.slice_in_dim(cov, 0, index.first_mark, axis=axis))  # one pass in a gradient
 
         def fields(first: int, last: int, width: int = users) -> Array:
             part = jax.lax.slice_in_dim(walkers, first, last, axis=axis)
@@ -118,7 +127,7 @@ def advance(state: Gaussian, index: Index, params: Params, joins: Joins, moves: 
         new = jax.lax.optimization_barrier(new).reshape((end, -1) if axis == 0 else (-1, end))
         return jax.lax.dynamic_update_slice(cov, new, (0, 0))
 
-    full = carry(carry(state.cov, 0), 1).at[at[:, :, None], at[:, None, :]].add(noise, unique_indices=True)
+    full = once(carry(carry(state.cov, 0), 1).at[at[:, :, None], at[:, None, :]].add(once(noise), unique_indices=True))
     offsets = jnp.where(joins.used, 0.0, state.mean[at[:, -1]])
     return Gaussian(state.mean.at[:end].set(jnp.append(mean.T.ravel(), offsets)), full)
 

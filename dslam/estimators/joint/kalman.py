@@ -94,7 +94,8 @@ def _backward(saved: tuple, cotangents: Updated) -> tuple[Gaussian, Measurements
     left = blocks.residual - (blocks.weight * shift[blocks.at]).sum(-1)
     by_residual = (blocks.weight * pull[blocks.at]).sum(-1) - by_evidence * left
 
-    by_cov = (cotangent.cov + cotangent.cov.T) / 2
+    by_cov = jax.lax.optimization_barrier(cotangent.cov)  # or it would be worked out again, by columns
+    by_cov = (by_cov + by_cov.T) / 2
 
     def dense(rows: Measurements) -> Array:
         terms = [rows.weight[:, k, None] * (rows.at[:, k, None] == jnp.arange(len(cov))) for k in range(TERMS)]

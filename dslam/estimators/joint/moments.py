@@ -95,11 +95,12 @@ def radial_moments(
     node_x, node_y, node_weight = _nodes(_ORDER)
     a = centre[:, 0] + shape[:, 0, 0] * node_x
     b = centre[:, 1] + shape[:, 1, 0] * node_x + shape[:, 1, 1] * node_y
-    x, y = (mean[:, i] + root[:, i, 0] * a + root[:, i, 1] * b for i in range(2))
+    a, b = gaussian.once((a, b))
+    x, y = gaussian.once([mean[:, i] + root[:, i, 0] * a + root[:, i, 1] * b for i in range(2)])
 
     # A ring thinner than the nodes can resolve is blurred, which errs on the side of doubt.
     blurred = radio.widened(curve, jnp.maximum(steepness**2 * bent / 2 - curve.noise**2, 0.0))
-    density = radio.inlier_density(blurred, reading, jnp.sqrt(x**2 + y**2 + 1e-6), limit)
+    density = gaussian.once(radio.inlier_density(blurred, reading, gaussian.once(jnp.sqrt(x**2 + y**2 + 1e-6)), limit))
     weight = (
         node_weight * jnp.exp(-(a**2 + b**2) / 2) * density * (radio.genuine_share(curve) * plane.determinant(shape))
     )
@@ -108,7 +109,7 @@ def radial_moments(
     outlier = background / (1 + plane.trace(cov) / earshot)
     # Moments about the nodes' centre, which keeps a narrow posterior from cancelling.
     a, b = a - centre[:, 0], b - centre[:, 1]
-    sums = (weight * jnp.stack([jnp.ones_like(a), a, b, a * a, b * b])).sum(1).T
+    sums = (gaussian.once(weight) * jnp.stack([jnp.ones_like(a), a, b, a * a, b * b])).sum(1).T
     total = sums[:, :1] + outlier[:, None]
     first = (sums[:, 1:3] - outlier[:, None] * centre) / total
     second = (sums[:, 3:] + outlier[:, None] * (1 + centre**2)) / total
@@ -144,7 +145,8 @@ def from_readings(
     jacobian += (unit / steepness[:, None])[..., None] * jnp.pad(by_bias, ((0, 0), (4, 0)))[:, None]
     curve = radio.widened(curve, jnp.abs(bias_variance) * (1 - plane.dot(unit, unit)))
     cov = gaussian.offset_cov(covs, jacobian)
-    tilted = radial_moments(curve, readings.reading, readings.limit, mean, cov, params.joint.earshot)
+    curve, mean, cov = gaussian.once((curve, mean, cov))
+    tilted = gaussian.once(radial_moments(curve, readings.reading, readings.limit, mean, cov, params.joint.earshot))
 
     # Across the radius the variance grows as often as it shrinks a little. Keeping only that lucky half would claim
     # what a distance cannot tell, so slight additions fade out, which also halves the work.

@@ -92,11 +92,11 @@ def _groups(scene: Scene, round_: Ints, slot: Ints, sizes: Sizes) -> Groups:
 
 def _likely_anchors(scene: Scene, settings: Settings, at_once: int) -> int:
     """Every round looks through the map, so a crowd, which sees anchors many times over, gets less room."""
-    sightings = len(scene.sightings.t)
+    sightings, users = len(scene.sightings.t), len(scene.walks.names)
     if settings.literal:
         sightings = np.bincount(scene.sightings.user, minlength=1).max()
     elif at_once > 2:
-        sightings = min(sightings, 24 + 4 * math.isqrt(sightings))
+        sightings = min(sightings, 24 + 4 * math.isqrt(sightings), np.inf if scene.from_phones else 10 * users)
     return max(len(scene.known.kind) + int(sightings), 8)
 
 
