@@ -126,8 +126,9 @@ def _summarise(story: dict[str, Any]) -> None:
     if odometry := story.get("odometry"):
         report.line("Odometry", f"{'adapted' if odometry['kept'] else 'as it was'}: {odometry['why']}")
 
-    if (share := story.get("share_kept", 1)) < 0.9:
-        report.line("Kept", f"{share:.0%} of the change: the start fits these walks, and they cover little ground")
+    if shares := story.get("shares_kept"):
+        kept = " and ".join(f"{share:.0%} of the change of the {part}" for part, share in shares.items())
+        report.line("Kept", f"{kept}: these walks cover too little ground to bear out more")
     _names("Frozen", story["frozen"])
     _names("Not told", story["left_at_default"])
     if posterior := story.get("posterior"):

@@ -1,6 +1,6 @@
 """`objective`: the loss of whole runs, as a plain JAX function of unconstrained parameters."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import groupby
@@ -89,22 +89,21 @@ class Objective:
     method: str
     """The method whose runs are scored."""
 
-    def __init__(self, examples: list[Example], job: Job, frozen: Iterable[str], *, labels: bool = True) -> None:
+    def __init__(self, examples: Mapping[int, Example], job: Job, frozen: Iterable[str], *, labels: bool) -> None:
         learned = matching("*") - matching(UNEXPLAINED)
         if not labels:
             learned = matching([*_IN_THE_EVIDENCE, *table_factors()]) - matching(_NO_DENSITY)
         values = values_of(job.params)
         self.initial = {name: jnp.zeros(values[name].shape) for name in sorted(values.keys() & learned - {*frozen})}
-        self.method, self._job, self.by_number = job.method.name, job, dict(enumerate(examples))
-        examples = [example for example in examples if not (labels and example.held.all())]
-        self._labels = labels
-        self._pieces = build_pieces(examples, job, labels=labels)
+        self.method, self._job, self._examples, self._labels = job.method.name, job, examples, labels
+        trained = [example for example in examples.values() if not (labels and example.held.all())]
+        self._pieces = build_pieces(trained, job, labels=labels)
 
     def __call__(self, free: Shifts, key: PRNGKeyArray) -> Scalar:
         """The labels' score with the `penalty`, or else the negative log evidence."""
         job = self._job
         free = {name: jnp.asarray(shift, float) for name, shift in free.items()}
-        prior = self._labels * self.penalty(free)
+        prior = self.penalty(free if self._labels else {})
         if not isinstance(job.method, Filter):
             return sum((self._smoothed(free, piece, key) for piece in self._pieces), prior)
         run, settings = job.method.run, job.method.static(job.settings)
@@ -131,7 +130,7 @@ class Objective:
 
     def tracks(self, free: Shifts, key: PRNGKeyArray, rows: pl.DataFrame, recording: int = 0) -> Located:
         """Where the recording of that number has the `user` of each row at its `t`: for a loss of your own."""
-        if (example := self.by_number.get(recording)) is None:
+        if (example := self._examples.get(recording)) is None:
             raise InputError(f"there is no recording {recording}, or it was left out for want of labels")
         job = self._job
         scene = example.scene_for(job.method, job.settings)
@@ -195,7 +194,5 @@ def objective(
     frozen = matching(freeze)
     start = resolve_params(params, recordings[0])
     examples = build_examples(recordings, settings, start, labels=labels)
-    problem = Objective(examples, Job(chosen, start, 0, settings), frozen, labels=labels)
     numbers = (number for number, each in enumerate(recordings) if each.truth.height or not labels)
-    problem.by_number = dict(zip(numbers, examples, strict=True))
-    return problem
+    return Objective(dict(zip(numbers, examples, strict=True)), Job(chosen, start, 0, settings), frozen, labels=labels)

@@ -22,7 +22,7 @@ from dslam.learning.direct import fit_directly
 from dslam.learning.examples import Example, build_examples, hold_out, in_sites
 from dslam.learning.objective import UNEXPLAINED, Objective
 from dslam.learning.provenance import sources
-from dslam.learning.shrinkage import for_new_users, share_to_keep, shrunk
+from dslam.learning.shrinkage import for_new_users, shares_to_keep, shrunk
 from dslam.learning.space import matching, values_of
 from dslam.learning.validation import fit_inflation, held_out, rounded
 from dslam.model.params import Params
@@ -50,6 +50,7 @@ class _Fit:
         self.params = job.bare
         self.sampled = frozenset[str]()
         self.widths: dict[str, np.ndarray] = {}
+        self.shrink = True
         changed = {name: value for name, value in asdict(job.settings).items() if value != getattr(Settings, name)}
         self.story: dict[str, Any] = {"dslam_version": __version__, "data": [e.describe() for e in examples]}
         self.story |= {"method": job.method.name, "labels": self.labels, "seed": job.seed, "settings": changed}
@@ -61,7 +62,12 @@ class _Fit:
             return self.params
         start, kept = self.job.bare, self.frozen | self.sampled
         params = self.params.replace(for_new_users(start, self.params, self.examples, kept))
-        return params.replace(shrunk(start, params, self.story["share_kept"], kept))
+        return params.replace(shrunk(start, params, self.story.get("shares_kept", {}), kept))
+
+    def weigh(self) -> None:
+        """Find how much of the change the labels bear out."""
+        if self.labels and self.shrink:
+            self.story["shares_kept"] = shares_to_keep(self.job, self.params, self.examples, self.frozen | self.sampled)
 
     def result(self, **more: Any) -> Params:
         start, params = self.job.params, self.guarded()
@@ -97,7 +103,7 @@ class _Fit:
         job, name = replace(job, params=self.params), job.method.name
         if steps and matching("*") - frozen - matching(UNEXPLAINED):
             log.info("Taking %d gradient steps through %s; a new size of input compiles first", steps, name)
-            problem = Objective(self.examples, job, frozen, labels=self.labels)
+            problem = Objective(dict(enumerate(self.examples)), job, frozen, labels=self.labels)
             curve = self.story["loss_curve"][name if isinstance(job.method, Smoother) else "training"] = []
             for step in progress(descend(problem, steps, self.widths, job.seed), name, steps):
                 curve.append(rounded(step.loss))
@@ -131,6 +137,7 @@ def fit(
     freeze: str | Iterable[str] = (),
     steps: int = STEPS,
     direct: bool = True,
+    shrink: bool = True,
     bayes: bool = False,
     draws: str | PathLike[str] | None = None,
     overwrite: bool = False,
@@ -144,8 +151,9 @@ def fit(
     It starts from `params`, by default the shipped set that `track` would take, and a prior draws it back to them. It
     leaves what `freeze` names as it is: parameters (`anchors.p0`), groups (`motion`) or patterns (`*.noise`). Each
     factor is first fitted directly, unless `direct` is off; then come `steps` gradient steps on `objective`. A quarter
-    of the labels is held out, and the error there is reported. Raw sensors of carried phones first adapt the
-    `odometry`. With `labels=False` no label is read, and the steps raise the log evidence.
+    of the labels is held out, and the error there is reported. Of what real phones teach, only as much is kept as
+    their different ground bears out, unless `shrink` is off. Raw sensors of carried phones first adapt the `odometry`.
+    With `labels=False` no label is read, and the steps raise the log evidence.
 
     `bayes` samples posteriors, returns their medians and writes the draws to the file `draws`, if that is given.
     It replaces an earlier one only with `overwrite`.
@@ -182,19 +190,22 @@ def fit(
         Findings([], plan_agreement(example.recording.site, example.scene.walks)).warn()
 
     work = _Fit(job, examples, frozen, on_best)
-    work.story |= story | ({"share_kept": share_to_keep(job, examples)} if labels else {})
+    work.story |= story
+    work.shrink = shrink
     try:
         work.judge("before")
         if labels and (direct or bayes):
             values, work.widths = fit_directly(job.bare, examples, job.settings, frozen)
-            work.reach("direct fits", job.bare.replace(values if direct else {}))
+            work.params = job.bare.replace(values if direct else {})
+            work.weigh()
+            work.reach("direct fits", work.params)
             work.judge("direct fits")
         if bayes:
             sampled = posterior(job.bare, job.bare.replace(values), examples, job.key, frozen)
             work.story["posterior"] = sampled.summary
             if draws:
                 save_draws(sampled.draws, sampled.diverging, draws)
-            if work.story["share_kept"] < 0.9:
+            if work.story.get("shares_kept"):
                 log.warning("These walks cover little ground, so the posterior may describe their route alone")
             work.sampled = frozenset(sampled.medians)
             work.reach("posterior medians", work.params.replace(sampled.medians))
@@ -205,11 +216,13 @@ def fit(
             scenes = [example.scene_for(smoother, job.settings) for example in examples]
             own = {name for name in matching(smoother.groups) if any(smoother.reads_parameter(s, name) for s in scenes)}
             work.descend(replace(job, method=smoother), frozen | (matching("*") - own), steps)
+        work.weigh()
         work.judge("after")
     except KeyboardInterrupt:
         if work.story["kept"] == "start":
             raise
         log.warning("The fit was interrupted, and keeps the parameters so far")
+        work.weigh()
         return work.result(interrupted=True)
     if labels:
         _warn(*(work.story["held_out"][stage] for stage in ("before", "after")))

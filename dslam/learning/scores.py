@@ -38,10 +38,10 @@ def _renewal(labels: Labels) -> np.ndarray:
     return np.asarray(tempering.renewal(jnp.asarray(since / _ERROR_LENGTH)))
 
 
-def targets_of(labels: Labels, whole: Labels | None = None) -> Targets:
+def targets_of(labels: Labels, whole: Labels | None = None, worth: float = 1.0) -> Targets:
     """Of a recording's labels, or of a part of the `whole`. The next building may be like any one, however small."""
     place = places(labels.walks, labels.user, labels.t)
-    exponent = _renewal(labels) * tempering.among(_RECORDING_SHARE, _renewal(whole or labels).sum())
+    exponent = worth * _renewal(labels) * tempering.among(_RECORDING_SHARE, worth * _renewal(whole or labels).sum())
     return Targets._make([place.astype(int), place % 1, xy(labels.position), labels.sigma, exponent])
 
 
@@ -64,6 +64,11 @@ def log_densities(error: Vector, cov: Matrix, blunders: Float[Array, ""] | float
     return jnp.log1p(-blunders) + ordinary, jnp.log(blunders) + blunder
 
 
+def surprise(error: Vector, cov: Matrix) -> Number:
+    """The error's negative log density."""
+    return -jnp.logaddexp(*log_densities(error, cov, _BLUNDER_SHARE))
+
+
 def label_score(error: Vector, cov: Matrix) -> Number:
     """The sum of three proper scores: of the error's density, of its 95% ellipse, and of its centre. Lower is better.
 
@@ -71,10 +76,9 @@ def label_score(error: Vector, cov: Matrix) -> Number:
     that, so the second, a quantile score in logs, holds the ellipse to its promise. Both are mostly about the
     covariance, so the third adds weight to accuracy.
     """
-    density = jnp.logaddexp(*log_densities(error, cov, _BLUNDER_SHARE))
-    beyond = jnp.log(jnp.maximum(plane.dot(error, plane.apply(plane.inverse(cov), error)) / CHI2_95, 1.0))
+    beyond = jnp.log(jnp.maximum(plane.mahalanobis(error, cov) / CHI2_95, 1.0))
     quantile = jnp.log(plane.determinant(cov)) / 2 + beyond / 0.05
-    return -density + _QUANTILE_WEIGHT * quantile + _ACCURACY_WEIGHT * jnp.log1p(plane.norm(error))
+    return surprise(error, cov) + _QUANTILE_WEIGHT * quantile + _ACCURACY_WEIGHT * jnp.log1p(plane.norm(error))
 
 
 def total_score(params: Params, position: Vector, cov: Matrix, targets: Targets) -> Float[Array, ""]:

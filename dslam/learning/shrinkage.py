@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from dslam.learning.examples import Example
-from dslam.learning.space import matching, shifted, shifts_to, values_of
-from dslam.learning.validation import held_out
+from dslam.learning.labels import Labels
+from dslam.learning.scores import targets_of
+from dslam.learning.space import STRIDE_MODEL, matching, penalty, shifted, shifts_to, values_of
+from dslam.learning.validation import label_surprise
 from dslam.model.params import Params, table_factors
 from dslam.tracking.job import Job
 
 _ANYWHERE = ("bluetooth", "wifi", "ranges", "anchors.confusion", "labels", "odometry")
 """What is learned of these holds on any route."""
 _SQUARE = 5.0  # metres
-_GROUND = 1000.0  # metres of different ground, which teach about as much as a start that fits them knows
+_SHARES = (0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
 
 
 def for_new_users(start: Params, fitted: Params, examples: list[Example], frozen: Collection[str]) -> dict[str, Any]:
@@ -29,34 +31,54 @@ def for_new_users(start: Params, fitted: Params, examples: list[Example], frozen
     return {name: after[name] * (1 + 2.5 / (users + 1)) for name in learned if name not in frozen}
 
 
-def share_to_keep(job: Job, examples: list[Example]) -> float:
-    """Of the way from the job's parameters to the fitted ones, as under Zellner's prior.
+def different_ground(labels: Labels, params: Params) -> float:
+    """The share of the labelled walking that is over ground of its own."""
+    walks = labels.walks
+    position, variance = labels.locate(params.motion, walks.user, walks.t)
+    known = np.isfinite(variance)
+    squares = np.stack([np.round(position / _SQUARE), walks.floor(walks.user, walks.t)], 1)[known]
+    walked = np.diff(walks.walked, prepend=0)[known & ~walks.is_head].sum()
+    return min(_SQUARE * len(np.unique(squares, axis=0)) / walked, 1.0) if walked else 1.0
 
-    Real phones err alike on one route, however many walk it, and a fit would take those errors for the rule. So a start
-    whose ellipses hold the labels, and are not many times too wide, gives way only to much different ground.
+
+def _parts(frozen: Collection[str]) -> dict[str, frozenset[str]]:
+    """What depends on the route. The noises go apart, as a fit may well know more of them than of the rest."""
+    names = matching("*") - matching([*_ANYWHERE, *table_factors().keys() - {"fixes"}]) - {*frozen}
+    noises = names & matching(["motion", "gyroscope", "*.inflation"]) - {*STRIDE_MODEL}
+    return {"rest": names - noises, "noises": noises}
+
+
+def shares_to_keep(job: Job, fitted: Params, examples: list[Example], frozen: Collection[str]) -> dict[str, float]:
+    """For each part of the parameters, the posterior's mode on the way from the job's values to the fitted ones.
+
+    The loss weighs accuracy far above its worth as evidence, and real phones err alike on one route, however many walk
+    it. Here the labels count by their density alone, and each piece of ground once. Simulated steps have no routes.
     """
     examples = [example for example in examples if not example.held.all()]
     if not all(example.recording.from_phones for example in examples):
-        return 1.0
-    ground = 0.0
-    for labels in (example.training for example in examples):
-        walks = labels.walks
-        position, variance = labels.locate(job.bare.motion, walks.user, walks.t)
-        squares = np.stack([np.round(position / _SQUARE), walks.floor(walks.user, walks.t)], 1)
-        ground += _SQUARE * len(np.unique(squares[np.isfinite(variance)], axis=0))
-    if (held_back := np.exp(-((ground / _GROUND) ** 2))) < 0.01:
-        return 1.0
-    found = held_out(job, [replace(example, held=~example.held) for example in examples])
-    holds = np.interp(found["coverage95"] or 0, [0.5, 0.9], [0, 1])
-    is_sharp = np.interp(found["mahalanobis"] or 0, [0.02, 0.08], [0, 1])  # 8 to 4 times too wide
-    return round(float(1 - held_back * holds * is_sharp), 3)
-
-
-def shrunk(start: Params, fitted: Params, share: float, frozen: Collection[str]) -> dict[str, Any]:
-    """What depends on the route, with that share of its change."""
-    if share == 1:
         return {}
-    names = matching("*") - matching([*_ANYWHERE, *table_factors().keys() - {"fixes"}]) - {*frozen}
-    shifts = shifts_to(start, {name: value for name, value in values_of(fitted).items() if name in names})
-    values = values_of(shifted(start, {name: share * shift for name, shift in shifts.items()}))
-    return {name: values[name] for name in names}
+    targets = [targets_of(e.training, worth=different_ground(e.training, job.bare)) for e in examples]
+    unread = matching(name for name in ("joint", "smooth") if name != job.method.name)
+
+    def cost(shares: dict[str, float]) -> float:
+        values = shrunk(job.bare, fitted, shares, frozen)
+        tried = replace(job, params=fitted.replace(values))
+        surprise = sum(label_surprise(tried, *each) for each in zip(examples, targets, strict=True))
+        prior = sum(penalty(by) for name, by in shifts_to(job.bare, values).items() if name not in unread)
+        return np.nan_to_num(surprise + prior, nan=np.inf)
+
+    least = cost(kept := dict.fromkeys(_parts(frozen), 1.0))
+    for part in list(kept):
+        for share in _SHARES:
+            if (found := cost(kept | {part: share})) >= least and np.isfinite(least):
+                break
+            kept[part], least = share, found
+    return {part: share for part, share in kept.items() if share < 1}
+
+
+def shrunk(start: Params, fitted: Params, shares: dict[str, float], frozen: Collection[str]) -> dict[str, Any]:
+    """The parts that have a share, with that share of their change."""
+    share = {name: shares[part] for part, names in _parts(frozen).items() if part in shares for name in names}
+    values = {name: value for name, value in values_of(fitted).items() if name in share}
+    moved = values_of(shifted(start, {name: share[name] * by for name, by in shifts_to(start, values).items()}))
+    return {name: moved[name] if share[name] < 1 else value for name, value in values.items()}

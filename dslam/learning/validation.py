@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from dslam.compilation import jit
 from dslam.evaluation.scoring import CHI2_95
 from dslam.learning.examples import Example
-from dslam.learning.scores import Targets, label_score, misses, targets_of, total_score
+from dslam.learning.scores import Targets, label_score, misses, surprise, targets_of, total_score
 from dslam.learning.space import penalty, shifted, values_of
 from dslam.model import plane
 from dslam.model.params import Params
@@ -26,9 +26,15 @@ def rounded(value: Any) -> float | None:
 
 
 @jit
-def _at_labels(params: Params, position: Array, cov: Array, targets: Targets) -> tuple[Array, Array, Array]:
+def _at_labels(params: Params, position: Array, cov: Array, targets: Targets) -> tuple[Array, ...]:
     error, cov = misses(params, position, cov, targets)
-    return label_score(error, cov), plane.norm(error), plane.dot(error, plane.apply(plane.inverse(cov), error))
+    return label_score(error, cov), plane.norm(error), plane.mahalanobis(error, cov), surprise(error, cov)
+
+
+def label_surprise(job: Job, example: Example, targets: Targets) -> float:
+    """The labels' tempered negative log likelihood."""
+    estimate = job.estimate(example.scene_for(job.method, job.settings))[1]
+    return float(targets.exponent @ np.asarray(_at_labels(job.bare, estimate.position, estimate.cov, targets)[3]))
 
 
 def held_out(job: Job, examples: list[Example], *, warn: bool = False) -> Figures:
@@ -41,10 +47,9 @@ def held_out(job: Job, examples: list[Example], *, warn: bool = False) -> Figure
         )
         if warn:
             Findings(contradictions, evicted=int(estimate.evicted)).warn()
-    scores, errors, squares = (np.concatenate(column).astype(float) for column in zip(*parts, strict=True))
+    scores, errors, squares, _ = (np.concatenate(column).astype(float) for column in zip(*parts, strict=True))
     found = {"median": np.median(errors), "mean": errors.mean(), "coverage95": np.mean(squares < CHI2_95)}
-    found |= {"score": scores.mean(), "mahalanobis": np.median(squares)}
-    return {name: rounded(value) for name, value in found.items()}
+    return {name: rounded(value) for name, value in (found | {"score": scores.mean()}).items()}
 
 
 @jit

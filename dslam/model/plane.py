@@ -94,6 +94,11 @@ def norm(x: Vector) -> Number:
     return jnp.sqrt(dot(x, x) + 1e-6)
 
 
+def mahalanobis(x: Vector, cov: Matrix) -> Number:
+    """The squared distance from zero, in standard deviations."""
+    return dot(x, apply(inverse(cov), x))
+
+
 def log_normal_xy(x: Number, y: Number, xx: Number, xy: Number, yy: Number) -> Number:
     """`log_normal` for components that are held apart."""
     det = jnp.maximum(xx * yy - xy**2, 1e-7 * xx * yy)  # rounding can take a thin ellipse's below zero

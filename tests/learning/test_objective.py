@@ -91,7 +91,7 @@ def test_a_compiled_loss_that_draws_numbers_has_a_gradient_and_tracks_go_by_the_
     short = few.between(0, 25)
     problem = dslam.objective([short.without_labels(), short], "locate", truth, user_particles=16, encounters="none")
     assert jax.grad(jax.jit(problem))({"motion.stride_scale": 0.0}, KEY)["motion.stride_scale"] != 0
-    assert problem.by_number.keys() == {1}
+    assert len(problem.tracks({}, KEY, short.truth, 1).position) == short.truth.height
     with pytest.raises(dslam.InputError, match="no recording 0"):
         problem.tracks({}, KEY, short.truth, 0)
 

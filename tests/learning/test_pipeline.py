@@ -11,7 +11,8 @@ import dslam
 from dslam.cli import main
 from dslam.learning import pipeline
 from dslam.learning.examples import build_examples, hold_out
-from dslam.learning.space import matching, values_of
+from dslam.learning.shrinkage import different_ground
+from dslam.learning.space import matching, penalty, shifts_to, values_of
 from dslam.simulation.scenes import default_truth
 from experiments.learning_recovery import RECOVERED, SMALL, STEP_NOISES, median_error, wrong_by
 
@@ -67,15 +68,29 @@ def test_fits_on_a_few_users_cover_new_ones(truth, many, start):
     assert np.mean([dslam.score(dslam.track(new, params, DR), new).coverage95 for params in fits]) > 0.88
 
 
-def test_phones_on_little_ground_change_a_start_only_if_it_fails_them(truth, few):
+def test_phones_on_little_ground_change_only_what_the_start_gets_badly_wrong(truth, few):
     phones = few.replace(from_phones=True)
-    wide, turned = wrong_by(3, truth), truth.replace({"motion.heading_offset": 0.5})
-    kept, mended = (dslam.fit(phones, DR, params=start, steps=0) for start in (wide, turned))
-    assert kept.provenance["share_kept"] < 0.05 and mended.provenance["share_kept"] == 1
-    assert dslam.fit(phones, DR, params=wrong_by(15, truth), steps=0).provenance["share_kept"] > 0.9
-    assert 0.9 * wide.motion.heading_noise < kept.motion.heading_noise < wide.motion.heading_noise
-    assert kept.bluetooth.noise == pytest.approx(truth.bluetooth.noise, rel=0.25)
+    turned = truth.replace({"motion.heading_offset": 0.5})
+    near, mended = (dslam.fit(phones, DR, params=start, steps=0) for start in (truth, turned))
+    whole = dslam.fit(phones, DR, params=truth, steps=0, shrink=False)
+    moved = [sum(map(penalty, shifts_to(truth, values_of(each)).values())) for each in (near, whole)]
+    assert moved[0] < moved[1] and "shares_kept" not in whole.provenance
+    assert near.bluetooth.noise == whole.bluetooth.noise
     assert mended.motion.heading_offset == pytest.approx(-0.2, abs=0.07)
+    narrow = dslam.fit(phones, DR, params=wrong_by(0.1, truth), steps=0)
+    assert dslam.score(dslam.track(few, narrow, DR), few).coverage95 > 0.8
+
+
+def test_the_same_route_walked_again_adds_no_ground(truth, few):
+    again = few.replace(
+        **{
+            name: pl.concat([table, table.with_columns(user=pl.col("user") + "b")])
+            for name, table in few.tables().items()
+            if name in ("steps", "starts", "truth")
+        }
+    )
+    once, twice = (different_ground(build_examples(r, dslam.Settings())[0].labels, truth) for r in (few, again))
+    assert twice == pytest.approx(once / 2, rel=0.01)
 
 
 def test_the_prior_holds_a_fit_on_little_data_near_its_start(truth):
@@ -129,9 +144,10 @@ def test_a_fit_on_a_plan_or_in_a_site_helps_on_new_walks(ground):
         ["motion.*_noise", "motion.*_bias", "motion.*_drift"] if ground == "plan" else "site"
     )
     fitted = dslam.fit(seen, params=start, freeze=frozen, direct=False, steps=20, **given)
-    before, after = (dslam.score(dslam.track(new, params, **given), new) for params in (start, fitted))
+    runs = ([dslam.score(dslam.track(new, p, seed=seed, **given), new) for seed in range(8)] for p in (start, fitted))
+    before, after = (np.mean([(score.mean, score.coverage95) for score in scores], 0) for scores in runs)
     assert fitted.provenance["method"] == "locate"
-    assert after.mean < 0.9 * before.mean and after.coverage95 > max(0.85, before.coverage95)
+    assert after[0] < 0.9 * before[0] and after[1] > max(0.85, before[1])
 
 
 def test_slow_robots_that_drift_and_measure_ranges():
