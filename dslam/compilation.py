@@ -3,13 +3,15 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
+from threading import RLock
 from typing import Any
 
 import jax
 import platformdirs
 
+_TRACING = RLock()  # JAX fills in a cached function's custom derivative on first use, and fails if two threads do
 _CPU_OPTIONS = {
     # A filter's tick is hundreds of small operations, for which the classic emitter halves compile and run time.
     "xla_cpu_use_fusion_emitters": False,
@@ -39,7 +41,13 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
     They are looked up at the first call, as importing must not start a backend before `jax.distributed` has.
     """
-    jitted = cache(lambda: jax.jit(function, compiler_options=compiler_options(), **options))
+
+    @wraps(function)
+    def traced(*args: Any, **kwargs: Any) -> Any:
+        with _TRACING:
+            return function(*args, **kwargs)
+
+    jitted = cache(lambda: jax.jit(traced, compiler_options=compiler_options(), **options))
     return lambda *args, **kwargs: jitted()(*args, **kwargs)
 
 
