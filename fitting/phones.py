@@ -1,6 +1,7 @@
 """Make models/phones.json from real walks and real radio. Run it as `python -m fitting.phones DATA`.
 
-Every value starts as `Params()` has it. The file's `sources` say which were learned, and on what.
+Every value starts as `Params()` has it. The file's `sources` say which were learned, and on what. No stage
+shrinks to its start, which is a guess or has been fitted on the same walks.
 """
 
 from dataclasses import replace
@@ -37,14 +38,23 @@ def walking(walks: Walks) -> dslam.Params:
     start = taking(dslam.Params(), confusion, "counted on the detectors' labelled sets, by fitting/confusion.py")
     frozen = [*STRIDE_MODEL, "anchors.confusion", "motion.gyro_bias", "motion.time_drift", "fixes", "labels"]
     frozen.append("*.start_noise")
-    return dslam.fit(list(walks.values()), params=start, freeze=frozen, steps=60)
+    return dslam.fit(list(walks.values()), params=start, freeze=frozen, steps=60, shrink=False)
 
 
-def refined(walks: Walks, start: dslam.Params) -> dslam.Params:
+REFINEMENTS = (
+    ("joint", ["anchors", "trails", "joint"], 120, "all"),
+    ("joint", ["anchors.p0*", "anchors.noise", "anchors.signature_*"], 60, "none"),
+    ("smooth", ["smooth"], 40, "all"),
+)
+"""The method, what it learns, its steps and its trails. Beside trails, anchors say too little to be learned."""
+
+
+def refined(walks: Walks, start: dslam.Params, stages: tuple = REFINEMENTS) -> dslam.Params:
     """More steps for each method. The motion stays: `joint` would narrow it for its own ends, and all read it."""
-    for method, groups, steps in ("joint", ["anchors", "trails", "joint"], 120), ("smooth", ["smooth"], 40):
+    for method, groups, steps, trails in stages:
         frozen = matching("*") - matching(groups) | {"anchors.confusion"}
-        start = dslam.fit(list(walks.values()), method, params=start, freeze=frozen, direct=False, steps=steps)
+        given = {"params": start, "freeze": frozen, "steps": steps, "trails": trails}
+        start = dslam.fit(list(walks.values()), method, direct=False, shrink=False, **given)
     return start
 
 
@@ -62,7 +72,7 @@ def in_sites(data: Path, walks: Walks, start: dslam.Params) -> dslam.Params:
         site = dslam.build_site(merge(mappers, mall, apart=True), start, plan=plan)
         visits.append(merge(visitors, f"visitors of {mall}, split {first}", apart=True).replace(site=site))
     frozen = matching("*") - matching("site")
-    return dslam.fit(visits, params=start, freeze=frozen, direct=False, steps=40, user_particles=256)
+    return dslam.fit(visits, params=start, freeze=frozen, direct=False, steps=40, shrink=False, user_particles=256)
 
 
 def recipe(data: Path, walks: Walks) -> dslam.Params:
