@@ -43,10 +43,9 @@ def walking(walks: Walks) -> dslam.Params:
 
 REFINEMENTS = (
     ("joint", ["anchors", "trails", "joint"], 120, "all"),
-    ("joint", ["anchors.p0*", "anchors.noise", "anchors.signature_*"], 60, "none"),
     ("smooth", ["smooth"], 40, "all"),
 )
-"""The method, what it learns, its steps and its trails. Beside trails, anchors say too little to be learned."""
+"""The method, what it learns, its steps and its trails."""
 
 
 def refined(walks: Walks, start: dslam.Params, stages: tuple = REFINEMENTS) -> dslam.Params:

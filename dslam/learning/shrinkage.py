@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dslam import estimators
 from dslam.learning.examples import Example
 from dslam.learning.labels import Labels
 from dslam.learning.scores import targets_of
@@ -58,14 +59,14 @@ def shares_to_keep(job: Job, fitted: Params, examples: list[Example], frozen: Co
     if not all(example.recording.from_phones for example in examples):
         return {}
     targets = [targets_of(e.training, worth=different_ground(e.training, job.bare)) for e in examples]
-    unread = matching(name for name in ("joint", "smooth") if name != job.method.name)
+    unread = {name for name in values_of(fitted) if name.partition(".")[0] in {*estimators.names()} - {job.method.name}}
 
     def cost(shares: dict[str, float]) -> float:
         values = shrunk(job.bare, fitted, shares, frozen)
         tried = replace(job, params=fitted.replace(values))
         surprise = sum(label_surprise(tried, *each) for each in zip(examples, targets, strict=True))
         prior = sum(penalty(by) for name, by in shifts_to(job.bare, values).items() if name not in unread)
-        return np.nan_to_num(surprise + prior, nan=np.inf)
+        return float(np.nan_to_num(surprise + prior, nan=np.inf))
 
     least = cost(kept := dict.fromkeys(_parts(frozen), 1.0))
     for part in list(kept):

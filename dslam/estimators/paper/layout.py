@@ -96,7 +96,7 @@ def _likely_anchors(scene: Scene, settings: Settings, at_once: int) -> int:
     if settings.literal:
         sightings = np.bincount(scene.sightings.user, minlength=1).max()
     elif at_once > 2:
-        sightings = min(sightings, 24 + 4 * math.isqrt(sightings), np.inf if scene.from_phones else 10 * users)
+        sightings = min(sightings, 24 + 4 * math.isqrt(sightings), sightings if scene.from_phones else 10 * users)
     return max(len(scene.known.kind) + int(sightings), 8)
 
 
