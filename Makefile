@@ -23,10 +23,11 @@ serve:
 	data=$$(mktemp -d) && trap 'rm -rf "$$data"' EXIT INT && $(RUN) dslam serve --data "$$data" --demo $(ARGS)
 
 # The workers share one compilation cache, which starts empty. Tests compile much and run little, so XLA optimises nothing.
+QUICK = --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1
 test: install-dev
 	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
 	DSLAM_CACHE="$$cache" JAX_COMPILATION_CACHE_DIR="$$cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.1 \
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(RUN) pytest -n 2 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$(QUICK)" $(RUN) pytest -n 2 --dist worksteal $(ARGS)
 
 lint: install-dev
 	$(RUN) ruff check .

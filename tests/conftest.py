@@ -5,10 +5,12 @@ from pathlib import Path
 import pytest
 
 import dslam.live.buffer  # noqa: F401  (it keeps an empty recording, which must not hold a test's table)
+from dslam.cli import collect_less_often
 from dslam.estimators import REGISTERED
 from dslam.model.params import FACTORS
 from dslam.schema import BUILT_IN, TABLES
 
+collect_less_often()
 SHARED = Path(os.environ.get("DSLAM_SHARED", Path(__file__).parents[2] / "shared"))
 
 
