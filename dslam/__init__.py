@@ -23,6 +23,7 @@ _HOMES = {
     "convert": "dslam.sensing",
     "fit": "dslam.learning.pipeline",
     "load": "dslam.inputs.loading",
+    "load_plan": "dslam.plans",
     "objective": "dslam.learning.objective",
     "parameter": "dslam.model.parameter",
     "register_factor": "dslam.registry",

@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
             args.method,
             params=args.params,
             site=args.site,
-            plan=args.plan,
+            plan=options.plan_of(args),
             freeze=[name for names in args.freeze for name in names.split(",")],
             steps=STEPS if args.steps is None else args.steps,
             direct=not args.no_direct,

@@ -2,7 +2,8 @@
 
 The site holds anchors, WiFi, beacon and magnetic fingerprints, where people
 walk, and the plan if there is one. It holds no user's id and no time. Some of
-the walks need a start or a fix; the others are placed by those.
+the walks need a start or a fix; the others are placed by those. A survey of
+standing scans serves too: a table with x, y and a column for each access point.
 """
 
 import argparse
@@ -14,6 +15,7 @@ log = logging.getLogger(__name__)
 
 EXAMPLES = """\
   dslam map logs -o mall --plan floor.geojson
+  dslam map trainingData.csv -o campus
   dslam map later-logs -o mall --site mall --overwrite    (update it)
   dslam track visitor.txt -o visit --site mall"""
 
@@ -42,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     report.contents("Read", recording)
     if args.floor_height is not None:
         recording = dslam.convert(recording, params=args.params, floor_height=args.floor_height)
-    given = {name: getattr(args, name) for name in ("plan", "site", "use_labels", "seed")}
+    given = {name: getattr(args, name) for name in ("site", "use_labels", "seed")} | {"plan": options.plan_of(args)}
     site = dslam.build_site(recording, args.params, **given)
     site.save(args.output, overwrite=args.overwrite)
 

@@ -5,6 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from dslam.errors import InputError
 from dslam.settings import CHOICES, Settings
 from dslam.shipped import shipped_names
 
@@ -53,6 +54,21 @@ def add_site(parser: argparse.ArgumentParser, meaning: str = "a site from `dslam
     """`--site` and `--plan`."""
     parser.add_argument("--site", type=Path, metavar="SITE", help=meaning)
     parser.add_argument("--plan", type=Path, metavar="PATH", help="a floor plan's file, or a folder that holds one")
+    bearing = "clockwise, from north to the plan's +y (default: 0, unless the walks clearly say otherwise)"
+    parser.add_argument("--plan-bearing", type=float, metavar="DEGREES", help=bearing)
+    scale = "metres in a unit of the plan; starts, labels and results are in its units (default: likewise 1)"
+    parser.add_argument("--plan-scale", type=float, metavar="METRES", help=scale)
+
+
+def plan_of(args: argparse.Namespace) -> Any:
+    """The path, or the plan as its flags say that it is drawn."""
+    if args.plan_bearing is None and args.plan_scale is None:
+        return args.plan
+    if args.plan is None:
+        raise InputError("--plan-bearing and --plan-scale need --plan; a site keeps its own")
+    import dslam
+
+    return dslam.load_plan(args.plan, bearing=args.plan_bearing, scale=args.plan_scale)
 
 
 def add_animate(parser: argparse.ArgumentParser) -> None:

@@ -55,6 +55,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f'the server needs {error.name}: install dslam with its extra, "dslam[server]"') from error
     given = {name: getattr(args, name) for name in ("method", "params", "seed", "late", "users")}
     given |= {name: path and str(path) for name, path in (("site", args.site), ("plan", args.plan))}
+    if (plan := options.plan_of(args)) is not args.plan:
+        given |= {"plan_bearing": plan.bearing, "plan_scale": plan.scale}
     if args.demo:
         import dslam
 

@@ -98,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
         seeds=range(args.seed, args.seed + args.seeds),
         params=args.params,
         site=args.site,
-        plan=args.plan,
+        plan=options.plan_of(args),
         output=args.output,
         overwrite=args.overwrite,
         memory=args.memory,

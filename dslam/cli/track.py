@@ -63,7 +63,9 @@ def run(args: argparse.Namespace) -> int:
     report.contents("Read", recording)
     if args.floor_height is not None:
         recording = dslam.convert(recording, params=params, floor_height=args.floor_height)
-    result = dslam.track(recording, params, args.method, args.seed, site=args.site, plan=args.plan, settings=settings)
+    result = dslam.track(
+        recording, params, args.method, args.seed, site=args.site, plan=options.plan_of(args), settings=settings
+    )
 
     if args.animate:
         from dslam.plots.animation import draw_animation
@@ -74,7 +76,9 @@ def run(args: argparse.Namespace) -> int:
     else:
         result.save(args.output, overwrite=args.overwrite, exports=args.export)
 
-    walkers = result.tracks.filter(result.tracks["user"].is_duplicated())["user"].unique()
+    walkers = result.tracks.filter(result.tracks["user"].is_duplicated() | ("standing scans" in result.run["used"]))[
+        "user"
+    ].unique()
     if still := sorted(report.users_of(recording) - set(walkers)):
         log.warning("%d user(s) have no steps to track: %s", len(still), listing(still))
     if unplaced := result.unplaced:

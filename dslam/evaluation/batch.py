@@ -26,6 +26,7 @@ from dslam.recording import Recording
 from dslam.result import Result
 from dslam.settings import Settings, with_options
 from dslam.sites.site import GivenPlan, GivenSite, in_site, resolve_site
+from dslam.sites.standing import walkers
 from dslam.tracking.job import Job, check_seed, with_steps
 
 T = TypeVar("T")
@@ -115,7 +116,7 @@ def run_all(
     Calls that are given the same `shapes` reuse each other's compilations where they can.
     """
     for number, run in enumerate(runs):
-        if not isinstance(run.job.method, Filter):  # it need not bear threads
+        if not _is_compiled(run):  # it need not bear threads
             recording = _recording(run)
             yield then(number, partial(run.job.result, recording.without_labels(), run.given or recording))
     double = jax.enable_x64.value
@@ -141,6 +142,10 @@ def run_all(
         pool.shutdown(cancel_futures=True)
 
 
+def _is_compiled(run: Run) -> bool:
+    return isinstance(run.job.method, Filter) and (callable(run.source) or run.source.steps.height > 0)
+
+
 def _recording(run: Run) -> Recording:
     return run.source if isinstance(run.source, Recording) else run.source()
 
@@ -148,14 +153,19 @@ def _recording(run: Run) -> Recording:
 def _prepared(runs: Sequence[Run]) -> Iterator[_Prepared]:
     groups: dict[int, dict[tuple, dict[int, Run]]] = defaultdict(lambda: defaultdict(dict))
     for number, run in enumerate(runs):
-        if isinstance(run.job.method, Filter):
-            groups[id(run.source)][run.job.method.name, run.job.settings][number] = run
+        if _is_compiled(run):
+            maps = (
+                repr(jax.device_get(jax.tree.leaves(run.job.params.radio_maps)))
+                if getattr(run.source, "site", None)
+                else ""
+            )
+            groups[id(run.source)][run.job.method.name, run.job.settings, maps][number] = run
     for by_settings in groups.values():
         recording = _recording(next(run for alike in by_settings.values() for run in alike.values()))
-        for (_, settings), alike in by_settings.items():
-            method: Any = next(iter(alike.values())).job.method
-            scene = method.scene(recording.without_labels(), settings)
-            yield _Prepared(recording, scene, method.prepare(scene, settings), alike)
+        for alike in by_settings.values():
+            job: Any = next(iter(alike.values())).job
+            scene = job.scene(walkers(recording).without_labels())
+            yield _Prepared(recording, scene, job.method.prepare(scene, job.settings), alike)
 
 
 def _windows(runs: Sequence[Run], hardware: Hardware) -> Iterator[list[_Prepared]]:

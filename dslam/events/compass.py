@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 from numpy.typing import NDArray
 
 from dslam.events.arrays import Floats, Points, codes
-from dslam.events.walks import Walks
+from dslam.events.walks import Walks, bearing
+from dslam.recording import Recording
 
 _CATCH_UP = 0.15  # share of its length by which a step may differ from its plain version
 _COVERED = 0.9  # share of a user's steps that must have one
@@ -23,16 +23,17 @@ class Gyroscope(NamedTuple):
     field: Points  # µT, level, in the frame of `heading`; NaN where there is none
 
 
-def undo_compass(table: pl.DataFrame, walks: Walks) -> Gyroscope:
-    """From a `magnetic_field` table. Steps that it does not describe, such as edited ones, stay as they are."""
+def undo_compass(recording: Recording, walks: Walks) -> Gyroscope:
+    """From the `magnetic_field`. Steps that it does not describe, such as edited ones, stay as they are."""
     length = np.where(walks.is_head, 0, walks.length)
     heading = walks.heading.copy()
     revision = np.zeros(len(length))
     field = np.full(len(length), np.nan, complex)
-    table = table.drop_nulls().sort("user", "t", "revision")
+    table = recording.magnetic_field.drop_nulls().sort("user", "t", "revision")
     user, t = codes(table["user"], walks.names), table["t"].to_numpy()
     here = walks.present(user, t)
     east, north, plain, towards, turned = table["east", "north", "length", "heading", "revision"].to_numpy()[here].T
+    towards = towards + bearing(recording)
     row = walks.row(user[here], t[here])
     agrees = np.abs(plain * np.exp(1j * towards) - (length * np.exp(1j * heading))[row]) < _CATCH_UP * plain
     used = np.bincount(walks.user[row[agrees]], minlength=len(walks.names)) >= _COVERED * np.bincount(walks.user)
@@ -40,7 +41,7 @@ def undo_compass(table: pl.DataFrame, walks: Walks) -> Gyroscope:
     row = row[kept]
     length[row] = plain[kept]
     heading[row] = towards[kept]
-    field[row] = (east + 1j * north)[kept]
+    field[row] = (east + 1j * north)[kept] * np.exp(1j * bearing(recording))
     for each in np.flatnonzero(used):
         rows = np.arange(*np.searchsorted(walks.user, [each, each + 1]))
         own = walks.user[row] == each

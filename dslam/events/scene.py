@@ -15,6 +15,7 @@ from dslam.events.encounters import Encounters, LastReadings, find_encounters
 from dslam.events.factors import FactorRows, build_factors
 from dslam.events.landmarks import KnownAnchors, Sightings, all_kinds, build_known, build_sightings
 from dslam.events.matches import NO_MATCHES, Matches
+from dslam.events.screening import Seen, screened
 from dslam.events.trails.matcher import TrailMatcher, trail_choice
 from dslam.events.walks import Walks, build_walks, frame_centre, no_walks
 from dslam.model.anchors import KINDS
@@ -97,6 +98,7 @@ class SceneStream:
     matcher: TrailMatcher = field(default_factory=TrailMatcher.empty)
     clones: Clones = field(default_factory=lambda: empty(Clones))
     last_readings: LastReadings = field(default_factory=dict)
+    seen: Seen = field(default_factory=dict)
     skipped: Counter[str] = field(default_factory=Counter)
 
     @classmethod
@@ -115,6 +117,8 @@ class SceneStream:
     def feed(self, piece: Recording, settings: Settings, uses: Uses) -> Scene:
         """The scene of the next piece. Before another, the caller sets `walks` to the tail of this one's."""
         skipped, walks = self.skipped, build_walks(piece, self.skipped, self.before)
+        if uses.takes("wifi") or uses.takes("trails") or uses.takes("site"):
+            piece = screened(piece, walks, self.seen, skipped)
         sightings = piece.sightings if uses.takes("sightings") else piece.sightings.clear()
         self.kinds = all_kinds(self.kinds, sightings)
         seen = build_sightings(sightings, walks, self.kinds, skipped)
@@ -145,6 +149,7 @@ class SceneStream:
         self.clones = self.clones._replace(user=np.append(number, -1)[self.clones.user])  # nobody stays nobody
         names = set(self.walks.names)
         self.last_readings = {key: last for key, last in self.last_readings.items() if names.issuperset(key[:2])}
+        self.seen = {name: own for name, own in self.seen.items() if name in names}
 
 
 def build_scene(recording: Recording, settings: Settings, uses: Uses) -> Scene:

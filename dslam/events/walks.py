@@ -154,11 +154,16 @@ def frame_centre(recording: Recording) -> complex | None:
     return None
 
 
+def bearing(recording: Recording) -> float:
+    """What turns a heading from the east into one from the x axis of the recording's plan."""
+    return np.radians(recording.site.plan.bearing or 0) if recording.site and recording.site.plan else 0.0
+
+
 def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Counter[str], warn: bool) -> list[tuple]:
     """(joined, name, time of the start, x + iy or None, sigma, floor) of each user not yet known, in order."""
     found: dict[str, tuple] = {}
     seen = set(known)
-    ground = min((recording.site and recording.site.floors) or [0], key=abs)
+    ground = recording.site.ground if recording.site else 0
     for name, t, x, y, sigma, floor in sorted(recording.starts.iter_rows(), key=lambda row: row[1:4]):
         if name in seen or name in found:
             skipped["starts after a user's first"] += 1
@@ -171,7 +176,7 @@ def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Co
             for name, t in table.filter(pl.col("user").is_in(names)).group_by("user").agg(pl.col("t").min()).rows():
                 lost[name] = min(t, lost.get(name, t))
     unplaced = set(lost).difference(*(distinct(table["user"]) for table in placing))
-    if unplaced and warn and not (recording.site and recording.site.traffic.height):
+    if unplaced and warn and not (recording.site and recording.site.mapped.height):
         log.warning(
             "%d user(s) have no start (%s): each has a frame of their own, unless encounters or anchors place them",
             len(unplaced),
@@ -204,7 +209,7 @@ def build_walks(
     user = np.append(np.arange(len(names)), user[keep])
     t = np.append(head_times, t[keep])
     length = np.concatenate([before.length, zeros, steps["length"].to_numpy()[keep]])
-    heading = np.concatenate([before.heading, zeros, _wrap(steps["heading"].to_numpy()[keep])])
+    heading = np.concatenate([before.heading, zeros, _wrap(steps["heading"].to_numpy()[keep] + bearing(recording))])
     own_error = np.zeros((len(t), 3))
     if STEP_ERRORS[0] in steps.columns:
         own_error[len(names) :] = steps.select(STEP_ERRORS).fill_nan(0).fill_null(0).to_numpy()[keep]
@@ -262,7 +267,12 @@ def _floors(piece: Recording, names: list[str], joined: Floats, head_t: Floats, 
     rows = np.lexsort((value, sets, t, user))
     rows = rows[(t >= np.append(joined, np.inf)[user])[rows]]
     user, t, value, sets = user[rows], t[rows], value[rows], sets[rows]
+    # Many buildings have no floor 0, so the sum goes by storeys.
+    drawn = [n for n in piece.site.plan.floors if n is not None] if piece.site and piece.site.plan else []
+    gap = min(drawn, default=0) < 0 < max(drawn, default=0) and 0 not in drawn
+    value, start = value - gap * (sets & (value > 0)), start - gap * (start > 0)
     first, total = run_starts(user) | sets, np.cumsum(value)
     base = np.where(sets, 0, start[user]) - (total - value)
     t = np.where(t == joined[user], head_t[user], t)  # the fix that a user joins with also places their head
-    return user + 1j * t, total + base[first][np.cumsum(first) - 1]
+    storey = total + base[first][np.cumsum(first) - 1]
+    return user + 1j * t, storey + gap * (storey >= 0)

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
@@ -10,7 +10,7 @@ from dslam.errors import InputError
 from dslam.files.tables import without_duplicates
 from dslam.geo import Origin, to_geographic, to_local
 from dslam.recording import Recording
-from dslam.schema import TABLES
+from dslam.schema import COVARIANCE, TABLES
 
 logger = logging.getLogger(__name__)
 
@@ -68,3 +68,9 @@ def _may_overlap(pieces: list[pl.DataFrame]) -> bool:
         return len(pieces) > 1
     users = pl.concat([piece["user"].unique() for piece in pieces])
     return users.n_unique() < users.len()
+
+
+def scaled(table: pl.DataFrame, points: Iterable[tuple[str, str]], ratio: float) -> pl.DataFrame:
+    """The table with these points, and their covariances, in another unit."""
+    squares = [name for name in COVARIANCE if name in table.columns]
+    return table.with_columns(pl.col(squares) * ratio**2, *(pl.col(point) * ratio for point in points))

@@ -125,7 +125,17 @@ def from_description(content: Any) -> Params:
     units = {entry.name: entry.unit for entry in defaults.entries()}
     params = defaults.replace({name: _value(name, entry, units.get(name)) for name, entry in given.items()})
     check_params(params)
+    if version < 3:  # a site's scans were matched to their nearest neighbours, and had other scores
+        both = zip(defaults.entries(), params.entries(), strict=True)
+        by_source = {new.name: new.value.at[0].set(old.value[0]) for new, old in both if _is_by_source(new)}
+        params = params.replace(by_source)
+        if earlier := {name: given[name] for name in by_source if name in given}:
+            provenance = provenance | {"superseded": earlier}
     return dataclasses.replace(params, provenance=provenance, odometry=odometry)
+
+
+def _is_by_source(entry: Entry) -> bool:
+    return entry.name.startswith("site.") and entry.value.shape == (3,)
 
 
 def _from_version_1(given: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from dslam.errors import InputError
@@ -18,11 +19,14 @@ UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
 NEEDED = "the columns rssi and distance; or x, y, ap and rssi; or x, y and a column for each AP"
 _RSS = r"rssi?([ _]?[(\[]?dbm[)\]]?)?"
 _DISTANCE = r"(?:distance|dist|range)(?:[ _]?[(\[]?(m|cm|mm|ft)[)\]]?)?"
-_X, _Y = (rf"{axis}( ?[(\[]m[)\]])?" for axis in "xy")
+_X, _Y = (rf"{axis}( ?[(\[]m[)\]])?|{name}|{name[:3]}" for axis, name in (("x", "longitude"), ("y", "latitude")))
+WIDE_AP = r"(w?ap|mac|rssi?|bssid)[ _-]?\d+|[0-9a-f]{2}([:-][0-9a-f]{2}){5}"
 _AP = "ap|bssid|mac"
-_DEVICE = "device|phone|user|rx_model"
+_DEVICE = "device|phone|phoneid|user|rx_model"
 _RECORDING = "recording|file|log|session"
 _NOT_HEARD = 100
+_FAINTEST = -104.5  # dBm; some sets write not heard as -105, -110 or -200
+_STOREY, _HIGHEST = 3.7, 60.0  # metres; a table that begins higher has its heights above the sea
 _FAR_METRES = 50.0  # phones that are mostly further apart do not hear each other
 
 
@@ -32,13 +36,15 @@ def _find(names: list[str], pattern: str) -> str | None:
     return min(found, key=lambda name: (name not in pattern, pattern.find(name)), default=None)
 
 
-def _needed(path: Path) -> list[str] | None:
+def _needed(path: Path, survey: bool) -> list[str] | None:
     """The header's own names for the columns that make it a calibration table."""
     for names in header_names(read_head(path)):
         for patterns in (_X, _Y, _AP, _RSS), (_RSS, _DISTANCE), (_X, _Y):
             found = [name for pattern in patterns if (name := _find(names, pattern))]
             if len(found) == len(patterns) and (patterns != (_X, _Y) or len(names) > 7):
                 return found
+        if survey and len(aps := [name for name in names if re.fullmatch(WIDE_AP, name)]) >= 4:
+            return [name for pattern in (_X, _Y) if (name := _find(names, pattern))] or aps[:1]
     return None
 
 
@@ -72,23 +78,48 @@ def _metres(cells: Cells, distance: pl.Series, unit: str | None) -> pl.Series:
 
 
 def _wide_scans(cells: Cells, labels: pl.DataFrame, taken: list[str | None]) -> pl.DataFrame:
-    """A column is an AP's if all its numbers are RSS values, or 100 for not heard."""
+    """A column is an AP's if all its numbers are RSS values, or 100 for not heard. A silent scan has a row of none."""
     numbers = values.numbers(cells, [name for name in cells.frame.columns if name not in (LINE, *taken)])
-    is_ap = numbers.select((pl.all().is_between(-130, -1) | (pl.all() == _NOT_HEARD)).all() & (pl.all() < 0).any())
+    is_level = pl.all().is_between(-200, 0) | (pl.all() == _NOT_HEARD)
+    for name, fits in numbers.select(is_level.all()).row(0, named=True).items():
+        if not fits and re.fullmatch(WIDE_AP, name):
+            cells.refuse(
+                ~numbers.select(name).select(is_level)[name], name, ", which is no RSS in dBm, nor 100 for not heard"
+            )
+    is_ap = numbers.select(is_level.all() & (pl.all() < 0).any())
     if not (aps := [name for name, yes in is_ap.row(0, named=True).items() if yes]):
         raise InputError(f"has no column of RSS values in dBm: a calibration table needs {NEEDED}", cells.path)
     rows = numbers.select(aps).with_row_index(LINE).unpivot(index=LINE, variable_name="ap", value_name="rssi")
-    rows = rows.filter(pl.col("rssi") < 0)
-    return labels[rows[LINE]].with_columns(rows["ap"], rows["rssi"], scan=rows[LINE].cast(pl.String))
+    rows = rows.filter(pl.col("rssi").is_between(_FAINTEST, 0, "left"))
+    scans = labels.with_row_index(LINE).join(rows, LINE, how="left", maintain_order="left_right")
+    return scans.with_columns(scan=pl.col(LINE).cast(pl.String)).drop(LINE)
 
 
-def read_radio_table(path: Path, by: str | None, unit: str | None, skipped: Counter[str]) -> pl.DataFrame | None:
+def _floors(cells: Cells, column: str | None) -> pl.Series:
+    """Whole numbers as they are; heights count in storeys from 0 m, so that the files of one building agree."""
+    if column is None or cells.frame.is_empty():
+        return pl.repeat(None, cells.frame.height, dtype=pl.Int32, eager=True)
+    (numbers,) = _numbers(cells, [column])
+    if column == "floor":
+        cells.refuse(numbers != numbers.round(), column, ", which is no whole number")
+        return numbers.cast(pl.Int32)
+    rises = np.diff(heights := numbers.unique().sort().to_numpy())
+    storey = min(rises[rises > 1.5], default=_STOREY)
+    lowest = round(heights[0] / min(storey, 2 * _STOREY)) if abs(heights[0]) < _HIGHEST else 0
+    floors = lowest + np.append(0, np.cumsum(np.round(rises / storey) * (rises > 1.5)))
+    return numbers.replace_strict(heights, floors).cast(pl.Int32)
+
+
+def read_radio_table(
+    path: Path, by: str | None, unit: str | None, skipped: Counter[str], *, survey: bool = False
+) -> pl.DataFrame | None:
     """Rows of `rssi` and `distance`, or of `scan, x, y, floor, ap, rssi`; None for a file that is no such table.
 
     Both also have `device` and `group`, which is the column `by` or else names the recording. Absent ones are "".
+    A `survey` may lack positions, keeps its silent scans, and has numbers for floors.
     """
     with unpacked(path) as plain:
-        if plain.is_dir() or not (needed := _needed(plain)):
+        if plain.is_dir() or not (needed := _needed(plain, survey)):
             return None
         cells = replace(read_cells(plain, needed), path=path)
     names = cells.frame.columns
@@ -97,6 +128,8 @@ def read_radio_table(path: Path, by: str | None, unit: str | None, skipped: Coun
     device = _find(names, _DEVICE)
     group = by if by in names else device if by == "device" else None if by else _find(names, _RECORDING)
     labels = pl.DataFrame({"device": _text(cells, device), "group": _text(cells, group)})
+    if re.fullmatch(WIDE_AP, needed[0]):
+        return _wide_scans(cells, labels.with_columns(x=None, y=None, floor=None), [device, group])
     if not re.fullmatch(_X, needed[0]):
         rssi, distance = _numbers(cells, needed)
         table = labels.with_columns(rssi=rssi, distance=_metres(cells, distance, unit))
@@ -104,9 +137,15 @@ def read_radio_table(path: Path, by: str | None, unit: str | None, skipped: Coun
         x, y, *rest = _numbers(cells, needed[:2] + needed[3:])
         scale = UNITS[unit or "m"]
         floor = _find(names, "floor|z")
-        labels = labels.with_columns(x=x * scale, y=y * scale, floor=_text(cells, floor))
+        degrees = needed[0].startswith("lon") and (x.abs() <= 180).all() and (y.abs() <= 90).all()
+        degrees = degrees and all(((axis - axis.mean()).abs() < 0.2).all() for axis in (x, y))  # or it spans a country
+        if degrees and not survey:
+            raise InputError("has its positions in degrees: give x and y, in metres", path)
+        level = _floors(cells, floor) if survey else _text(cells, floor)
+        labels = labels.with_columns(x=x * scale, y=y * scale, floor=level, degrees=degrees)
         if not rest:
-            return _wide_scans(cells, labels, [*needed, floor, device, group])
+            scans = _wide_scans(cells, labels, [*needed, floor, device, group])
+            return scans if survey else scans.drop_nulls("ap")
         cells.refuse(cells.frame[needed[2]].is_null(), needed[2], "")
         rssi = rest[0]
         table = labels.with_columns(

@@ -17,6 +17,7 @@ from dslam.files.archives import bare_name
 from dslam.files.atomic import PathLike
 from dslam.files.merging import merge
 from dslam.files.recordings import read_recording
+from dslam.files.surveys import read_survey
 from dslam.files.units import check_clocks
 from dslam.inputs.notices import mapping_advice, nothing_in, report_files, report_logs
 from dslam.inputs.survey import WALKING, Contents, Survey, surveying
@@ -93,6 +94,7 @@ def _part(contents: Contents, folder: Path) -> Contents:
         logs={log: reader for log, reader in contents.logs.items() if log.is_relative_to(folder)},
         tables={folder: contents.tables[folder]} if folder in contents.tables else {},
         saved=[other for other in contents.saved if other == folder],
+        surveys=[path for path in contents.surveys if path.is_relative_to(folder)],
         plans=[other for other in contents.plans if other == folder],
         unreadable=[error for error in contents.unreadable if Path(error.file or "").is_relative_to(folder)],
         unknown=[path for path in contents.unknown if path.is_relative_to(folder)],
@@ -101,7 +103,7 @@ def _part(contents: Contents, folder: Path) -> Contents:
 
 def _read(inputs: list[Contents], survey: Survey, name: str) -> Recording:
     for contents in inputs:
-        if not (contents.logs or contents.tables or contents.saved):
+        if not (contents.logs or contents.tables or contents.saved or contents.surveys):
             raise nothing_in(contents, survey)
     parts = []
     by_file = dict[Path, pl.DataFrame]()
@@ -111,6 +113,10 @@ def _read(inputs: list[Contents], survey: Survey, name: str) -> Recording:
             read = read_recording(files, folder if folder in contents.saved else None)
             by_file |= {path: getattr(read[0], table) for table, path in files.items()}
             parts += read
+    surveys = [path for contents in inputs for path in contents.surveys]
+    names = [_printable(bare_name(survey.shown(path)).rpartition(".")[0] or path.stem) for path in surveys]
+    names = names if len({*names}) == len(names) else _distinct_names([survey.shown(p).resolve() for p in surveys])
+    parts += map(read_survey, surveys, names)
 
     logs, copies = _users({log: reader for c in inputs for log, reader in c.logs.items()}, survey)
     from_logs, about, unreadable = _read_logs(logs, inputs[0].root)

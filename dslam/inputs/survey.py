@@ -14,6 +14,7 @@ from dslam.files.archives import Unpacker, bare_name, is_archive
 from dslam.files.atomic import MARKERS, RECORDING_MARKER, RESULT_MARKER, recover, written_files
 from dslam.files.cells import header_names, plain_name
 from dslam.files.store import STORE
+from dslam.files.surveys import is_survey
 from dslam.files.text import read_head
 from dslam.files.workbooks import WORKBOOKS, write_sheets
 from dslam.logs import FORMATS, Format, phyphox
@@ -40,6 +41,8 @@ class Contents:
     """The folders that have a recording.json, or a server's store."""
     plans: list[Path] = field(default_factory=list)
     """The folders that have a floor plan of the competition."""
+    surveys: list[Path] = field(default_factory=list)
+    """Tables of standing scans."""
     unreadable: list[InputError] = field(default_factory=list)
     unknown: list[Path] = field(default_factory=list)
     """Files that look like data, but are no known table or log."""
@@ -169,6 +172,8 @@ class Survey:
                 self._count(path, found)
                 return
         name = _table_name(path) or (_by_columns(head) if path == found.root else None)
+        if name and not _fits(name, head) and is_survey(head, alone=path == found.root):
+            name = None
         if name and head.strip() and not _fits(name, head):
             found.namesakes.append(path)
         elif name and (head.strip() or path == found.root):
@@ -177,6 +182,9 @@ class Survey:
             found.saved.append(folder)
         elif path.name == PLAN_INFO:
             found.plans.append(folder)
+        elif path.suffix.lower() in (*_TABLE_SUFFIXES, ".txt") and is_survey(head, alone=path == found.root):
+            found.surveys.append(path)
+            self._count(path, found)
         elif path.suffix.lower() in _DATA_SUFFIXES or path.name.lower() == RECORDING_MARKER or _stray_table(path, head):
             found.unknown.append(path)
         elif head.strip() and path.suffix.lower() not in _TABLE_SUFFIXES:

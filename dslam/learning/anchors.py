@@ -182,6 +182,13 @@ def p0_problem(visits: Visits) -> Problem:
     return Problem(_p0_loss, data, ("anchors.p0", "anchors.p0_factor"))
 
 
+def _coincidence(visits: Visits) -> np.ndarray:
+    """Anchors of a sighting's kind in each m² of its floor's walked area, on average."""
+    table = pl.DataFrame({"anchor": visits.anchor, "word": visits.seen.word, "floor": visits.seen.point[:, 2]})
+    mapped = table.select(pl.col("anchor").n_unique().over("word", "floor")).to_series().to_numpy()
+    return np.mean(mapped / visits.seen.area)
+
+
 def _confusion(params: Params, visits: Visits) -> dict[str, np.ndarray]:
     told = (visits.true_kind >= 0) & (visits.true_kind < len(KINDS)) & (visits.seen.kind < len(KINDS))
     counts = np.zeros((len(KINDS), len(KINDS)))
@@ -213,7 +220,7 @@ def fit_anchors(params: Params, examples: list[Example], frozen: Collection[str]
     visits = find_visits(params, examples)
     if len(visits.anchor) < _FEWEST_SIGHTINGS:
         return Found({}, {})
-    values = _confusion(params, visits) | _signatures(visits)
+    values = _confusion(params, visits) | _signatures(visits) | {"anchors.coincidence": _coincidence(visits)}
     if np.isfinite(visits.noise).any():
         # A surveyor turns at the same waypoint each time, so labels can agree better than the places that they name.
         variance = np.median(visits.seen.variance) + np.median([e.training.usual_variance(params) for e in examples])

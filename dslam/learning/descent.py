@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from dslam.learning.objective import Objective
 from dslam.learning.problem import LEAST_NATS
 from dslam.learning.space import PRIOR_WIDTH, penalty
 from dslam.model.params import Params
@@ -24,8 +23,11 @@ class Step(NamedTuple):
     params: Params  # after it
 
 
-def descend(problem: Objective, count: int, widths: Mapping[str, np.ndarray], seed: int) -> Iterator[Step]:
-    """`widths` are the prior's, where a direct fit has narrowed it. What no piece's gradient speaks of stays put."""
+def descend(problem: Any, count: int, widths: Mapping[str, np.ndarray], seed: int) -> Iterator[Step]:
+    """Of an `Objective`, or the like. `widths` are the prior's, where a direct fit has narrowed it.
+
+    What no piece's gradient speaks of stays put.
+    """
     zeros = jax.device_get(problem.initial)
     point, unravel = ravel_pytree(zeros)
     given = ravel_pytree({name: zero + widths.get(name, PRIOR_WIDTH) for name, zero in zeros.items()})[0]

@@ -8,6 +8,7 @@ from dslam.learning.factors import fit_factors
 from dslam.learning.motion import fit_gyroscope, fit_motion
 from dslam.learning.problem import Found
 from dslam.learning.radio import fit_radio
+from dslam.learning.radio_map import fit_radio_maps
 from dslam.model.params import Params
 from dslam.progress import progress
 from dslam.settings import Settings
@@ -22,6 +23,7 @@ def fit_directly(start: Params, examples: list[Example], settings: Settings, fro
         lambda params: fit_gyroscope(params, examples, frozen),
         lambda params: fit_anchors(params, examples, frozen),
         lambda params: fit_radio(params, examples, settings, frozen),
+        lambda params: fit_radio_maps(params, examples, frozen),
         lambda params: fit_factors(params, examples, frozen),
     ]
     found = Found({}, {})

@@ -10,7 +10,6 @@ import polars as pl
 
 from dslam.compilation import use_disk_cache
 from dslam.errors import InputError
-from dslam.estimators.method import Method
 from dslam.events.scene import EVERYTHING, Scene, build_scene
 from dslam.learning.labels import Labels, build_labels
 from dslam.model.params import Params
@@ -19,7 +18,7 @@ from dslam.recording import Recording
 from dslam.schema import RAW_SENSORS, TABLES
 from dslam.settings import Settings
 from dslam.sites.site import GivenPlan, GivenSite, Site, in_site, resolve_site
-from dslam.tracking.job import with_steps
+from dslam.tracking.job import Job, with_steps
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +34,7 @@ class Example:
     scene: Scene  # with all the evidence between users, for the direct fits
     labels: Labels
     held: np.ndarray  # by label
-    _scenes: dict[str, Scene] = field(default_factory=dict)
+    _scenes: dict[tuple, Scene] = field(default_factory=dict)
 
     @property
     def is_carried(self) -> bool:
@@ -51,11 +50,12 @@ class Example:
         counts = {"users": len(self.scene.walks.names), "labels": len(self.held), "held_out": int(self.held.sum())}
         return {"name": self.recording.name} | counts
 
-    def scene_for(self, method: Method, settings: Settings) -> Scene:
-        """As that method sees it."""
-        if method.name not in self._scenes:
-            self._scenes[method.name] = method.scene(self.recording.without_labels(), settings)
-        return self._scenes[method.name]
+    def scene_for(self, job: Job) -> Scene:
+        """As its method sees it."""
+        key = job.method.name, self.recording.site and self.recording.site.under(job.params)
+        if key not in self._scenes:
+            self._scenes[key] = job.scene(self.recording.without_labels())
+        return self._scenes[key]
 
 
 def in_sites(
@@ -74,7 +74,7 @@ def in_sites(
 
 def _started(recording: Recording) -> Recording:
     """A labelled user with no start begins at their first label, as in a phone log; unless a site may place them."""
-    if recording.site and recording.site.traffic.height:
+    if recording.site and recording.site.mapped.height:
         return recording
     first = recording.truth.join(recording.starts, on="user", how="anti").sort("user", "t", "x", "y")
     first = TABLES["starts"].conform(first.unique("user", keep="first", maintain_order=True))
@@ -83,6 +83,7 @@ def _started(recording: Recording) -> Recording:
 
 def _example(recording: Recording, settings: Settings, params: Params | None) -> Example:
     steps = with_steps(recording.without_labels(), params)
+    recording = in_site(recording, steps.site, None)  # its scale may have been found
     raw = {name: TABLES[name].empty() for name in RAW_SENSORS}
     recording = _started(steps.replace(truth=recording.truth, true_anchors=recording.true_anchors, **raw))
     scene = build_scene(recording.without_labels(), settings, EVERYTHING.without("site", "plan"))

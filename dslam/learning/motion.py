@@ -179,7 +179,7 @@ def fit_gyroscope(params: Params, examples: list[Example], frozen: Collection[st
     labelled = []
     for example in examples:
         labels = example.training
-        bare = undo_compass(example.recording.magnetic_field, labels.walks)
+        bare = undo_compass(example.recording, labels.walks)
         if len((labels := labels.take(bare.used[labels.user])).t):
             labelled.append(replace(labels, walks=replace(labels.walks, length=bare.length, heading=bare.heading)))
     if not labelled:

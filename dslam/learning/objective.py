@@ -33,8 +33,8 @@ from dslam.settings import Settings, with_options
 from dslam.sites.site import GivenPlan, GivenSite
 from dslam.tracking.job import Job
 
-UNEXPLAINED = ("labels.noise", "*.inflation", "odometry")
-"""No gradient moves these. The first two would stand in for any error, which the model is to explain."""
+UNEXPLAINED = ("labels.noise", "*.inflation", "odometry", "wifi_map", "beacon_map")
+"""No gradient of a run moves these. The first two would stand in for any error, which the model is to explain."""
 _IN_THE_EVIDENCE = ("motion", "anchors.noise", "anchors.p0*", "ranges", "bluetooth", "wifi", "trails.corridor_*")
 _NO_DENSITY = ("*.decorrelation", "*.pair_*", "*.stuck", "*.linear", "*.quadratic", "*.logarithmic", *STRIDE_MODEL)
 """The evidence is no density in these. It grows as a tempering exponent falls, or as the world shrinks."""
@@ -133,7 +133,7 @@ class Objective:
         if (example := self._examples.get(recording)) is None:
             raise InputError(f"there is no recording {recording}, or it was left out for want of labels")
         job = self._job
-        scene = example.scene_for(job.method, job.settings)
+        scene = example.scene_for(job)
         walks, t = scene.walks, rows["t"].to_numpy()
         if ((user := codes(rows["user"], walks.names)) < 0).any():
             raise InputError(f"the user {rows['user'][int(user.argmin())]!r} has no track", example.recording.name)

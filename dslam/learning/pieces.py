@@ -51,7 +51,7 @@ def _cut(recording: Recording, scene: Scene, job: Job) -> Iterator[tuple[Recordi
         return
     for half in _halves(recording, scene):
         if half.steps.height:
-            yield from _cut(half, job.method.scene(half.without_labels(), job.settings), job)
+            yield from _cut(half, job.scene(half.without_labels()), job)
 
 
 def _training(example: Example, recording: Recording, scene: Scene) -> Targets:
@@ -74,7 +74,7 @@ def roomy_events(scene: Scene, job: Job) -> Events:
 
 def build_pieces(examples: list[Example], job: Job, *, labels: bool) -> list[Piece]:
     """Parts of the recordings whose gradient is affordable. With `labels`, those that have any to train on."""
-    scenes = [(example, example.scene_for(job.method, job.settings)) for example in examples]
+    scenes = [(example, example.scene_for(job)) for example in examples]
     if not isinstance(job.method, Filter):
         return [Piece(Solution(job, scene), targets_of(example.training)) for example, scene in scenes]
     parts = [(example, *part) for example, scene in scenes for part in _cut(example.recording, scene, job)]

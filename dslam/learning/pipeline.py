@@ -89,7 +89,7 @@ class _Fit:
         if self.labels:
             found: Any = held_out(job, self.examples, warn=stage == "before")
         else:
-            scenes = (example.scene_for(job.method, job.settings) for example in self.examples)
+            scenes = (example.scene_for(job) for example in self.examples)
             found = sum(job.method.estimate(s, job.bare, job.key, job.settings).log_evidence or 0.0 for s in scenes)
             if not found:
                 cause = "it takes encounters, anchors, fixes or trails, and a filter that gives its log evidence"
@@ -213,7 +213,7 @@ def fit(
         smoother = estimators.get(chosen.companion or chosen.name)
         work.descend(replace(job, method=through), frozen | matching(getattr(smoother, "groups", ())), steps)
         if labels and isinstance(smoother, Smoother) and not ground:
-            scenes = [example.scene_for(smoother, job.settings) for example in examples]
+            scenes = [example.scene_for(replace(job, method=smoother)) for example in examples]
             own = {name for name in matching(smoother.groups) if any(smoother.reads_parameter(s, name) for s in scenes)}
             work.descend(replace(job, method=smoother), frozen | (matching("*") - own), steps)
         work.weigh()

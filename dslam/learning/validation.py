@@ -14,7 +14,9 @@ from dslam.learning.scores import Targets, label_score, misses, surprise, target
 from dslam.learning.space import penalty, shifted, values_of
 from dslam.model import plane
 from dslam.model.params import Params
+from dslam.tracking import unused
 from dslam.tracking.job import Findings, Job
+from dslam.tracking.tables import chapter_of
 
 Figures = dict[str, float | None]
 _SHIFTS = np.linspace(-4, 4, 161, dtype="f4")  # of the log of an inflation
@@ -33,7 +35,7 @@ def _at_labels(params: Params, position: Array, cov: Array, targets: Targets) ->
 
 def label_surprise(job: Job, example: Example, targets: Targets) -> float:
     """The labels' tempered negative log likelihood."""
-    estimate = job.estimate(example.scene_for(job.method, job.settings))[1]
+    estimate = job.estimate(example.scene_for(job))[1]
     return float(targets.exponent @ np.asarray(_at_labels(job.bare, estimate.position, estimate.cov, targets)[3]))
 
 
@@ -41,12 +43,14 @@ def held_out(job: Job, examples: list[Example], *, warn: bool = False) -> Figure
     """On the whole of each recording that has held-out labels. With `warn`, it says what `track` would."""
     parts = []
     for example in (example for example in examples if example.held.any()):
-        _, estimate, contradictions = job.estimate(example.scene_for(job.method, job.settings))
+        scene, estimate, contradictions = job.estimate(example.scene_for(job))
         parts.append(
             _at_labels(job.bare, estimate.position, estimate.cov, targets_of(example.labels.take(example.held)))
         )
         if warn:
             Findings(contradictions, evicted=int(estimate.evicted)).warn()
+            floors = np.unique(chapter_of(scene, estimate).rows.floor).tolist()
+            unused.warn(unused.causes(example.recording, scene, floors), unused.strangers(example.recording))
     scores, errors, squares, _ = (np.concatenate(column).astype(float) for column in zip(*parts, strict=True))
     found = {"median": np.median(errors), "mean": errors.mean(), "coverage95": np.mean(squares < CHI2_95)}
     return {name: rounded(value) for name, value in (found | {"score": scores.mean()}).items()}
@@ -66,7 +70,7 @@ def fit_inflation(job: Job, examples: list[Example], start: Params) -> dict[str,
     job = replace(job, params=job.params.replace({name: values_of(start)[name]}))
     loss = np.array(jax.vmap(penalty)(_SHIFTS))
     for example in (example for example in examples if not example.held.all()):
-        estimate = job.estimate(example.scene_for(job.method, job.settings))[1]
+        estimate = job.estimate(example.scene_for(job))[1]
         loss += _scores(job.bare, estimate.position, estimate.cov, targets_of(example.training))
     if not np.isfinite(loss).all():
         return {}

@@ -50,7 +50,7 @@ class Engine(SceneStream):
         return engine
 
     def _scene(self, setup: Setup, piece: Recording) -> Scene:
-        piece = piece.replace(site=setup.site) if setup.site else piece
+        piece = piece.replace(site=setup.site.under(setup.params)) if setup.site else piece
         return self.review.heeded(self.feed(piece, setup.settings, setup.method.wants()))
 
     def advance(self, setup: Setup, piece: Recording, start: float) -> Callable[[], Chapter]:
@@ -129,5 +129,5 @@ class Engine(SceneStream):
         )
 
     def copy(self) -> "Engine":
-        changing = {name: copy(getattr(self, name)) for name in ("last_readings", "used", "skipped", "review")}
+        changing = {name: copy(getattr(self, name)) for name in ("last_readings", "seen", "used", "skipped", "review")}
         return replace(self, filter=deepcopy(self.filter), beliefs=self.beliefs.padded(len(self.slot)), **changing)

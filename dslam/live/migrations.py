@@ -43,7 +43,7 @@ def upgrade_engine(arrays: Arrays, name: str, new: Engine, setup: Setup, version
     prefix = f"{name}.filter."
     saved = {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
     saved, sizes = setup.method.upgrade(saved, version)
-    for part in "review", "filter", "clones", "floor_shift":
+    for part in "review", "filter", "clones", "floor_shift", "seen":
         arrays = flatten(getattr(new, part), f"{name}.{part}") | arrays
     arrays[prefix + "log_evidence"] = np.array(np.nan)
     if sizes is None:  # it had no state beside the beliefs, from which everybody returns

@@ -21,13 +21,15 @@ from dslam.live import checkpoint
 from dslam.live.advice import advise
 from dslam.live.intake import Intake
 from dslam.live.pipeline import Pipeline
+from dslam.live.prediction import Present
 from dslam.live.stepper import Setup
 from dslam.model.params import Params
 from dslam.recording import Recording
 from dslam.result import Result, mark_unplaced
 from dslam.settings import Settings, with_options
-from dslam.sites.site import GivenPlan, GivenSite, in_frame, in_site
-from dslam.tracking.job import Findings, check_seed
+from dslam.sites.site import GivenPlan, GivenSite, in_frame, in_site, rescaled
+from dslam.tracking import unused
+from dslam.tracking.job import Findings, as_drawn, check_seed
 from dslam.tracking.tables import joined, track_table
 
 
@@ -81,16 +83,21 @@ class Tracker:
             raise InputError(f"update takes a Recording, as `between` gives it, not {type(recording).__name__}")
         pipeline = self._whole()
         recording = in_frame(recording, pipeline.intake.origin)  # the site's, if it has one
+        recording = rescaled(recording, pipeline.asked.site.scale) if pipeline.asked.site else recording
         pipeline.intake.check(recording)
         now = None if now is None else checked("now", now, -1e11, 1e11)
         self._broken = True  # the filter works in place, so an interrupted update cannot be undone
         present = pipeline.take(recording, now)
         self._broken = False
-        return track_table(*(present or pipeline.present()))
+        return self._as_drawn(present or pipeline.present())
 
     def positions(self) -> pl.DataFrame:
         """A row with the columns of `Result.tracks` for each user who is not idle, as of their latest step."""
-        return track_table(*self._whole().present())
+        return self._as_drawn(self._whole().present())
+
+    def _as_drawn(self, present: Present) -> pl.DataFrame:
+        table, site = track_table(*present), self._pipeline.asked.site
+        return site.as_drawn(table) if site else table
 
     def advice(self, duty: float = 0.5) -> pl.DataFrame:
         """For each user of `positions()`, which radios to have on and how fast to sample until the next advice.
@@ -120,11 +127,12 @@ class Tracker:
         tables["tracks"] = mark_unplaced(tables["tracks"], framed=bool(engine and engine.framed))
         findings = engine.review.findings(engine.filter.evicted) if engine else Findings([])
         Findings([], evicted=findings.evicted).warn()  # each review has warned of the rest
+        unused.warn(unused.lacking_floors(setup.site, tables["tracks"]["floor"].unique()))
         skipped = intake.skipped_before + intake.skipped + (engine.skipped if engine else Counter())
         run = replace(setup, settings=end.asked.settings).describe(
             findings, dict(engine.used if engine else {}), skipped, engine and engine.filter.log_evidence
         )
-        return Result(**tables, run=run, origin=intake.origin)
+        return as_drawn(Result(**tables, run=run, origin=intake.origin), setup.site)
 
     def drain(self) -> Result:
         """The tracks and encounters of the ticks since the last call, which leave the history, and the map so far.
@@ -140,7 +148,7 @@ class Tracker:
         engine.forget_the_absent(pipeline.settled())  # only now, as it numbers the users anew
         if intake.sensors:
             intake.sensors.forget(set(engine.walks.names), intake.clock - 3600)
-        return Result(**tables, run={"framed": engine.framed}, origin=intake.origin)
+        return as_drawn(Result(**tables, run={"framed": engine.framed}, origin=intake.origin), pipeline.asked.site)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a checkpoint, whole or not at all. It replaces an earlier checkpoint; other files need `overwrite`."""

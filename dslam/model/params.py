@@ -19,6 +19,7 @@ from dslam.model.motion import OdometryFactor
 from dslam.model.parameter import Domain, Scalar, parameter
 from dslam.model.plan import PlanFactor
 from dslam.model.radio import RadioFactor, RangeFactor, WifiFactor
+from dslam.model.radio_map import RadioMap
 from dslam.model.site import SiteFactor
 from dslam.model.trails import CorridorFactor, TrailFactor
 
@@ -185,6 +186,8 @@ class Params(eqx.Module):
     smooth: SmoothParams = eqx.field(default_factory=SmoothParams)
     plan: PlanFactor = eqx.field(default_factory=PlanFactor)
     site: SiteFactor = eqx.field(default_factory=SiteFactor)
+    wifi_map: RadioMap = eqx.field(default_factory=RadioMap)
+    beacon_map: RadioMap = eqx.field(default_factory=RadioMap)
     locate: LocateParams = eqx.field(default_factory=LocateParams)
     labels: LabelParams = eqx.field(default_factory=LabelParams)
     paper: PaperParams = eqx.field(default_factory=PaperParams)
@@ -216,6 +219,10 @@ class Params(eqx.Module):
     def bare(self) -> "Params":
         """A copy without `provenance` and `odometry`. Bare sets have one structure: they stack, and share programs."""
         return dataclasses.replace(self, provenance={}, odometry={}) if self.provenance or self.odometry else self
+
+    @property
+    def radio_maps(self) -> tuple[RadioMap, RadioMap]:
+        return self.wifi_map, self.beacon_map
 
     def factor(self, name: str) -> AbstractFactor:
         """A kind of evidence, such as "bluetooth" or "fixes", with these values."""

@@ -1,10 +1,11 @@
 """What a mapped site says of a position: the places that look like what the phone sensed, and where people walk.
 
-A fingerprint has the likelihood `(1 + Σ weight * kernel(position - place)) ** tempering`. The 1 stands for a
-place that the site lacks, so evidence that fits nowhere has no pull. Kernels are Student-t with 4 degrees of freedom.
+A fingerprint has the likelihood `(background + Σ weight * kernel(position - place)) ** tempering`, against a place that
+nobody has mapped. There the background is 1, so the site has no pull. Kernels are Student-t with 4 degrees of freedom.
+For a scan they stand for the likelihood of `radio_map`, and for a magnetic fingerprint they are its best matches.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,9 @@ NEVER = -1e4
 """A log weight that stands for none, and still adds up and differentiates."""
 DIRECTIONS = 4
 """Bins of the direction of walking, within half a turn."""
+MAPPED = DIRECTIONS
+"""A further layer of the traffic: 1 where the site is mapped, which fades to 0."""
+_SUREST = 8.0  # log odds
 
 
 class Places(NamedTuple):
@@ -39,7 +43,8 @@ class Lookalikes(NamedTuple):
     position: Float[Array, "places 2"]
     floor: Int[Array, " places"]
     variance: Float[Array, " places"]  # of the place on the map
-    terms: Float[Array, "places terms"]  # of its score
+    spread: Float[Array, " places"]  # variance of the part of a scan's likelihood that it stands for
+    terms: Float[Array, "places terms"]  # of its score; for a scan its log odds against all unmapped places
 
 
 class SiteFactor(AbstractFactor):
@@ -47,28 +52,43 @@ class SiteFactor(AbstractFactor):
 
     group = "site"
 
-    noise: Float[Array, "3"] = parameter([1.0, 3.5, 7.0], "m, by source")
-    noise_slope: Float[Array, "3"] = parameter([-0.1, -0.4, -0.2], "log ratio per unit of score, by source", "real")
-    score_weights: Float[Array, "7"] = parameter([1.0] * 7, "ratio, by term of a magnetic match's score", "real")
-    map_share: Float[Array, "3"] = parameter([0.3, 0.6, 0.7], "share of a place's variance, by source")
-    odds: Float[Array, "3"] = parameter([350.0, 2e5, 2e4], "m², by source")
-    odds_slope: Float[Array, "3"] = parameter([1.0, 1.0, 0.3], "log ratio per unit of score, by source", "real")
-    sharpness: Float[Array, "3"] = parameter([2.5, 5.0, 3.0], "log ratio per unit of score, by source")
-    vagueness: Float[Array, "3"] = parameter([0.8, 0.4, 0.8], "power of a place's variance, by source", "real")
+    noise: Float[Array, "3"] = parameter([1.0, 1.5, 2.0], "m, by source")
+    noise_slope: Float[Array, "3"] = parameter([-0.1, 0, 0], "log ratio per unit of score, by source", "real", 0.2)
+    score_weights: Float[Array, "7"] = parameter([1.0] * 7, "ratio, by term of a magnetic match's score", "real", 0.4)
+    map_share: Float[Array, "3"] = parameter([0.3, 0.5, 0.5], "share of a place's variance, by source")
+    odds: Float[Array, "3"] = parameter([350.0, 500.0, 500.0], "m², by source", scale=2.0)
+    odds_slope: Float[Array, "3"] = parameter([1.0] * 3, "log ratio per unit of score, by source", "real", 0.4)
+    sharpness: Float[Array, "3"] = parameter([2.5, 1.0, 1.0], "log ratio per unit of score, by source", scale=0.5)
+    vagueness: Float[Array, "3"] = parameter([0.8, 0, 0], "power of a place's variance, by source", "real", 0.5)
+    background: Float[Array, "3"] = parameter(
+        [0.8, 0.1, 0.5], "chance that a mapped place does not look like itself, by source", "probability", 2.0
+    )
     weight: Float[Array, "3"] = parameter([1.0, 1.0, 1.0], "power of the likelihood, by source")
-    decorrelation: Float[Array, "3"] = parameter([3.0, 8.0, 6.0], "m, by source")
+    decorrelation: Float[Array, "3"] = parameter([3.0, 6.0, 6.0], "m, by source")
     # The error that all matches in an area share, and how far the belief takes it over.
-    lasting: Float[Array, "3"] = parameter([1.5, 3.5, 4.0], "m, by source")
-    lasting_slope: Float[Array, "3"] = parameter([-0.1, -0.4, -0.1], "log ratio per unit of score, by source", "real")
+    lasting: Float[Array, "3"] = parameter([1.5, 1.5, 2.0], "m, by source")
+    lasting_slope: Float[Array, "3"] = parameter([-0.1, 0, 0], "log ratio per unit of score, by source", "real", 0.2)
+    lasting_share: Float[Array, "3"] = parameter([0.3] * 3, "share of the places' variance, by source")
     reliance: Float[Array, "3"] = parameter([0.1, 1.0, 1.0], "share of a match's information, by source")
+    overlap: Float[Array, "3"] = parameter(
+        [0.3, 1.0, 1.0], "share of that variance at which a belief gains half, by source"
+    )
+    astray: Float[Array, "3"] = parameter([1e-3, 0.03, 0.01], "share of its squared distance that adds to the belief's")
     traffic_weight: Scalar = parameter(0.04, "1/m")
     traffic_floor: Scalar = parameter(0.06, "m/m²")
+    # For a scan with no walk around it
+    nearness: Scalar = parameter(1.2, "m from the mapped scans, within which it mostly is")
+    unmapped: Scalar = parameter(0.2, "odds that it is nowhere near them")
+    scan_inflation: Scalar = parameter(1.0, "ratio of covariances")
 
-    def log_likelihood(self, rows: tuple[int, Lookalikes], variable: tuple[Int[Array, " points"], Vector]) -> Number:
+    def log_likelihood(
+        self, rows: tuple[int, Lookalikes, "TrafficGrid"], variable: tuple[Int[Array, " points"], Vector]
+    ) -> Number:
         """Of one fingerprint, by its index into `TRAIL_SOURCES`, at each floor and position."""
-        source, found = rows
+        source, found, grid = rows
         places, _ = matched(self, source, found, scores(self, source, found))
-        return tempering(self, source, found.moved) * jnp.log(1 + density(places, *variable))
+        flat = background(self, source, found, traffic(grid, *variable, MAPPED))
+        return tempering(self, source, found.moved) * jnp.log(flat + density(places, *variable))
 
 
 def scores(params: SiteFactor, source: int, found: Lookalikes) -> Float[Array, " places"]:
@@ -80,15 +100,25 @@ def matched(params: SiteFactor, source: int, found: Lookalikes, score: Number) -
     """The kernels of one fingerprint, and the metres of error that it shares with its neighbours.
 
     The differences between scores say in which place the phone is. The best says whether it is in a mapped place at
-    all: where nobody has walked it is low, and all fingerprints there are off together.
+    all; for a scan that is their sum.
     """
-    best = jnp.where(found.used.any(), jnp.where(found.used, score, NEVER).max(), 0.0)
+    score = jnp.where(found.used, score, -_SUREST * 4)
+    best = _SUREST * jnp.tanh(jax.nn.logsumexp(score) / _SUREST) if source else score.max()
+    best = jnp.where(found.used.any(), best, 0.0)
     logits = params.sharpness[source] * (score - best) - params.vagueness[source] * jnp.log(found.variance + 1)
     log_odds = jnp.log(params.odds[source]) + params.odds_slope[source] * best
     log_weight = jnp.where(found.used, log_odds + jax.nn.log_softmax(jnp.where(found.used, logits, NEVER)), NEVER)
-    noise = params.noise[source] * jnp.exp(params.noise_slope[source] * score)
-    places = Places(found.position, found.floor, noise**2 + params.map_share[source] * found.variance, log_weight)
-    return places, params.lasting[source] * jnp.exp(params.lasting_slope[source] * best)
+    noise = params.noise[source] * jnp.exp(params.noise_slope[source] * (best if source else score))
+    variance = noise**2 + params.map_share[source] * found.variance + found.spread
+    typical = (jax.nn.softmax(log_weight) * (found.variance + found.spread)).sum()
+    lasting = params.lasting[source] * jnp.exp(params.lasting_slope[source] * best)
+    shared = jnp.sqrt(lasting**2 + params.lasting_share[source] * typical)
+    return Places(found.position, found.floor, variance, log_weight), shared
+
+
+def background(params: SiteFactor, source: int, found: Lookalikes, is_mapped: Number) -> Number:
+    """A fingerprint's likelihood far from all of its places. One that has none says nothing."""
+    return 1 - found.used.any() * is_mapped * (1 - params.background[source])
 
 
 def tempering(params: SiteFactor, source: int, moved: Number) -> Number:
@@ -131,7 +161,7 @@ def draw(places: Places, uniforms: Float[Array, "3 points"]) -> tuple[Int[Array,
 class TrafficGrid(NamedTuple):
     """Metres walked in each m², by direction. Cell [f, :, i, j] starts at `corner + cell * (i, j)`; the rim is 0."""
 
-    metres: Float[Array, "floors directions nx ny"]
+    metres: Float[Array, "floors layers nx ny"]
     floors: Int[Array, " floors"]
     corner: Float[Array, "2"]
     cell: Float[Array, ""]
@@ -142,13 +172,13 @@ def lane(heading: Number) -> Int[Array, "*batch"]:
     return jnp.round(heading * DIRECTIONS / jnp.pi).astype(int) % DIRECTIONS
 
 
-def traffic(grid: TrafficGrid, floor: Int[Array, " points"], position: Vector, lane: Int[Array, "*batch"]) -> Number:
+def traffic(grid: TrafficGrid, floor: Int[Array, " points"], position: Vector, lane: Any) -> Number:
     """The metres that were walked in each m², there and in that `lane`."""
     _, _, nx, ny = grid.metres.shape
     layer = ((floor == grid.floors[:, None]) * jnp.arange(1, len(grid.floors) + 1)[:, None]).sum(0) - 1
     i, j = cell_of(position, grid.corner, grid.cell, (nx, ny))
     # A floor that the site lacks is clipped to the first cell, which is on the rim.
-    return jnp.take(jnp.ravel(grid.metres), ((layer * DIRECTIONS + lane) * nx + i) * ny + j, mode="clip")
+    return jnp.take(jnp.ravel(grid.metres), ((layer * (MAPPED + 1) + lane) * nx + i) * ny + j, mode="clip")
 
 
 def log_traffic(params: SiteFactor, metres: Number) -> Number:

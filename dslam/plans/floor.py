@@ -33,6 +33,10 @@ class Floor(NamedTuple):
     walls: MultiLineString  # with gaps at the doors
     doors: MultiLineString
 
+    @property
+    def has_entrance(self) -> bool:
+        return bool(shapely.dwithin(self.doors, self.outline.boundary, 0.01))
+
     def transformed(self, move: Callable[[np.ndarray], np.ndarray]) -> "Floor":
         """The floor with every point moved."""
         return Floor(*(shapely.transform(part, move) for part in self))
@@ -72,8 +76,11 @@ def assemble(shapes: Iterable[tuple[Role, Geometry]]) -> Floor:
     partitions = shapely.intersection(shapely.boundary(rooms[~has_door]), joined(rooms).buffer(-2 * _SEAM))
     solid = _polygons(drawn["wall"] + drawn["obstacle"])
     lines = _lines(drawn["wall"] + drawn["obstacle"] + drawn["room"])
-    closed = shapely.union_all([*shapely.boundary([*rooms[has_door], solid]), *partitions, lines])
-    areas = [joined(outline)], [shapely.union_all(_polygons(drawn["obstacle"]).geoms)], rooms[~has_door]
+    # With a door in it, the outline is a wall like any other, and there is ground beyond it.
+    shell = joined(outline)
+    entrances = [shell.boundary] if not shell.is_empty and shell.boundary.intersects(gaps) else []
+    closed = shapely.union_all([*shapely.boundary([*rooms[has_door], solid]), *partitions, lines, *entrances])
+    areas = [shell], [shapely.union_all(_polygons(drawn["obstacle"]).geoms)], rooms[~has_door]
     return Floor._make([*map(_polygons, areas), _lines([closed.difference(gaps)]), _lines([closed.intersection(gaps)])])
 
 

@@ -1,13 +1,14 @@
 """From a path to a `Plan`: which files, which reader, and which frame."""
 
 import logging
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 import shapely
 
-from dslam.errors import InputError
+from dslam.errors import InputError, checked
 from dslam.files.archives import unpacked
 from dslam.files.text import read_head
 from dslam.geo import Origin, to_local
@@ -26,20 +27,35 @@ _WIDEST_METRES = 2000.0
 _NARROWEST_METRES = 0.5  # a plan that spans less than this is not in metres
 
 
-def load_plan(source: Plan | str | PathLike[str], origin: Origin | None = None) -> Plan:
+def load_plan(
+    source: Plan | str | PathLike[str],
+    origin: Origin | None = None,
+    *,
+    bearing: float | None = None,
+    scale: float | None = None,
+) -> Plan:
     """Read a plan's file, or a folder or archive that holds one.
 
-    A plan in longitude and latitude is put in the frame of `origin`, by default its own south-west corner.
+    `bearing` is the degrees, clockwise, from north to the plan's +y, and `scale` the metres in one of its units.
+    Starts, fixes, anchors and labels are taken to be drawn as the plan is, and so are the results. A plan in longitude
+    and latitude is put in the frame of `origin`, by default its own south-west corner.
     """
-    if isinstance(source, Plan):
-        return source.tied_to(origin)
-    if not isinstance(source, str | PathLike):
+    if not isinstance(source, Plan | str | PathLike):
         raise InputError(f"a plan must be a Plan, a file or a folder, not {type(source).__name__}")
-    with unpacked(Path(source)) as path:
-        return _read(path, origin)
+    scale = None if scale is None else checked("the plan's scale", scale, 1e-4, 1e3)
+    if isinstance(source, Plan):
+        plan = source.tied_to(origin)
+    else:
+        with unpacked(Path(source)) as path:
+            plan = _read(path, origin, scale or 1.0)
+    if plan.origin and (bearing or scale not in (None, 1)):
+        raise InputError("a plan in longitude and latitude has north up, and takes no bearing or scale")
+    plan = plan.in_units(scale or plan.scale)
+    bearing = 0.0 if bearing is None and plan.bearing is None and scale == 1 else bearing  # it is not to be guessed
+    return plan if bearing is None else replace(plan, bearing=checked("the plan's bearing", bearing, -360, 360))
 
 
-def _read(path: Path, origin: Origin | None) -> Plan:
+def _read(path: Path, origin: Origin | None, scale: float) -> Plan:
     files = _files_in(path) if path.is_dir() else [path.with_name(competition.MAP) if path.name == PLAN_INFO else path]
     if FORMAT.encode() in read_head(files[0])[:100]:
         return Plan.load(files[0]).tied_to(origin)
@@ -53,7 +69,7 @@ def _read(path: Path, origin: Origin | None) -> Plan:
         if len(files) > 1 and all(shape.floors is None for shape in found):
             raise InputError("is one of several plans here and names no floor: give one file, or add floors", file)
         shapes += found
-    return _in_metres(shapes, origin, path)
+    return _in_metres(shapes, origin, scale, path)
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -66,11 +82,12 @@ def _files_in(folder: Path) -> list[Path]:
     raise InputError(f"holds no plan: none of {', '.join(READERS)}", folder)
 
 
-def _in_metres(shapes: list[Shape], origin: Origin | None, path: Path) -> Plan:
+def _in_metres(shapes: list[Shape], origin: Origin | None, scale: float, path: Path) -> Plan:
     geometry = np.array([shape.geometry for shape in shapes])
     west, south, east, north = shapely.total_bounds([shape.geometry for shape in shapes if shape.role != "door"])
-    if max(east - west, north - south) >= _NARROWEST_METRES:
+    if max(east - west, north - south) >= _NARROWEST_METRES / max(scale, 1):
         origin = None
+        geometry = shapely.transform(geometry, lambda xy: scale * xy)
     elif abs(west) > 180 or abs(south) > 90:
         raise InputError("is too small for metres and out of range for degrees: the longitude comes first", path)
     else:
@@ -82,9 +99,10 @@ def _in_metres(shapes: list[Shape], origin: Origin | None, path: Path) -> Plan:
     numbers: list[int | None] = [*sorted(named)] or [None]
     placed = [(shape.role, part, shape.floors) for shape, part in zip(shapes, geometry, strict=True)]
     floors = {n: assemble((role, part) for role, part, on in placed if on is None or n in on) for n in numbers}
-    plan = Plan(floors, origin)
+    plan = Plan(floors, origin, scale=scale)
     if not (span := np.ptp(np.reshape(plan.bounds, (2, 2)), axis=0).max()) <= _WIDEST_METRES:
         raise InputError(
-            f"spans {span:,.0f} m, and the limit is {_WIDEST_METRES:,.0f}: give one venue, in metres", path
+            f"spans {span:,.0f} m, and the limit is {_WIDEST_METRES:,.0f}: give one venue, or --plan-scale",
+            path,
         )
     return plan

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -34,6 +34,10 @@ class Plan:
     floors: Mapping[int | None, Floor] = field(repr=False)
     origin: Origin | None = None
     """Latitude and longitude of x = y = 0, where the plan is georeferenced."""
+    bearing: float | None = None
+    """Degrees, clockwise, from north to its +y. None is 0, unless the walks clearly say otherwise."""
+    scale: float = 1.0
+    """Metres in a unit of the drawing. Starts, labels and results are in those units, and `floors` in metres."""
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
@@ -54,14 +58,20 @@ class Plan:
 
     def transformed(self, move: Callable[[Points], Points]) -> "Plan":
         """The plan with every point moved, as in `plan.transformed(lambda xy: 0.3048 * xy)`."""
-        return Plan({number: floor.transformed(move) for number, floor in self.floors.items()}, self.origin)
+        return replace(self, floors={number: floor.transformed(move) for number, floor in self.floors.items()})
+
+    def in_units(self, scale: float) -> "Plan":
+        """The same drawing, if a unit of it is so many metres."""
+        return (
+            self if scale == self.scale else replace(self.transformed(lambda xy: xy * scale / self.scale), scale=scale)
+        )
 
     def tied_to(self, origin: Origin | None) -> "Plan":
         """The plan in the frame of a recording. Unless both are georeferenced, their frames are taken to be one."""
         if (own := self.origin) is None or origin is None or tuple(origin) == own:
             return self
         moved = self.transformed(lambda xy: np.column_stack(to_local(*to_geographic(xy[:, 0], xy[:, 1], own), origin)))
-        return Plan(moved.floors, origin)
+        return replace(moved, origin=origin)
 
     def drawing(self) -> list[dict[str, Any]]:
         """Each floor's number and parts as plain lists. A polygon is a list of rings, and a line one of [x, y]."""
@@ -70,6 +80,7 @@ class Plan:
     def save(self, folder: str | PathLike[str]) -> None:
         """Write `plan.json` into a folder, such as a site's."""
         content = {"format": FORMAT, "format_version": VERSION, "origin": self.origin, "floors": self.drawing()}
+        content |= {"bearing": self.bearing, "scale": self.scale}
         write_file(Path(folder) / FILE_NAME, json.dumps(content, separators=(",", ":")) + "\n")
 
     @staticmethod
@@ -81,7 +92,11 @@ class Plan:
             given = {entry["floor"]: Floor.from_coordinates(entry) for entry in content["floors"]}
             floors = {None if number is None else int(number): floor for number, floor in given.items()}
             latitude, longitude = content["origin"] or (None, 0)
-            plan = Plan(floors, None if latitude is None else (float(latitude), float(longitude)))
-            if np.isfinite(plan.bounds).all():
+            drawn = (
+                None if (bearing := content.get("bearing")) is None else float(bearing),
+                float(content.get("scale", 1)),
+            )
+            plan = Plan(floors, None if latitude is None else (float(latitude), float(longitude)), *drawn)
+            if np.isfinite([*plan.bounds, plan.bearing or 0, plan.scale]).all() and plan.scale > 0:
                 return plan
         raise InputError("its floors or origin are not as dslam writes them", path)

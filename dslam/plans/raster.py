@@ -37,7 +37,7 @@ def rasterise(floors: Mapping[int | None, Floor], bounds: tuple[float, float, fl
 
 def _packed(floor: Floor, centres: Centres, cell: float) -> Int32[np.ndarray, "nx ny"]:
     whole = shapely.box(*centres[:, 0, 0] - 2 * _REACH, *centres[:, -1, -1] + 2 * _REACH)
-    outline = whole if floor.outline.is_empty else shapely.union_all(floor.outline.geoms)
+    outline = whole if floor.outline.is_empty or floor.has_entrance else shapely.union_all(floor.outline.geoms)
     ground = outline.difference(shapely.union_all(floor.obstacles.geoms))
     hall = ground.difference(joined(floor.rooms.geoms))
     fields = (

@@ -27,15 +27,15 @@ def draw_site(site: Site, path: str | PathLike[str]) -> None:
 
 def site_figure(site: Site) -> Figure:
     """Fingerprints are coloured by how well they are placed."""
-    corners = np.reshape(site.plan.bounds, (2, 2)) if site.plan else xy(site.traffic.head(1))
+    corners = np.reshape(site.plan.bounds, (2, 2)) if site.plan else xy(site.mapped.head(1))
     frame = [(floor, x, y) for floor in site.floors or [0] for x, y in corners.tolist()]
-    points = site.traffic["floor", "x", "y"]
+    points = site.mapped
     points = points.vstack(pl.DataFrame(frame, points.schema, orient="row"))
     figure, panels = floor_panels(points, [site.anchors], site.plan)
     legend: Legend = {"nothing known": {"fc": _UNKNOWN_COLOUR}}
     for floor, axes in panels.items():
         walked = site.traffic.filter(floor=floor).unique(["x", "y"], maintain_order=True)
-        _shade_unknown(axes, walked)
+        _shade_unknown(axes, site.mapped.filter(floor=floor))
         legend |= mark(axes, walked, "walked", marker="s", ms=2, mew=0, c="#9e9e9e", zorder=1)
         for known, (label, marker, size) in zip(site.fingerprints, _SOURCES, strict=True):
             if (here := known.floor == floor).any():
@@ -46,11 +46,12 @@ def site_figure(site: Site) -> Figure:
                 legend[label] = {"ls": "none", "marker": marker, "ms": np.sqrt(size) + 1, "c": "#2a788e"}
         legend |= draw_anchors(axes, site.anchors, floor, 0.7)
 
+    scans = sum(len(known.floor) for known in site.fingerprints[1:])
     width, height = figure.get_size_inches()
     bar = figure.add_axes((1 - 1.95 / width, 1 - 0.75 / height, 1.6 / width, 0.12 / height))
     figure.colorbar(_BY_SIGMA, bar, orientation="horizontal", extend="max").set_label("uncertainty (m)", fontsize=8)
     bar.tick_params(labelsize=8)
-    annotate(figure, f"Site: {site.traffic['metres'].sum():,.0f} m walked", legend, inches_down=1.2)
+    annotate(figure, f"Site: {site.traffic['metres'].sum():,.0f} m walked, {scans:,} scans", legend, inches_down=1.2)
     return figure
 
 

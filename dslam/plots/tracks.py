@@ -46,12 +46,14 @@ def tracks_figure(result: Result) -> Figure:
     if len(users) <= MOST_NAMED:
         # Trailing spaces keep apart names that are shortened alike, or that are also the names of other entries.
         legend = {name + " " * (i + 1): {"color": USER_COLOURS[i]} for i, name in enumerate(_short_names(users))}
+    stands = pl.col("user").is_in(result.run.get("standing", []))
     for floor, axes in panels.items():
         here = pl.col("floor").fill_null(floor) == floor
-        legend |= _draw_walks(axes, tracks, floor, size)
+        legend |= _draw_walks(axes, tracks.filter(~stands), floor, size)
         if len(users) <= MOST_NAMED and len(panels) > 1:
-            legend |= _draw_elsewhere(axes, tracks, floor)
-        legend |= _draw_truth(axes, truth, floor, size)
+            legend |= _draw_elsewhere(axes, tracks.filter(~stands), floor)
+        legend |= _draw_truth(axes, truth, floor, size, as_points=bool(tracks.filter(stands).height))
+        legend |= _draw_scans(axes, tracks.filter(stands, here), size)
         legend |= mark(axes, meetings.filter(here), "encounter", marker="x", ms=3.5 * size, mew=0.7, c=MET_COLOUR)
         legend |= mark(axes, true_anchors.filter(here), "true anchor", ms=12 * size, mfc="none", mew=0.8, c="k")
         legend |= floors.draw_anchors(axes, result.anchors, floor, size)
@@ -95,6 +97,15 @@ def _draw_walks(axes: Axes, tracks: pl.DataFrame, floor: int, size: float) -> Le
     return legend
 
 
+def _draw_scans(axes: Axes, scans: pl.DataFrame, size: float) -> Legend:
+    """Each was placed on its own, so no line joins them."""
+    if scans.is_empty():
+        return {}
+    axes.scatter(scans["x"], scans["y"], 8 * size**2, colours(scans), lw=0, zorder=4)
+    floors.draw_ellipses(axes, scans.gather_every(-(-scans.height // _ELLIPSES)), 0.04)
+    return {"single scan": {"linestyle": "none", "marker": "o", "ms": 3, "color": USER_COLOURS[0]}}
+
+
 def _draw_elsewhere(axes: Axes, tracks: pl.DataFrame, floor: int) -> Legend:
     """The whole walks of those who visit this floor, so that the pieces on the panels can be joined by eye."""
     walks = tracks.filter((pl.col("floor") == floor).any().over("user"), pl.col("floor").n_unique().over("user") > 1)
@@ -106,11 +117,11 @@ def _draw_elsewhere(axes: Axes, tracks: pl.DataFrame, floor: int) -> Legend:
     return {"on another floor": style | {"color": USER_COLOURS[0]}}
 
 
-def _draw_truth(axes: Axes, truth: pl.DataFrame, floor: int, size: float) -> Legend:
+def _draw_truth(axes: Axes, truth: pl.DataFrame, floor: int, size: float, *, as_points: bool) -> Legend:
     """Dense labels make a line. Sparse ones are points, each tied to the estimate at its time."""
     here = truth.filter(pl.col("floor") == floor)
     gaps = truth.select(pl.col("t").diff().over("user"))["t"].drop_nulls().to_numpy()
-    if len(gaps) and np.median(gaps) <= _DENSE_SECONDS:
+    if len(gaps) and np.median(gaps) <= _DENSE_SECONDS and not as_points:
         draw_lines(axes, map(xy, _stretches(truth, floor)), colors="#cccccc", linewidths=2.5 * size, zorder=1)
         return {"truth": {"color": "#cccccc", "linewidth": 2.5}}
     ties = here.select("x", "y", "at_x", "at_y").to_numpy().reshape(-1, 2, 2)

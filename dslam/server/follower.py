@@ -14,6 +14,7 @@ import polars as pl
 from dslam.errors import InputError
 from dslam.files.store import NOBODY, about, frames_of, open_store
 from dslam.live.tracker import Tracker
+from dslam.plans import load_plan
 from dslam.recording import Recording
 from dslam.result import IS_PLACED
 from dslam.schema import ENCOUNTERS, MAP, TRACKS
@@ -45,6 +46,13 @@ class Head(NamedTuple):
     user: str
     received: float
     size: int
+
+
+def with_plan(options: dict[str, Any]) -> dict[str, Any]:
+    """The options of `Tracker`, from those that can be stored."""
+    options = dict(options)
+    drawn = {name: options.pop(f"plan_{name}") for name in ("bearing", "scale") if f"plan_{name}" in options}
+    return options | ({"plan": load_plan(options["plan"], **drawn)} if drawn else {})
 
 
 class Follower:
@@ -200,7 +208,7 @@ class Follower:
         self._begin()
 
     def _begin(self) -> None:
-        self.tracker = Tracker(**self.options)
+        self.tracker = Tracker(**with_plan(self.options))
         self.tracks.keep_only([])
         tracked, lat, lon = self.tracks.db.execute("SELECT seq, lat, lon FROM progress").fetchone()
         edges = "SELECT ifnull(max(seq), 0), (SELECT seq - size FROM messages WHERE +user != ? LIMIT 1) FROM messages"

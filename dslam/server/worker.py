@@ -34,14 +34,14 @@ def main() -> None:
         out.write(orjson.dumps(news) + b"\n")
         out.flush()
 
-    from dslam.server.follower import Follower  # slow to import, and the server may end meanwhile
+    from dslam.server.follower import Follower, with_plan  # slow to import, and the server may end meanwhile
     from dslam.server.rehearsal import Rehearsal
     from dslam.sites.site import resolve_site
 
     with locked(Path(setup["folder"]) / "tracker.lock", patience=60):
         try:
-            site = resolve_site(setup["options"].get("site"), setup["options"].get("plan"))
-            tell(plan=site and site.plan and site.plan.drawing())
+            site = resolve_site(setup["options"].get("site"), with_plan(setup["options"]).get("plan"))
+            tell(plan=site and site.plan and site.plan.in_units(1).drawing())
             follower = Follower(Path(setup["folder"]), setup["own_clock"], setup["options"])
         except InputError as error:
             return tell(error=str(error))

@@ -1,22 +1,22 @@
-"""A site's fingerprints, and the search for those that resemble a walker's."""
+"""A site's fingerprints, and the search for the magnetic ones that resemble a walker's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logsumexp
 
 from dslam.events.arrays import Floats, Ints, Points, ranks, run_starts, stack, take
-from dslam.events.trails import magnetic, pairing, scans
+from dslam.events.trails import magnetic, scans
 from dslam.events.trails.fingerprints import Fingerprints, no_fingerprints
 from dslam.model.trails import SCORE_TERMS
 
 WIDTHS = (magnetic.SIZE, 0), (scans.SIZE, scans.SIZE), (scans.SIZE, scans.SIZE)
 """How many values and names a fingerprint has, in the order of `TRAIL_SOURCES`."""
-CANDIDATES = (12, 16, 8)
-"""Places that are kept for each fingerprint of a walker."""
-_TERMS = (len(SCORE_TERMS) - 1, 1, 1)
+CANDIDATES = 12
+"""Places that are kept for each magnetic fingerprint of a walker."""
 _APART = (1.5, 2.5, 4.0)  # metres: each square of this side gives one candidate, so busy places do not crowd out others
-_KEPT = (48, 24, 24)  # fingerprints in such a square, which bounds a site by its area
+_KEPT = (48, 32, 24)  # fingerprints in such a square, which bounds a site by its area
 _NEAR = 12.0  # metres from the radio's candidates within which the field is compared: alone, it fits too many places
 _BATCH = 32
 
@@ -27,7 +27,7 @@ class References(NamedTuple):
     floor: Ints
     position: Points
     variance: Floats  # of the position, per axis
-    values: NDArray[np.float32]
+    values: NDArray[np.float32]  # of scans: dB above `radio_map.SILENCE`, and zero for none
     names: NDArray[np.uint32]  # hashes of the transmitters' names
 
     @staticmethod
@@ -50,44 +50,54 @@ class References(NamedTuple):
         return take(kept, np.lexsort((kept.position.imag, kept.position.real, kept.floor)))
 
 
-class Index:
-    """What searching one source of a site needs, worked out once."""
+class Found(NamedTuple):
+    """Where each fingerprint may have been made: [fingerprints, places], as in `site.Lookalikes`."""
 
-    def __init__(self, source: int, known: References) -> None:
-        self.source, self.known, self._square = source, known, known.squares(source)
-        self._names = np.unique(known.names)
+    used: NDArray[np.bool_]
+    position: Points
+    floor: Ints
+    variance: Floats
+    spread: Floats
+    terms: Floats
 
-    def search(
-        self, asking: Fingerprints, hints: Ints | None = None, hinted: Points | None = None
-    ) -> tuple[Ints, Floats]:
-        """Rows of the best candidates, -1 for none, [asking, candidates]; and the terms of their scores.
+    @property
+    def log_odds(self) -> Floats:
+        """That each scan was made in a mapped place."""
+        return logsumexp(np.where(self.used, self.terms[..., 0], -1e4), 1)
 
-        A fingerprint whose entry in `hints` is not -1 is compared only near that row of `hinted`.
-        """
-        rows = np.full((len(asking.t), CANDIDATES[self.source]), -1)
-        terms = np.zeros((*rows.shape, _TERMS[self.source]))
-        blank = no_fingerprints(0, 0)
-        if asking.names.size:  # a transmitter that is newer than the site says nothing against any place
-            asking = asking._replace(values=np.where(np.isin(asking.names, self._names), asking.values, 0))
-        for first in range(0, len(rows) if len(self._square) else 0, _BATCH):
-            own = np.arange(first, min(first + _BATCH, len(rows)))
-            allowed = np.ones((len(own), len(self._square)), bool)
-            if hints is not None and hinted is not None:
-                for row in np.flatnonzero(hints[own] >= 0):
-                    allowed[row] = (np.abs(self.known.position - hinted[hints[own[row]], :, None]) < _NEAR).any(0)
+    @staticmethod
+    def none(count: int, places: int, terms: int) -> "Found":
+        columns = (np.zeros((count, places), kind) for kind in (bool, complex, np.int64, float, float))
+        return Found._make([*columns, np.zeros((count, places, terms))])
+
+
+class MagneticIndex:
+    """What searching a site's magnetic fingerprints needs, worked out once."""
+
+    def __init__(self, known: References) -> None:
+        self._known, self._square = known, known.squares(0)
+
+    def search(self, asking: Fingerprints, hints: Points) -> Found:
+        """The best places. A fingerprint is compared only near its row of `hints`, unless that is not a number."""
+        known, found = self._known, Found.none(len(asking.t), CANDIDATES, len(SCORE_TERMS) - 1)
+        for first in range(0, len(asking.t), _BATCH):
+            own = np.arange(first, min(first + _BATCH, len(asking.t)))
+            allowed = np.array([~(np.abs(known.position - at[:, None]) >= _NEAR).all(0) for at in hints[own]])
             near = np.flatnonzero(allowed.any(0))
-            other = blank._replace(values=self.known.values[near], names=self.known.names[near])
-            i, j, found = pairing.SOURCES[self.source].compare(take(asking, own), other, allowed[:, near])
-            best = self._best(i, self._square[near[j]], found.sum(1))
-            at = own[i[best]], ranks(i[best])
-            rows[at], terms[at] = near[j[best]], found[best]
-        return rows, terms
+            other = no_fingerprints(0, 0)._replace(values=known.values[near])
+            i, j, terms = magnetic.compare(take(asking, own), other, allowed[:, near])
+            best = self._best(i, self._square[near[j]], terms.sum(1))
+            row = near[j[best]]
+            parts: tuple[Any, ...] = True, known.position[row], known.floor[row], known.variance[row], 0, terms[best]
+            for column, part in zip(found, parts, strict=True):
+                column[own[i[best]], ranks(i[best])] = part
+        return found
 
     def _best(self, own: Ints, square: Ints, score: Floats) -> Ints:
         """The best pairs of each asking fingerprint, at most one in a square, in order."""
         top = np.full((_BATCH, self._square.max() + 1), -np.inf)
         np.maximum.at(top, (own, square), score)
-        count = min(CANDIDATES[self.source], top.shape[1])
+        count = min(CANDIDATES, top.shape[1])
         least = np.partition(top, -count)[:, -count]
         pairs = np.flatnonzero((score == top[own, square]) & (score >= least[own]))
         pairs = pairs[np.lexsort((square[pairs], -score[pairs], own[pairs]))]

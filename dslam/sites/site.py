@@ -1,25 +1,31 @@
 """`Site`: all that is known of a building."""
 
+import zlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 
+import jax
 import numpy as np
 import polars as pl
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 from dslam.errors import InputError
+from dslam.events.screening import plain_name
 from dslam.events.trails.matcher import TrailMatcher
 from dslam.events.walks import Walks
-from dslam.files.merging import table_in_frame
+from dslam.files.merging import scaled, table_in_frame
 from dslam.geo import Origin
+from dslam.model.params import Params
+from dslam.model.radio_map import RadioMap
 from dslam.model.site import DIRECTIONS, TrafficGrid
 from dslam.model.trails import TRAIL_SOURCES
 from dslam.plans import Plan, load_plan
 from dslam.recording import Recording
 from dslam.schema import TABLES, Table
 from dslam.sites.matching import Candidates, match
-from dslam.sites.reference import Index, References
+from dslam.sites.radio import REACH, RadioIndex
+from dslam.sites.reference import MagneticIndex, References
 
 TRAFFIC = Table(("floor", "x", "y", "heading", "metres"))
 """Metres walked in each square metre along each direction, either way."""
@@ -40,47 +46,107 @@ class Site:
     plan: Plan | None = None
     origin: Origin | None = None
     """Latitude and longitude of x = y = 0, where the site is georeferenced."""
+    models: tuple[RadioMap, ...] = ()  # of WiFi and beacons, in NumPy: see `under`
+
+    @cached_property
+    def mapped(self) -> pl.DataFrame:
+        """The floor, x and y of where people walked or scanned."""
+        floor, position = (np.concatenate(column) for column in [*zip(*self.fingerprints, strict=True)][:2])
+        scanned = {"floor": floor.astype(np.int32), "x": position.real, "y": position.imag}
+        return self.traffic["floor", "x", "y"].vstack(pl.DataFrame(scanned))
 
     @cached_property
     def floors(self) -> list[int]:
-        """The floors that were walked, or that the plan numbers."""
+        """The floors that were mapped, or that the plan numbers."""
         drawn = {number for number in self.plan.floors if number is not None} if self.plan else set()
-        return sorted(drawn | set(self.traffic["floor"]) | set(self.anchors["floor"].drop_nulls()))
+        return sorted(drawn | set(self.mapped["floor"].unique()) | set(self.anchors["floor"].drop_nulls()))
+
+    @property
+    def ground(self) -> int:
+        """The floor of those whose floor is not known."""
+        return min(sorted(self.mapped["floor"].unique()) or self.floors or [0], key=abs)
 
     @cached_property
     def centre(self) -> complex | None:
         """A point in the middle, in whole metres. An empty site has none."""
-        points = self.traffic["x", "y"].vstack(self.anchors["x", "y"]).to_numpy()
+        points = (
+            (self.traffic if self.traffic.height else self.mapped)["x", "y"].vstack(self.anchors["x", "y"]).to_numpy()
+        )
         if not len(points) and self.plan:
             points = np.reshape(self.plan.bounds, (2, 2))
         return complex(*np.round(points.mean(0))) if len(points) else None
 
+    @property
+    def scale(self) -> float:
+        return self.plan.scale if self.plan else 1.0
+
+    def as_drawn(self, table: pl.DataFrame) -> pl.DataFrame:
+        """A result's table in the units of the plan."""
+        return table if self.scale == 1 else scaled(table, [("x", "y")], 1 / self.scale)
+
     @cached_property
-    def indexes(self) -> list[Index]:
-        """For searching the fingerprints, by source."""
-        return [Index(source, known) for source, known in enumerate(self.fingerprints)]
+    def _names(self) -> set[int]:
+        return {name for known in self.fingerprints for name in np.unique(known.names).tolist()}
+
+    def knows(self, name: str) -> bool:
+        return zlib.crc32(name.encode()) in self._names
+
+    def spelling(self, name: str) -> str:
+        """A transmitter's name as the site has it. Sites of version 1 hashed names as they were spelled."""
+        return next(filter(self.knows, (plain := plain_name(name), name, plain.upper())), plain)
+
+    def under(self, params: Params) -> "Site":
+        """With the radio maps that these parameters give. They are kept for the next call."""
+        models = jax.tree.map(lambda a: np.asarray(a, "f4")[()], params.radio_maps)
+        if (key := np.hstack(jax.tree.leaves(models)).tobytes()) not in (kept := self._kept):
+            kept.clear()
+            kept[key] = replace(self, models=models)
+            vars(kept[key])["_kept"] = kept
+        return kept[key]
+
+    @cached_property
+    def _kept(self) -> dict[bytes, "Site"]:
+        return {}
+
+    @cached_property
+    def _radio(self) -> list[RadioIndex]:
+        models = self.models or self.under(Params()).models
+        return [RadioIndex(known, model) for known, model in zip(self.fingerprints[1:], models, strict=True)]
+
+    def radio(self, source: int) -> RadioIndex:
+        """By index into `TRAIL_SOURCES`."""
+        return self._radio[source - 1]
+
+    @cached_property
+    def magnetic(self) -> MagneticIndex:
+        return MagneticIndex(self.fingerprints[0])
 
     @cached_property
     def traffic_grid(self) -> TrafficGrid | None:
         """The traffic, blurred, for `dslam.model.site`."""
-        if self.traffic.is_empty():
+        if self.mapped.is_empty():
             return None
-        floors, layer = np.unique(self.traffic["floor"], return_inverse=True)
-        points = self.traffic["x", "y"].to_numpy()
+        floors, layer = np.unique(self.mapped["floor"], return_inverse=True)
+        points = self.mapped["x", "y"].to_numpy()
         cell = max(1.0, np.sqrt(np.prod(np.ptp(points, axis=0) + 1) / _MOST_CELLS))
-        corner = points.min(0) - 6.5 * cell
+        corner = points.min(0) - (REACH + 1.5) * cell
         i, j = ((points - corner) / cell).astype(int).T
-        metres = np.zeros((len(floors), DIRECTIONS, *(-(-(k.max() + 7) // 128) * 128 for k in (i, j))), np.float32)
+        shape = (-(-(k.max() + int(REACH) + 2) // 128) * 128 for k in (i, j))
+        metres = np.zeros((len(floors), DIRECTIONS + 1, *shape), np.float32)
         direction = np.round(self.traffic["heading"].to_numpy() * DIRECTIONS / np.pi).astype(int) % DIRECTIONS
-        np.add.at(metres, (layer, direction, i, j), self.traffic["metres"].to_numpy() / cell**2)
-        metres = gaussian_filter(metres, (0, 0.6, _BLUR / cell, _BLUR / cell), mode="wrap")
+        walked = slice(len(direction))
+        np.add.at(metres, (layer[walked], direction, i[walked], j[walked]), self.traffic["metres"].to_numpy() / cell**2)
+        metres[:, :-1] = gaussian_filter(metres[:, :-1], (0, 0.6, _BLUR / cell, _BLUR / cell), mode="wrap")
+        metres[layer, -1, i, j] = 1
+        for is_mapped in metres[:, -1]:
+            is_mapped[:] = np.clip(2 - 2 * cell / REACH * distance_transform_edt(is_mapped == 0), 0, 1)
         return TrafficGrid(metres, floors, corner, np.array(cell))  # type: ignore[arg-type]
 
     def match(
         self, matcher: TrailMatcher, piece: Recording, walks: Walks
     ) -> tuple[TrailMatcher, dict[int, Candidates]]:
         """The places that resemble the fingerprints of a piece of a stream: see `matching.match`."""
-        return match(self.indexes, matcher, piece, walks)
+        return match(self, matcher, piece, walks)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the site's folder, whole or not at all."""
@@ -113,6 +179,13 @@ def resolve_site(site: GivenSite, plan: GivenPlan, origin: Origin | None = None)
     if plan is None:
         return found
     drawn = load_plan(plan, found.origin if found and found.origin else origin)
+    if found and found.mapped.height and drawn.scale not in (1, found.scale):
+        raise InputError(
+            f"the site was mapped at the scale {found.scale:g}, not {drawn.scale:g}: map it with this plan"
+        )
+    if found and found.plan and not drawn.origin:  # what is not said is as in the last one
+        bearing = found.plan.bearing if drawn.bearing is None else drawn.bearing
+        drawn = replace(drawn.in_units(found.scale if drawn.scale == 1 else drawn.scale), bearing=bearing)
     return replace(found or Site(origin=drawn.origin), plan=drawn)
 
 
@@ -126,8 +199,19 @@ def in_frame(recording: Recording, origin: Origin | None) -> Recording:
 
 
 def in_site(recording: Recording, site: GivenSite, plan: GivenPlan) -> Recording:
-    """The recording in the frame of the site, which it then carries, and with the site's anchors as known ones."""
+    """The recording in metres and in the frame of the site, which it then carries, with its anchors as known ones."""
     if (found := resolve_site(site, plan, recording.origin)) is None:
         return recording
-    recording = in_frame(recording, found.origin)
+    if recording.origin and found.plan and (found.plan.bearing or found.scale != 1):
+        cause = "is in longitude and latitude, so its plan must be too, or in metres with north up"
+        raise InputError(cause, recording.name or None)
+    recording = rescaled(
+        in_frame(recording, found.origin), found.scale / (recording.site.scale if recording.site else 1)
+    )
     return recording.replace(site=found, anchors=recording.anchors.vstack(found.anchors).unique(maintain_order=True))
+
+
+def rescaled(recording: Recording, ratio: float) -> Recording:
+    """With the points of all its tables so many times as far apart."""
+    tables = recording.tables().items() if ratio != 1 else ()
+    return recording.replace(**{name: scaled(table, TABLES[name].points, ratio) for name, table in tables})

@@ -25,7 +25,7 @@ from dslam.schema import TABLES
 from dslam.sites.reference import References
 from dslam.sites.site import TRAFFIC, Site
 
-VERSION = 1
+VERSION = 2
 _TABLES = {"anchors": TABLES["anchors"], "traffic": TRAFFIC}
 _DAMAGE = (OSError, KeyError, IndexError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
@@ -71,13 +71,21 @@ def _read(folder: Path) -> Site:
                 raise InputError(
                     f"{cause}, or if you removed rows, correct `rows` in {SITE_MARKER}", folder / f"{name}.csv"
                 )
+    fingerprints = [_references(folder / f"{name}.npz", i) for i, name in enumerate(TRAIL_SOURCES)]
+    if description["format_version"] == 1:
+        fingerprints[1:] = map(_from_version_1, fingerprints[1:])
     return Site(
         anchors=tables["anchors"],
         traffic=tables["traffic"],
-        fingerprints=tuple(_references(folder / f"{name}.npz", i) for i, name in enumerate(TRAIL_SOURCES)),
+        fingerprints=tuple(fingerprints),
         plan=Plan.load(folder / PLAN_FILE) if description.get("has_plan") else None,
         origin=origin_from_json(description.get("origin"), marker),
     )
+
+
+def _from_version_1(known: References) -> References:
+    """Its values were (dBm + 95)², summed over mostly three hearings and divided by one more."""
+    return known._replace(values=(known.values > 0) * (np.sqrt(np.abs(known.values) * 4 / 3) + 5))
 
 
 @lru_cache(maxsize=2)

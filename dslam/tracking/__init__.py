@@ -40,6 +40,6 @@ def track(
     chosen = estimators.choose(method, recording.site)
     job = Job(chosen, resolve_params(params, recording), check_seed(seed), with_options(settings, options))
     converted = with_steps(recording.without_labels(), job.params)
-    users = converted.steps["user"].n_unique()
-    log.info("Tracking %d user(s) with %s; a new size of input compiles first", users, chosen.name)
+    if users := converted.steps["user"].n_unique():
+        log.info("Tracking %d user(s) with %s; a new size of input compiles first", users, chosen.name)
     return job.result(converted, recording)

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from os import PathLike
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import polars as pl
 
 from dslam.compilation import use_disk_cache
 from dslam.errors import checked
@@ -19,14 +20,16 @@ from dslam.events.scene import Scene
 from dslam.events.walks import Walks, build_walks, frame_centre
 from dslam.files.params import describe
 from dslam.model.params import Params
+from dslam.plans import load_plan
 from dslam.recording import Recording
 from dslam.result import Result, mark_unplaced
-from dslam.schema import MAP, RAW_SENSORS
+from dslam.schema import MAP, RAW_SENSORS, TRACKS
 from dslam.settings import Settings
-from dslam.sites.site import Site
-from dslam.tracking import consistency, tables
+from dslam.sites.site import Site, in_site, rescaled
+from dslam.sites.standing import place_scans, walkers
+from dslam.tracking import consistency, tables, unused
 from dslam.tracking.consistency import Contradiction
-from dslam.tracking.plan_check import Agreement, Openings, check_plan
+from dslam.tracking.plan_check import Agreement, Openings, check_plan, find_drawing
 from dslam.tracking.tables import Chapter
 
 log = logging.getLogger(__name__)
@@ -43,7 +46,9 @@ class Findings(NamedTuple):
         for found in self.contradictions:
             log.warning("The encounters of %s contradict their track: %s", found.user, found.cause)
         if self.plan and self.plan.problem:
-            log.warning("The plan does not fit the walks: %s. Check its floor, scale and origin", self.plan.problem)
+            log.warning(
+                "The plan does not fit the walks: %s. Check its floor, scale, bearing and origin", self.plan.problem
+            )
         if self.evicted:
             log.warning("The map was full, so %d seldom seen anchors made way: raise max_anchors", self.evicted)
 
@@ -72,6 +77,10 @@ class Job:
     def key(self) -> jax.Array:
         return jax.random.key(np.uint32(self.seed))
 
+    def scene(self, recording: Recording) -> Scene:
+        site = recording.site and recording.site.under(self.params)
+        return self.method.scene(recording.replace(site=site) if site else recording, self.settings)
+
     def estimate(self, scene: Scene, first: Estimate | None = None) -> tuple[Scene, Estimate, list[Contradiction]]:
         """Run, and while somebody's encounters contradict their start or clock, run again without that.
 
@@ -94,15 +103,39 @@ class Job:
     ) -> Result:
         """Of a recording with steps and no labels, which was made of the one that the caller has `given`."""
         if isinstance(self.method, Function):
-            return self._call(self.method, recording, given)
-        scene, estimate, contradictions = self.estimate(scene or self.method.scene(recording, self.settings), first)
+            result = self._call(self.method, recording, given)
+        elif (moving := walkers(recording)) is recording:
+            result = self.in_metres(recording, scene, first)
+        else:
+            result = self._with_scans(recording, self.in_metres(moving, scene, first) if moving.steps.height else None)
+        unused.warn(unused.strangers(recording))
+        return as_drawn(replace(result, recording=given), recording.site)
+
+    def in_metres(
+        self, recording: Recording, scene: Scene | None = None, first: Estimate | None = None, *, quiet: bool = False
+    ) -> Result:
+        """Of the walks. A `quiet` one has not looked for anything amiss."""
+        scene, estimate, contradictions = self.estimate(scene or self.scene(recording), first)
         found = self.tables(tables.chapter_of(scene, estimate), estimate.anchors, scene.walks, scene.kinds)
         found["tracks"] = mark_unplaced(found["tracks"], framed=frame_centre(recording) is not None)
+        if quiet:
+            return Result(**found)
         findings = Findings(contradictions, plan_agreement(recording.site, scene.walks), int(estimate.evicted))
         findings.warn()
+        unused.warn(unused.causes(recording, scene, found["tracks"]["floor"].unique()))
         run = self.describe(findings, tables.rows_used(scene), scene.skipped, estimate.log_evidence)
         run |= {"solver": estimate.solver} if estimate.solver else {}
-        return Result(**found, run=run, origin=recording.origin, recording=given)
+        return Result(**found, run=run, origin=recording.origin)
+
+    def _with_scans(self, recording: Recording, walked: Result | None) -> Result:
+        scans = place_scans(recording, recording.site.under(self.params), self.params.site)
+        run = walked.run if walked else self.describe(Findings([]), {}, recording.skipped)
+        run["used"]["standing scans"] = scans.height
+        run["standing"] = sorted(scans["user"].unique())
+        walked = walked or Result(tracks=TRACKS.empty(), anchors=MAP.empty(), run=run, origin=recording.origin)
+        tracks = pl.concat([walked.tracks.join(scans, "user", how="anti"), scans], how="diagonal")
+        tracks = tracks.with_columns(pl.col("placed").fill_null(1))
+        return replace(walked, tracks=tracks.drop("placed") if tracks["placed"].min() else tracks)
 
     def tables(self, whole: Chapter, anchors: AnchorMap, walks: Walks, kinds: list[str]) -> dict[str, Any]:
         """Those of a `Result`, by name."""
@@ -133,7 +166,18 @@ class Job:
         findings = Findings([], plan_agreement(recording.site, build_walks(recording, Counter(), warn=False)))
         findings.warn()
         run = self.describe(findings, {"users": tracks["user"].n_unique()}, recording.skipped)
-        return Result(tracks=tracks, anchors=MAP.empty(), run=run, origin=recording.origin, recording=given)
+        return Result(tracks=tracks, anchors=MAP.empty(), run=run, origin=recording.origin)
+
+
+def as_drawn(result: Result, site: Site | None) -> Result:
+    """From metres to the units of the site's plan."""
+    if site is None or site.scale == 1:
+        return result
+    given = result.recording
+    if given and given.site:
+        given = rescaled(given, 1 / given.site.scale).replace(site=Site(plan=given.site.plan.in_units(1)))
+    tracks, anchors = (site.as_drawn(table) for table in (result.tracks, result.anchors))
+    return replace(result, tracks=tracks, anchors=anchors, recording=given)
 
 
 def plan_agreement(site: Site | None, walks: Walks) -> Agreement | None:
@@ -142,13 +186,20 @@ def plan_agreement(site: Site | None, walks: Walks) -> Agreement | None:
 
 
 def with_steps(recording: Recording, params: Params | str | PathLike[str] | None = None) -> Recording:
-    """`dslam.convert`, whose signal processing is slow to import and so is loaded only for raw sensors."""
+    """`dslam.convert`, and the plan turned and scaled as those steps show it to be drawn, unless that is known."""
     recording.check()
-    if not any(getattr(recording, name).height for name in RAW_SENSORS):
-        return recording
-    from dslam.sensing import convert
+    if any(getattr(recording, name).height for name in RAW_SENSORS):
+        from dslam.sensing import convert  # slow to import
 
-    return convert(recording, params=params)
+        recording = convert(recording, params=params)
+    site = recording.site
+    if not (site and site.plan and site.plan.bearing is None and site.scale == 1 and site.mapped.is_empty()):
+        return recording
+    drawn = find_drawing(site.plan, Openings.none().extended(build_walks(recording, Counter(), warn=False)))
+    if not (drawn and drawn.is_clear and not (site.plan.origin or recording.origin)):
+        return recording
+    log.warning("The plan %s. It is taken so; give those flags, or others, to say how it is drawn", drawn.advice)
+    return in_site(recording, None, load_plan(site.plan, bearing=drawn.bearing, scale=drawn.scale))
 
 
 def check_seed(seed: int) -> int:

@@ -1,29 +1,42 @@
 """Whether a plan fits the walks: a sign test of each dead-reckoned walk against copies of it set down nearby.
 
-On the right plan a walk meets fewer walls than its copies do. On a wrong one it is just another copy. The test needs no
-estimator, which would bend the walks to whatever plan it was given.
+On the right plan a walk meets fewer walls than its copies do. On a wrong one it is just another copy. It is the
+evidence that is compared, not the tracks, which an estimator would bend to whatever plan it was given.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy.special import softmax
 
 from dslam.compilation import jit
-from dslam.events.arrays import Ints, Points, pad, ranks, xy
+from dslam.events.arrays import Floats, Ints, Points, pad, ranks, xy
 from dslam.events.walks import Walks
+from dslam.model import plane, resampling
 from dslam.model.plan import PlanFactor, PlanGrid, distances, log_prior
+from dslam.model.plane import Number, Vector
 from dslam.plans import Plan
 
-_WALKS, _STEPS, _DRAWS = 96, 60, 32
+_WALKS, _STEPS, _DRAWS = 96, 60, 64
+_LEG = 3  # steps
+_FRESH, _DRIFT = 0.1, 0.03  # ratios: of each leg, and lasting
 _START, _STRIDE, _HEADING = 1.0, 0.1, 0.15  # m, ratio and rad: the errors of dead reckoning that the draws try
 _COPIES = np.array([0, 6, 6j, -6, -6j])  # m; the first is the walk itself
 _SURE = 3.0  # m: the largest sigma of a start that is used
 _WINS = 0.8  # right plans of real malls reach 0.85 or more, and chance 0.5
 _FEWEST = 5
-_COSTS: dict[str, Any] = {"brushing": 0.5, "clearance": 0.5, "tolerance": 0.5, "softness": 0.4}
-"""Soft, as draws are few."""
+_TURN, _TURNED_WALKS = 10, 48  # degrees between the bearings that are tried, and with how many walks
+_UNITS = (1.0, 0.3048)
+_MISFIT = 0.05  # share of the walks that fit no better at the right bearing
+_TEMPERING = 0.5  # as the evidence is rough
+_LEAD = 6.0  # nats
+_COSTS: dict[str, Any] = {"outside": 1.0, "brushing": 0.5, "clearance": 0.5, "tolerance": 0.5, "softness": 0.4}
+"""Soft, as particles are few."""
+_PER_METRE = ("outside", "brushing")
 
 
 class Agreement(NamedTuple):
@@ -66,25 +79,77 @@ class Openings(NamedTuple):
         return Openings(names, floor, steps + np.bincount(walk[kept], minlength=len(names)), 1 * (end <= _STEPS), moves)
 
 
+class Drawing(NamedTuple):
+    """How a plan seems to be drawn."""
+
+    bearing: float
+    scale: float
+    is_clear: bool  # or else another way fits nearly as well
+
+    @property
+    def advice(self) -> str:
+        turned = f"turned against the compass (--plan-bearing {self.bearing:.0f})" * (self.bearing != 0)
+        scaled = f"drawn at another scale, such as in feet (--plan-scale {self.scale:g})" * (self.scale != 1)
+        return f"seems to be {' and '.join(filter(None, [turned, scaled]))}"
+
+
+def _on_plan(plan: Plan, openings: Openings) -> Ints:
+    return np.flatnonzero([plan.floor(floor) is not None for floor in openings.floor.tolist()])
+
+
+def _tried(plan: Plan, openings: Openings, rows: Ints, gain: Any = 1.0, shift: Any = 0.0, unit: float = 1.0) -> Floats:
+    """`_evidence` of these walks, each turned by its `gain` and then moved, if the plan's metre is truly `unit`."""
+    costs = {name: value * unit ** (1 if name in _PER_METRE else -1) for name, value in _COSTS.items()}
+    moves = openings.moves[rows]
+    start = xy(moves[:, 0] - complex(*plan.bounds[:2]) + shift)
+    legs = xy(np.reshape(gain, (-1, 1)) / unit * moves[:, 1:].reshape(len(rows), -1, _LEG).sum(2))
+    given = PlanFactor(**costs), jax.device_put(plan.grid(plan.bounds[:2])), unit
+    columns = openings.floor[rows], start, legs
+    blocks = ([pad(each[first : first + _WALKS], _WALKS) for each in columns] for first in range(0, len(rows), _WALKS))
+    return np.hstack([_evidence(*given, *block) for block in blocks])[:, : len(rows)]
+
+
+def find_drawing(plan: Plan, openings: Openings) -> Drawing | None:
+    """The bearing and scale at which the walks fit far better than at the plan's own, if there are such.
+
+    Any walk fits a plan that is too large. So each way is scored against all bearings at its scale.
+    """
+    on_plan = _on_plan(plan, openings)
+    if len(walks := on_plan[np.argsort(-openings.steps[on_plan], kind="stable")[:_TURNED_WALKS]]) < 3:
+        return None
+    turns = np.arange(0, 360, _TURN)
+    rows, gain = np.tile(walks, len(turns)), np.repeat(np.exp(1j * np.radians(turns)), len(walks))
+    fits = np.array([_tried(plan, openings, rows, gain, unit=unit)[0].reshape(len(turns), -1) for unit in _UNITS])
+    score = np.log(_MISFIT + (1 - _MISFIT) * len(turns) * softmax(_TEMPERING * fits.astype(float), 1)).sum(2)
+    unit, best = np.unravel_index(score.argmax(), score.shape)
+    off = np.abs((turns - turns[best] + 180) % 360 - 180)
+    as_drawn = score[0, [-1, 0, 1]].max()  # a compass may well be off by so much
+    if score.max() < max(as_drawn + _LEAD / 2, 1):
+        return None
+    weight = np.exp((score[unit] - score.max()) / 4) * (off <= 2 * _TURN)
+    turn = np.degrees(np.angle(weight @ np.exp(1j * np.radians(turns))))
+    bearing = round((plan.bearing or 0) + turn * (unit == 0 or abs(turn) > _TURN)) % 360
+    is_clear = score.max() > max(as_drawn, score[unit, off > 3 * _TURN].max()) + _LEAD
+    return Drawing(bearing, plan.scale * _UNITS[unit], bool(is_clear))
+
+
 def check_plan(plan: Plan, openings: Openings) -> Agreement:
     """Whether anything in these walks speaks against the plan."""
-    on_plan = np.flatnonzero([plan.floor(floor) is not None for floor in openings.floor.tolist()])
-    if not (count := len(on_plan)):
+    if not (count := len(rows := _on_plan(plan, openings))):
         problem = f"they start on floors {np.unique(openings.floor).tolist()}, and it has only {list(plan.floors)}"
         return Agreement(0, None, problem if openings.names else None)
-    rows = np.resize(on_plan, _WALKS)
-    moves = openings.moves[rows, None]
-    normal = np.random.default_rng(0).standard_normal((4, _WALKS, _DRAWS, 1))
-    first = moves[..., :1] - complex(*plan.bounds[:2]) + _START * (normal[2] + 1j * normal[3])
-    drawn = first + np.exp(_STRIDE * normal[0] + 1j * _HEADING * normal[1]) * (moves.cumsum(-1) - moves[..., :1])
-    grid = jax.device_put(plan.grid(plan.bounds[:2]))
-    scores = [_evidence(PlanFactor(**_COSTS), grid, openings.floor[rows, None], xy(drawn + copy)) for copy in _COPIES]
-    evidence, outside = np.array(scores)[..., :count].swapaxes(0, 1)
-
+    copies = _tried(plan, openings, np.tile(rows, len(_COPIES)), shift=np.repeat(_COPIES, count))
+    evidence, outside = copies.reshape(2, -1, count)
     lead = evidence[0] - evidence[1:]
     decided = np.abs(lead) > 1  # nats
     wins = float(np.mean(lead[decided] > 0)) if decided.any() else None
-    if (off := outside[0].mean()) > 0.5:
+    beyond = (
+        np.abs(xy(openings.moves[rows, 0]) - np.reshape(plan.bounds, (2, 2)).mean(0))
+        > np.diff(np.reshape(plan.bounds, (2, 2)), axis=0) / 2 + 50
+    ).any(1)
+    if drawn := find_drawing(plan, openings):
+        return Agreement(count, wins, f"it {drawn.advice}")
+    if (off := np.maximum(outside[0], beyond).mean()) > 0.5:
         return Agreement(count, wins, f"{off:.0%} of their way lies outside it")
     # A walk's comparisons share the walk, so two of them count as one.
     enough = decided.any(0).sum() >= _FEWEST
@@ -95,10 +160,20 @@ def check_plan(plan: Plan, openings: Openings) -> Agreement:
 
 
 @jit
+@partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0))
 def _evidence(
-    params: PlanFactor, grid: PlanGrid, floor: Int[Array, "walks 1"], path: Float[Array, "walks draws steps 2"]
-) -> tuple[Float[Array, " walks"], Float[Array, " walks"]]:
-    """Each walk's log weight summed over its draws, and the share of it that lies off the floor."""
-    moving = params.log_likelihood((grid, floor[..., None]), (path[:, :, :-1], path[:, :, 1:])).sum(-1)
-    outside = distances(grid, floor[..., None], path[:, :, ::10]).outside > _SURE
-    return jax.nn.logsumexp(moving + log_prior(params, grid, floor, path[:, :, 0]), -1), outside.mean((1, 2))
+    params: PlanFactor, grid: PlanGrid, unit: float, floor: Int[Array, ""], start: Vector, legs: Float[Array, "legs 2"]
+) -> tuple[Number, Number]:
+    """A walk's log evidence by a small particle filter, and the share of its dead reckoning that is off the floor."""
+    normal = np.random.default_rng(0).standard_normal((len(legs) + 1, 2, _DRAWS, 2))
+
+    def walk(state: tuple[Vector, Vector], given: Any) -> tuple[tuple[Vector, Vector], Number]:
+        (position, gain), (leg, noise) = state, given
+        after = position + plane.multiply(gain + _FRESH * noise[0], leg)
+        log_weight = params.log_likelihood((grid, floor), (position, after))
+        kept = resampling.systematic(log_weight, jnp.array(0.5))
+        return (after[kept], gain[kept] + _DRIFT * noise[1]), jax.nn.logsumexp(log_weight) - np.log(_DRAWS)
+
+    first = start + _START / unit * normal[0, 0], jnp.asarray([1, 0] + [_STRIDE, _HEADING] * normal[0, 1])
+    evidence = jax.lax.scan(walk, first, (legs, normal[1:]))[1].sum() + log_prior(params, grid, floor, start)
+    return evidence, (distances(grid, floor, start + jnp.cumsum(legs, 0) - legs).outside > _SURE).mean()

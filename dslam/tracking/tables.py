@@ -74,7 +74,7 @@ def rows_used(scene: Scene) -> dict[str, int]:
     counts |= {f"{name} encounters": (scene.encounters.source == i).sum() for i, name in enumerate(SOURCES)}
     counts |= {f"{name} trail matches": (scene.matches.source == i).sum() for i, name in enumerate(TRAIL_SOURCES)}
     counts |= {table: len(rows.t) for table, rows in scene.factors.items() if len(rows.t)}
-    counts |= {f"{TRAIL_SOURCES[i]} site matches": (c.row[:, 0] >= 0).sum() for i, c in scene.candidates.items()}
+    counts |= {f"{TRAIL_SOURCES[i]} site matches": c.places.used.any(1).sum() for i, c in scene.candidates.items()}
     return {name: int(count) for name, count in counts.items()}
 
 

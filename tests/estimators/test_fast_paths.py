@@ -21,6 +21,7 @@ from dslam.events.scene import EVERYTHING, build_scene
 from dslam.model import anchors, motion, radio, site, trails
 from dslam.model.factor import AbstractFactor
 from dslam.model.params import FACTORS
+from dslam.sites.site import TRAFFIC
 from dslam.tracking import consistency
 from tests.live.feeding import stroll
 
@@ -156,7 +157,7 @@ def test_the_filters_move_by_the_mode_and_curvature_of_the_odometry():
 def test_the_smoothers_chain_costs_what_the_odometry_does():
     """With a keyframe at each step. Its gain is that of the step which follows it."""
     scene = build_scene(stroll("a", 0.0, 6), dslam.Settings(), EVERYTHING)
-    chains = Chains(scene, undo_compass(dslam.Recording().magnetic_field, scene.walks), PARAMS, np.arange(7))
+    chains = Chains(scene, undo_compass(dslam.Recording(), scene.walks), PARAMS, np.arange(7))
     steps = jax.tree.map(lambda column: column[3:5], scene.walks.steps())
 
     def costs(change):
@@ -247,12 +248,17 @@ def test_locate_weighs_by_a_sighting_as_the_factor_does():
 
 
 def test_locate_weighs_by_a_fingerprint_as_the_factor_does():
-    columns = 3.0, [True, True, False], [[4.0, 0], [9, 2], [0, 0]], [0, 0, 0], [1.0, 4, 0], [[0.5], [0.2], [0]]
-    alike = site.Lookalikes(*map(jnp.asarray, columns))
-    found = evidence._fingerprint(
-        PARAMS, Tables(None, {1: second_row((jnp.zeros(2), alike))}, None, None, {}), 1, 1, SURE
+    places = [True, True, False], [[4.0, 0], [9, 2], [0, 0]], [0, 0, 0], [1.0, 4, 0], [2.0, 1, 0], [[0.5], [0.2], [0]]
+    alike = site.Lookalikes(*map(jnp.asarray, (3.0, *places)))
+    grid = dslam.Site(
+        traffic=TRAFFIC.conform({"floor": [0], "x": [9.0], "y": [0.0], "heading": 0.0, "metres": 1.0})
+    ).traffic_grid
+    tables, lost = (
+        Tables(None, {1: second_row((jnp.zeros(2), alike))}, None, None, {}),
+        SURE._replace(cov=1e9 * jnp.eye(2)),
     )
-    exact = PARAMS.site.log_likelihood((1, alike), (GROUND_FLOOR, POINTS))
+    found = evidence._fingerprint(PARAMS, tables, Ground(None, grid), 1, 1, lost)
+    exact = PARAMS.site.log_likelihood((1, alike, grid), (GROUND_FLOOR, POINTS))
     assert np.ptp(exact) > 0.3
     np.testing.assert_allclose(found.log_ratio(GROUND_FLOOR, POINTS), exact, rtol=1e-5)
 

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import dslam
+from dslam.estimators import smooth
 from dslam.evaluation.scoring import tracks_at
+from dslam.events.trails import hindsight, magnetic
 from experiments.false_matches import with_false_matches
 from tests.events.trails.building import recording, walk
 
@@ -42,3 +44,17 @@ def test_false_matches_neither_bend_smooth_nor_escape_its_ellipses():
         found = dslam.score(dslam.track(walks, None, "smooth", trails="all"), walks)
     assert sum(spoilt) > 20
     assert found.mean < 1.1 * clean.mean + 0.05 and found.coverage95 > 0.88
+
+
+def test_ten_times_the_laps_are_compared_with_ten_times_the_passages(monkeypatch):
+    compared = []
+
+    def counting(a, b, allowed):
+        compared[-1] += allowed.size
+        return magnetic.compare(a, b, allowed)
+
+    monkeypatch.setattr(hindsight, "SOURCES", (hindsight.SOURCES[0]._replace(compare=counting),))
+    for laps in 6, 60:
+        compared.append(0)
+        smooth.METHOD.scene(recording(walk("guard", [0, 60] * laps, 0.0)), dslam.Settings(trails="magnetic"))
+    assert 0 < compared[1] < 20 * compared[0]  # all against all would be a hundred times

@@ -68,7 +68,11 @@ def test_every_cell_that_the_release_saved_is_read(saved, name, load):
 @pytest.mark.parametrize("path", ["phones.json", "result/run.json"])
 def test_every_parameter_keeps_its_value(saved, path):
     given = json.loads((saved / path).read_text(encoding="utf-8"))["parameters"]
-    values = {entry.name: entry.value for entry in dslam.Params.load(saved / path).entries()}
+    params = dslam.Params.load(saved / path)
+    values = {entry.name: entry.value for entry in params.entries()}
+    for name, entry in params.provenance.get("superseded", {}).items():  # of nearest neighbours, but for the first
+        assert name.startswith("site.")
+        values[name] = [values[name][0], *entry["value"][1:]]
     for name, entry in given.get("parameters", given).items():
         np.testing.assert_allclose(values[name], entry["value"], rtol=1e-6, err_msg=name)
 
@@ -77,6 +81,7 @@ def test_a_parameter_file_keeps_its_provenance_and_odometry(tmp_path):
     dslam.Params.load(SECOND / "phones.json").save(tmp_path / "again.json")
     before, after = (json.loads(path.read_bytes()) for path in (SECOND / "phones.json", tmp_path / "again.json"))
     assert before["odometry"]["weights"] and before["provenance"]["held_out"]
+    assert after["provenance"].pop("superseded")
     assert (after["odometry"], after["provenance"]) == (before["odometry"], before["provenance"])
 
 
@@ -85,7 +90,8 @@ def test_a_site_opens_whole_and_places_a_visitor():
     assert_every_cell_is_read(SECOND / "site", site)
     with np.load(SECOND / "site/wifi.npz") as saved:
         assert len(saved["values"]) > 10
-        np.testing.assert_array_equal(site.fingerprints[1].values, saved["values"])
+        above = np.maximum(site.fingerprints[1].values - 5, 0)  # -95 dBm, whose square version 1 held, times 3 / 4
+        np.testing.assert_allclose(0.75 * above**2, saved["values"], rtol=1e-4)
     visitor = dslam.load(SECOND / "recording").of_users("u003")
     result = dslam.track(visitor.replace(fixes=visitor.fixes.clear()), site=site)
     assert visitor.starts.is_empty() and site.plan and dslam.score(result, visitor).median < 2

@@ -41,6 +41,11 @@ def test_a_wrong_start_is_given_up():
     assert set(result.tracks.group_by("user").last()["floor"]) == {2}
 
 
+def test_somebody_on_a_floor_that_the_site_lacks_stays_there_although_its_signals_leak():
+    above = people(2).of_users(VISITORS)
+    assert set(live(above.replace(starts=above.starts.with_columns(floor=3))).tracks["floor"]) == {3}
+
+
 def test_somebody_in_another_building_stays_unplaced():
     recording = visitors().replace(wifi=visitors().wifi.with_columns(pl.col("ap") + "-elsewhere"))
     result = live(recording, encounters="none")

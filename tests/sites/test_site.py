@@ -7,6 +7,7 @@ import pytest
 
 import dslam
 from dslam import InputError, Site
+from dslam.events.arrays import stack
 from dslam.events.trails.matcher import TrailMatcher
 from dslam.events.walks import build_walks
 from dslam.geo import to_geographic
@@ -61,11 +62,12 @@ def test_a_stream_finds_the_candidates_of_the_whole():
         walks = build_walks(piece := recording.between(t, t + 6), Counter(), before, warn=False)
         (matcher, found), before = site().match(matcher, piece, walks), walks.tail()
         parts.append(found[WIFI])
-    user, t, _, moved, row, _ = map(np.concatenate, zip(*parts, strict=True))
+    user, t, moved = (np.concatenate([getattr(part, name) for part in parts]) for name in ("user", "t", "moved"))
     order = np.lexsort((t, user))
-    np.testing.assert_array_equal(row[order], whole.row)
+    for ours, theirs in zip(stack(*(part.places for part in parts)), whole.places, strict=True):
+        np.testing.assert_allclose(ours[order], theirs, atol=1e-6)
     np.testing.assert_allclose(moved[order], whole.moved)
-    assert set(site().fingerprints[WIFI].floor[whole.row[:, 0]]) == {2}
+    assert set(whole.places.floor[whole.places.used]) == {2}
 
 
 def test_a_recording_is_put_in_the_frame_of_a_georeferenced_site():

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dslam.estimators.locate.cloud import Summary
-from dslam.estimators.locate.layout import Sides, Tables, Turns
+from dslam.estimators.locate.layout import Ground, Sides, Tables, Turns
 from dslam.estimators.trees import stored, take
 from dslam.events.landmarks import KnownAnchors
+from dslam.events.walks import UNKNOWN_START
 from dslam.model import anchors, plane, radio, site, trails
 from dslam.model.anchors import KINDS, SightingFactor
 from dslam.model.params import Params
@@ -18,7 +19,7 @@ from dslam.model.plane import Number, Vector
 from dslam.model.site import NEVER, Places
 
 _ANCHORS = 8  # that one sighting is weighed against
-_FAR = 1e3  # metres
+_FAR, _FLOOR_APART = 1e3, 50.0  # metres
 _VAGUER = 10.0  # times a meeting's variance, from which a user draws new particles around the peer
 _IMPOSSIBLE = -30.0  # a log density; lower ones would cost float32 its digits
 _GAPS = 0.005  # variance of the gaps between particles, as a share of their spread
@@ -45,18 +46,31 @@ def _gaps(own: Summary) -> Number:
     return jnp.minimum(_GAPS * plane.trace(own.cov), 1.0)
 
 
-def _fingerprint(params: Params, tables: Tables, source: int, row: Array, own: Summary) -> Evidence:
+def _fingerprint(params: Params, tables: Tables, ground: Ground, source: int, row: Array, own: Summary) -> Evidence:
     back, found = _rows(tables.matches[source], row)
     found = found._replace(position=found.position + plane.multiply(own.gain, back))
     places, map_error = site.matched(params.site, source, found, stored(site.scores(params.site, source, found)))
-    places, kernels, exponent = stored(
-        (places, site.Kernels.of(places), site.tempering(params.site, source, found.moved))
-    )
+    # A belief that is as good as the map's shared error gains little from it, unless it is astray.
+    off = plane.dot(places.position - own.position, places.position - own.position)
+    off += (places.floor != own.floor) * _FLOOR_APART**2
+    typical = jnp.exp((jax.nn.softmax(places.log_weight) * jnp.log1p(off)).sum())
+    doubt = plane.trace(own.cov) + params.site.astray[source] * typical
+    novel = 1 / (1 + 2 * params.site.overlap[source] * map_error**2 / doubt)
+    # Signals leak between floors, so somebody known to be on one that the site lacks would be drawn to the mapped ones.
+    assert ground.traffic
+    is_heeded = (ground.traffic.floors == own.floor).any() | (plane.trace(own.cov) > UNKNOWN_START**2)
+    exponent = is_heeded * novel * site.tempering(params.site, source, found.moved)
+    places, kernels, exponent = stored((places, site.Kernels.of(places), exponent))
 
     def log_ratio(floor: Array, position: Vector) -> Number:
-        return exponent * jnp.log(1 + stored(kernels.at(floor, position)).sum(0))
+        assert ground.traffic
+        is_mapped = stored(site.traffic(ground.traffic, floor, position, site.MAPPED))
+        flat = site.background(params.site, source, found, is_mapped)
+        return exponent * jnp.log(flat + stored(kernels.at(floor, position)).sum(0))
 
-    information = found.used[0] * params.site.reliance[source] / places.variance[0]
+    information = (
+        found.used.any() * params.site.reliance[source] / (jax.nn.softmax(places.log_weight) * places.variance).sum()
+    )
     return Evidence(log_ratio, places, exponent * information, map_error)
 
 
@@ -186,10 +200,10 @@ def _factor(params: Params, tables: Tables, name: str, rows: Array, own: Summary
 
 
 def gather(
-    params: Params, tables: Tables, known: KnownAnchors, turn: Turns, own: Summary, everybody: Summary
+    params: Params, tables: Tables, ground: Ground, known: KnownAnchors, turn: Turns, own: Summary, everybody: Summary
 ) -> Iterator[Evidence]:
     """All that one user sensed in a tick. `own` and `everybody` are the beliefs before it, with gains for raw paths."""
-    yield from (_fingerprint(params, tables, source, row, own) for source, row in turn.matches.items())
+    yield from (_fingerprint(params, tables, ground, source, row, own) for source, row in turn.matches.items())
     yield from (_sighting(params.anchors, tables, known, row, own) for row in turn.sightings)
     if len(turn.meetings):
         yield _meetings(params, tables, turn.meetings, own, everybody)

@@ -151,7 +151,7 @@ def _turn(params: Params, world: World, everybody: Summary, inputs: tuple) -> Ad
     after = after._replace(log_weight=log_weight)
     loudness = own.loudness
     map_error = jnp.where(joins.used, 0.0, state.map_error)
-    if evidence := list(gather(params, world.tables, world.known, turn, own, everybody)):
+    if evidence := list(gather(params, world.tables, world.ground, world.known, turn, own, everybody)):
         uniforms = _read(world.pool.uniform, chance[3:], count // NEWBORN_EVERY)
         after, lost, born, sensed = stored(_weigh(params, world.ground, after, lost, evidence, uniforms))
         log_evidence += sensed

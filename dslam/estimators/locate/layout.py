@@ -144,12 +144,9 @@ class Grid:
 
 
 def _matches(scene: Scene, grid: Grid, source: int) -> tuple[Any, Any]:
-    known, found = scene.site.fingerprints[source], scene.candidates[source]
-    places = xy(known.position[found.row] - scene.walks.centre), known.floor[found.row], known.variance[found.row]
-    rows = (
-        grid.back(found.user, found.t, found.path),
-        Lookalikes._make([found.moved, found.row >= 0, *places, found.terms]),
-    )
+    found = scene.candidates[source]
+    places = found.places._replace(position=xy(found.places.position - scene.walks.centre))
+    rows = grid.back(found.user, found.t, found.path), Lookalikes._make([found.moved, *places])
     table, index = grid.table(rows, grid.cell(found.user, found.t), np.arange(len(found.t)), 1)
     return table, index[..., 0]
 

@@ -6,6 +6,7 @@ the gain on the stretch that follows it. Other variables are reserved after thos
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import erf
 
 from dslam.estimators.smooth import kernels
 from dslam.estimators.smooth.linear import Residuals, gaussian_rows
@@ -21,6 +22,7 @@ SPACING = {0: 5.0, 10: 7.0, 100: 10.0}
 """Metres between keyframes, by how many users meet others: a crowd's factorisation fills in."""
 _DRIFT_SPACING = 0.1**2  # rad² of drift that also calls for one
 _PLACE = 3.0  # metres within which two passages err alike
+_NEIGHBOURS = 48  # that are counted; where they are all near, they stand for more
 
 
 class Chains:
@@ -128,12 +130,12 @@ class Chains:
         here = self.keyframes(state)[:, :2]
         floor = self.walks.floor(self.user, self.walks.t[self.rows])
         middle = np.column_stack([(here + here[self._following]) / 2, 10 * _PLACE * floor])
-        a, b = KDTree(middle).query_pairs(3 * _PLACE, output_type="ndarray").T
+        distance, b = KDTree(middle).query(middle, np.arange(1, min(_NEIGHBOURS, len(middle)) + 1))
         walked = self._walked[self.rows]
-        apart = (self.user[a] != self.user[b]) | (np.abs(walked[a] - walked[b]) > 4 * _PLACE)
-        near = apart * np.exp(-((middle[a] - middle[b]) ** 2).sum(1) / (2 * _PLACE**2)) / (np.sqrt(2 * np.pi) * _PLACE)
-        length = walked[self._following] - walked
-        self.others = np.bincount(np.append(a, b), np.append(near * length[b], near * length[a]), len(here))
+        apart = (self.user[:, None] != self.user[b]) | (np.abs(walked[:, None] - walked[b]) > 4 * _PLACE)
+        near = apart * np.exp(-(distance**2) / (2 * _PLACE**2)) / (np.sqrt(2 * np.pi) * _PLACE)
+        counted = erf((distance[:, -1] + 0.1) / (np.sqrt(2) * _PLACE)) if len(middle) > _NEIGHBOURS else 1
+        self.others = (near * (walked[self._following] - walked)[b]).sum(1) / counted
 
     def moments(self, user: Ints, t: Floats) -> Moments:
         walks, row = self.walks, self.walks.row(user, t)

@@ -14,6 +14,8 @@ from dslam.events.arrays import Floats, Ints, Points, take, xy
 from dslam.events.scene import Scene
 from dslam.model.params import Params
 
+BUILDING = -1
+"""The frame of the starts and the known anchors: see `placing`."""
 _REACH = 30.0  # squared standard deviations past which an anchor is no candidate
 _GATE, _LOST = 18.0, 400.0  # m² of variance in an offset: the least that the gate lets in, and the most
 _SURE_OF_KNOWN = 3  # sightings that the stated kind and signature of a known anchor count for
@@ -28,6 +30,7 @@ class _Groups:
         self.position = np.zeros(room, complex)
         self.errors = np.zeros((room, draws), complex)
         self.floor, self.votes = np.zeros(room, np.int64), np.zeros((room, kinds))
+        self.frame = np.full(room, BUILDING)
         self.signature, self.signed = np.zeros((2, room, signature))
 
     def add(self, group: int, position: complex, errors: Points, noise: float, uncertainty: float) -> None:
@@ -96,11 +99,11 @@ class Landmarks:
     def places(self, state: Floats, anchors: Ints) -> Linear:
         return point_variables(state, self._first + 2 * anchors)
 
-    def regroup(self, state: Floats, draws: Floats, annealing: float, sure: float) -> Floats:
+    def regroup(self, state: Floats, draws: Floats, annealing: float, sure: float, frame: Ints) -> Floats:
         """Give each sighting, the best placed first, to an anchor or to a new one. Returns the state for that map.
 
         A sighting stays undecided unless one choice has the probability `sure`, and its offset a variance within the
-        gate. That opens far enough each time for some of those that it held back.
+        gate. That opens far enough each time for some of those that it held back. An anchor is of one user's `frame`.
         """
         seen, points = self.seen, self.moments.place(state)
         errors = points.errors(draws)
@@ -114,7 +117,8 @@ class Landmarks:
             n, noise = groups.count, self.noise[i] + annealing
             squared = np.abs(groups.position[:n] - points.value[i]) ** 2
             bound = noise + groups.own_variance[:n] + uncertainty[i] + groups.uncertainty[:n]
-            near = np.flatnonzero((squared < _REACH * bound) & (groups.floor[:n] == seen.floor[i]))
+            is_here = (groups.floor[:n] == seen.floor[i]) & (groups.frame[:n] == frame[seen.user[i]])
+            near = np.flatnonzero((squared < _REACH * bound) & is_here)
             apart = spread(groups.errors[near] - errors[i])
             variance = noise + groups.own_variance[near] + apart
             prior = self.alike[seen.kind[i], groups.votes[near].argmax(1)] - self.log_new[i]
@@ -134,6 +138,7 @@ class Landmarks:
             self.annealing[i], self._log_odds[i] = (
                 (annealing, -self.log_new[i]) if is_new else (annealing + apart[best], prior[best])
             )
+            groups.frame[group] = frame[seen.user[i]]
             groups.add(group, points.value[i], errors[i], noise, uncertainty[i])
             groups.describe(group, seen.kind[i], seen.floor[i], seen.signature[i])
         self.groups, self._stalled = groups, self.decided < before + 0.1

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.factors import Passages, RadioPairs
-from dslam.estimators.smooth.landmarks import Landmarks
+from dslam.estimators.smooth.landmarks import BUILDING, Landmarks
 from dslam.estimators.smooth.linear import Residuals
 from dslam.events.arrays import Floats, Ints, Points, stack, take, xy
 from dslam.events.walks import UNKNOWN_START
@@ -19,7 +20,6 @@ from dslam.model.trails import TRAIL_SOURCES
 
 LOST = 8.0
 """Metres of uncertainty in a start past which it is voted on."""
-_BUILDING = -1  # the frame of the starts and the known anchors
 _BLUR = 4.0  # metres within which votes agree
 _MARGIN = 2.0  # nats by which the best place must beat any other
 _READING_ODDS = 1e3  # m²
@@ -57,16 +57,16 @@ def _lead_needed(votes: Votes, sigma: float) -> float:
 
 
 class Placer:
-    def __init__(self, chains: Chains) -> None:
-        self._chains, sigma = chains, chains.walks.sigma
-        self.frame = np.where(sigma > LOST, np.arange(len(sigma)), _BUILDING)
+    def __init__(self, chains: Chains, *, by_anchors: bool = True) -> None:
+        self._chains, self._by_anchors, sigma = chains, by_anchors, chains.walks.sigma
+        self.frame = np.where(sigma > LOST, np.arange(len(sigma)), BUILDING)
         """For each user: the number of one of the users in their frame, unless it is the building's."""
         self._pins: list[list[int]] = []
 
     def _votes(self, host: int, state: Floats, readings: RadioPairs, passages: Passages, landmarks: Landmarks) -> Votes:
         """Of the users who might move into the frame `host`."""
         inside = self.frame == host
-        guest = ~inside & (self.frame != _BUILDING)
+        guest = ~inside & (self.frame != BUILDING)
 
         def of_pairs(pairs: RadioPairs | Passages, end: int, *columns: np.ndarray) -> Votes:
             rows = np.flatnonzero(guest[pairs.users[end]] & inside[pairs.users[1 - end]])
@@ -79,15 +79,18 @@ class Placer:
         parts = [of_pairs(readings, end, np.log(_READING_ODDS) * each, each, each > 0) for end in (0, 1)]
         parts += [of_pairs(passages, end, passages.ties.log_odds, passages.ties.weight, by_radio) for end in (0, 1)]
         seen, groups = landmarks.seen, landmarks.groups
-        known = np.arange(len(landmarks.known.kind) if host == _BUILDING else 0)
+        known = np.arange(len(landmarks.known.kind) if host == BUILDING else 0)
         anchors = np.union1d(landmarks.anchor[(landmarks.anchor >= 0) & inside[seen.user]], known)
-        rows = np.flatnonzero(guest[seen.user])
+        rows = np.flatnonzero(guest[seen.user] & self._by_anchors)
         alike = landmarks.alike[seen.kind[rows, None], groups.votes[anchors].argmax(1)]
         i, j = np.nonzero((alike > np.log(0.2)) & (seen.floor[rows, None] == groups.floor[anchors]))
-        moments, each = take(landmarks.moments, rows[i]), np.ones(len(i))
-        shift = landmarks.places(state, anchors[j]).value - moments.place(state).value
+        moments, places = take(landmarks.moments, rows[i]), landmarks.places(state, anchors).value
+        shift = places[j] - moments.place(state).value
+        # A sighting is of one anchor, so those that stand together share its vote.
+        near = KDTree(points := np.column_stack([xy(places[j]), 2 * _BLUR * i]))
+        each = 1 / near.query_ball_point(points, _BLUR, return_length=True)
         log_odds = alike[i, j] - np.maximum(landmarks.log_new[rows[i]], landmarks.log_coincidence)
-        host_key = moments.key if host == _BUILDING else np.full(len(i), self._chains.first[host])
+        host_key = moments.key if host == BUILDING else np.full(len(i), self._chains.first[host])
         return stack(*parts, Votes(seen.user[rows[i]], shift, log_odds, each, each < 0, moments.key, host_key))
 
     def place(
@@ -98,13 +101,13 @@ class Placer:
         With `force`, a reading is trusted with no lead; failing that, unplaced users are placed relative to each other.
         """
         self._pins = [[key, left - 1] for key, left in self._pins if left > 1]
-        if (self.frame == _BUILDING).all():
+        if (self.frame == BUILDING).all():
             return False
         evidence = readings, passages, landmarks
-        moved = self._take_in(_BUILDING, state, evidence, force=force)
+        moved = self._take_in(BUILDING, state, evidence, force=force)
         if force and not moved:
             frames = self.frame[np.hstack([readings.users, passages.users])]
-            apart = frames[:, (frames != _BUILDING).all(0) & (frames[0] != frames[1])]
+            apart = frames[:, (frames != BUILDING).all(0) & (frames[0] != frames[1])]
             hosts, links = np.unique(apart, return_counts=True)
             for host in hosts[np.argsort(-links, kind="stable")[:_MOST_HOSTS]]:
                 moved |= self.frame[host] == host and self._take_in(host, state, evidence, force=True)
@@ -124,13 +127,19 @@ class Placer:
             if lead > _lead_needed(own, chains.walks.sigma[int(frame)]) or (force and frame in met):
                 chains.keyframes(state)[before[chains.user] == frame, :2] += xy(own.shift[best])
                 self.frame[before == frame] = host
-                held = [own.key[best]] if host == _BUILDING else [own.key[best], own.host_key[best]]
+                held = [own.key[best]] if host == BUILDING else [own.key[best], own.host_key[best]]
                 self._pins += [[key, _PINNED_ROUNDS] for key in held]
         return bool((self.frame != before).any())
 
     def accept(self, users: Ints) -> None:
         """Count these users, and those in their frames, as placed in the building."""
-        self.frame[np.isin(self.frame, self.frame[users])] = _BUILDING
+        self.frame[np.isin(self.frame, self.frame[users])] = BUILDING
+
+    def unknown_shift(self) -> Floats:
+        """By user, the variance that the solution lacks: many starts that are not known say no more than one."""
+        _, frame, users = np.unique(self.frame, return_inverse=True, return_counts=True)
+        is_adrift = (np.bincount(frame, self._chains.walks.sigma < UNKNOWN_START) == 0)[frame]
+        return (is_adrift & (self.frame != BUILDING)) * UNKNOWN_START**2 * (1 - 1 / users[frame])
 
     @property
     def holding(self) -> bool:

@@ -40,7 +40,9 @@ MOST_ROUNDS = 40
 MOST_LINKS = 1000
 """Pairs of keyframes that readings may link before the weak links are left out of factorisations, and so of the
 covariances. Steps always use every reading."""
+_STRAGGLERS = 0.05  # share of a kind of factor that joins in one round at least
 _PROBES = 24
+_REOPENINGS = 2
 _FIRST_ANNEALING = 2.0  # m² added to the noise of sightings
 _STALE = 0.4  # rad, or log ratio, of change in a gain after which a factorisation is a poor guide
 _LARGEST_TURN = 0.6  # rad, or log ratio, by which one step may change a gain
@@ -50,7 +52,9 @@ class Search:
     def __init__(self, scene: WholeScene, params: Params, random: np.random.Generator) -> None:
         self._scene, self._random = scene, random
         self._build(params, scene.matches)
-        self.placer, self.landmarks = Placer(self.chains), Landmarks(self.chains, scene, params)
+        # Anchors recur, and a vote is final. A site's fingerprints tell more, and its particles can change their mind.
+        self.placer = Placer(self.chains, by_anchors=not (scene.in_site and scene.in_site.candidates))
+        self.landmarks = Landmarks(self.chains, scene, params)
         self.state = np.append(self.chains.dead_reckoning(), scene.known.position)
         if self.compass:
             self.compass.start(self.state)
@@ -140,7 +144,8 @@ class Search:
             variance = spread(group.offsets(self.state, np.arange(len(group.annealing))).errors(draws))
             waiting = np.isinf(group.annealing) & np.equal(*self.placer.frame[group.users])
             # Where drift outruns the gate, it opens far enough for all to be in before the rounds run out.
-            gate = max(GATE, np.quantile(variance[waiting], min(1.0, 8 / rounds_left))) if waiting.any() else GATE
+            share = min(max(8 / rounds_left, _STRAGGLERS * len(waiting) / max(waiting.sum(), 1)), 1)
+            gate = max(GATE, np.quantile(variance[waiting], share)) if waiting.any() else GATE
             group.annealing = np.where(
                 waiting & (variance <= gate), variance, np.maximum(variance, FADE * group.annealing)
             )
@@ -158,7 +163,7 @@ class Search:
     def run(self) -> dict[str, Any]:
         """Search, and report the cost, which is half the sum of the squared reweighted residuals, and why it ended."""
         annealing = _FIRST_ANNEALING
-        quiet = 0
+        quiet = reopened = 0
         matched_again = not self._scene.fingerprints
         moving = True
         for done in progress(iter(range(MOST_ROUNDS)), "Smoothing"):
@@ -179,11 +184,14 @@ class Search:
             if self.corridors:
                 self.corridors.admit(self.state, draws)
             decided = self.landmarks.decided
-            self.state = self.landmarks.regroup(self.state, draws, annealing, 0.5 if quiet else 0.9)
+            self.state = self.landmarks.regroup(self.state, draws, annealing, 0.5 if quiet else 0.9, self.placer.frame)
             self.descend(4, 0.3)
             annealing *= FADE
             moving |= done == 0
-            growing = self.landmarks.held_back or (self.landmarks.decided > decided + 0.05 and not quiet)
+            # On a long walk each quiet round, which is less strict, holds back a few more sightings, without end.
+            reopened += bool(quiet and self.landmarks.held_back)
+            waiting = self.landmarks.held_back and not (quiet and reopened > _REOPENINGS)
+            growing = waiting or (self.landmarks.decided > decided + 0.05 and not quiet)
             quiet = 0 if max(excess, annealing) > SETTLED or growing or self.placer.holding else quiet + 1
             if quiet == 2:
                 break
@@ -208,4 +216,7 @@ class Search:
         inflation = float(self._params.smooth.inflation)
         self._row_cov = rows.covariance(blocks[: len(rows.at)])
         found = self.landmarks.anchor_map(self.state, inflation * blocks[len(rows.at) :, :2, :2])
-        return Estimate(xy(rows.value), inflation * self._row_cov + moments.variance[:, None, None] * np.eye(2), found)
+        variance = moments.variance + (adrift := self.placer.unknown_shift())[self._scene.walks.user]
+        frames = self.landmarks.groups.frame[: len(found.used)]
+        found = found._replace(cov=found.cov + np.append(adrift, 0)[frames, None, None] * np.eye(2))
+        return Estimate(xy(rows.value), inflation * self._row_cov + variance[:, None, None] * np.eye(2), found)

@@ -1,5 +1,6 @@
 """What only hindsight can use of a recording, beyond the scene of the online methods."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,6 +11,7 @@ from dslam.events.arrays import Ints
 from dslam.events.compass import Gyroscope, undo_compass
 from dslam.events.legs import straight_legs
 from dslam.events.scene import EVERYTHING, Scene, build_scene
+from dslam.events.screening import screened
 from dslam.events.trails.fingerprints import Fingerprints
 from dslam.events.trails.hindsight import all_fingerprints, match_all
 from dslam.events.trails.pairing import dead_reckoned
@@ -29,11 +31,11 @@ class WholeScene(Scene):
 
 def whole_scene(recording: Recording, settings: Settings) -> WholeScene:
     plain = build_scene(recording, settings, EVERYTHING.without("trails", "site", "plan"))
-    fingerprints = all_fingerprints(recording, plain.walks, settings)
+    fingerprints = all_fingerprints(screened(recording, plain.walks, {}, Counter()), plain.walks, settings)
     return WholeScene(
         **vars(replace(plain, matches=match_all(fingerprints, partial(dead_reckoned, walks=plain.walks)))),
         fingerprints=fingerprints,
-        gyroscope=undo_compass(recording.magnetic_field, plain.walks),
+        gyroscope=undo_compass(recording, plain.walks),
         legs=straight_legs(plain.walks) if plain.corridors else np.zeros((2, 0), int),
         in_site=locate.scene(recording, replace(settings, encounters="none")) if recording.site else None,
     )

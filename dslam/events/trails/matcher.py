@@ -41,8 +41,16 @@ def wanted_sources(recording: Recording, settings: Settings) -> list[int]:
     return [i for i in chosen if getattr(recording, _TABLES[i]).height]
 
 
-def absorb(memory: Memory, source: int, recording: Recording, walks: Walks, length: float = magnetic.LENGTH) -> Memory:
-    """Add the fingerprints of the next piece. `length` is that of magnetic ones."""
+def absorb(
+    memory: Memory,
+    source: int,
+    recording: Recording,
+    walks: Walks,
+    length: float = magnetic.LENGTH,
+    *,
+    single: bool = False,
+) -> Memory:
+    """Add the fingerprints of the next piece. `length` is that of magnetic ones; `single` scans are not pooled."""
     table = getattr(recording, _TABLES[source])
     before = pad(memory.walked, len(walks.names), -np.inf)
     readings: magnetic.FieldReadings | scans.ScanReadings
@@ -54,7 +62,7 @@ def absorb(memory: Memory, source: int, recording: Recording, walks: Walks, leng
     else:
         if not len((heard := scans.read(table, walks)).t):
             return memory
-        readings, fingerprints, before = scans.make_fingerprints(memory.readings, heard, before, walks)
+        readings, fingerprints, before = scans.make_fingerprints(memory.readings, heard, before, walks, single=single)
     fingerprints = take(fingerprints, np.lexsort((fingerprints.way, fingerprints.user, fingerprints.ready)))
     return Memory(readings, before, stack(memory.fingerprints, fingerprints), memory.links)
 

@@ -19,6 +19,8 @@ DRIFT = 0.12
 RUN = 14.0
 """Metres over which matches along one passage vouch for each other."""
 _GATE = 12.0  # squared standard deviations
+_LAP = 200.0  # metres of its own walk, either way, that a fingerprint is always compared with
+_MOST = 12_000  # fingerprints, the nearest
 _BATCH = 32  # fingerprints that are compared at once
 
 
@@ -73,17 +75,26 @@ class PassageLinks(NamedTuple):
 
 
 def find_candidates(
-    source: Source, table: Fingerprints, guess: Guess, asking: Ints, look_back: int | None
+    source: Source, table: Fingerprints, guess: Guess, asking: Ints, among: int | Ints
 ) -> CandidatePairs:
-    """The best-fitting places for each asking fingerprint, among the `look_back` before it, or else among all."""
+    """The best-fitting places for each asking fingerprint, among so many before it, or among these and its own lap."""
     found = [empty(CandidatePairs, terms=NO_MATCHES.terms)]
+    by_way = np.lexsort((table.walked, table.user)) if not isinstance(among, int) else asking[:0]
+    way, place = (table.user + 1j * table.walked)[by_way], np.argsort(by_way)
     asking = asking[np.argsort(table.user[asking], kind="stable")]
     for first in range(0, len(asking), _BATCH):
         own = asking[first : first + _BATCH]
-        other = np.arange(len(table.t)) if look_back is None else np.arange(max(own.min() - look_back, 0), own.max())
+        if isinstance(among, int):
+            other = np.arange(max(own.min() - among, 0), own.max())
+        else:
+            lap = (np.searchsorted(way, way[place[own]] + side) for side in (-1j * _LAP, 1j * _LAP))
+            other = np.union1d(among, by_way[min(next(lap)) : max(next(lap))])
         middle = guess.position[own].mean()
         reach = np.sqrt(_GATE * (source.blur**2 + guess.variance[own].max() + guess.variance[other]))
         other = other[np.abs(guess.position[other] - middle) < np.abs(guess.position[own] - middle).max() + reach]
+
+        if not isinstance(among, int) and len(other) > _MOST:
+            other = np.sort(other[np.argpartition(np.abs(guess.position[other] - middle), _MOST)[:_MOST]])
 
         a = own[:, None]
         same = table.user[own, None] == table.user[other]
@@ -94,8 +105,8 @@ def find_candidates(
         surprise = np.abs(guess.position[a] - guess.position[other]) ** 2 / variance
         allowed = (surprise < _GATE) & (table.floor[a] == table.floor[other])
         allowed &= ~same | (np.abs(table.ready_walked[a] - table.ready_walked[other]) >= source.apart)
-        if look_back is not None:
-            allowed &= (table.ready[other] < table.ready[a]) & (other >= a - look_back)
+        if isinstance(among, int):
+            allowed &= (table.ready[other] < table.ready[a]) & (other >= a - among)
         if not len(near := np.flatnonzero(allowed.any(0))):
             continue
         i, j, terms = source.compare(take(table, own), take(table, other[near]), allowed[:, near])

@@ -13,6 +13,7 @@ from dslam.events.arrays import Floats, Ints, Points, codes, ranks, run_starts, 
 from dslam.events.ticks import TICK, tick_of
 from dslam.events.trails.fingerprints import Fingerprints, has_moved
 from dslam.events.walks import Walks
+from dslam.model.radio_map import SILENCE
 
 SIZE = 64
 """The strongest transmitters that a fingerprint keeps."""
@@ -36,14 +37,19 @@ class ScanReadings(NamedTuple):
     walked: Floats
 
 
+def hashed(column: pl.Series) -> NDArray[np.uint32]:
+    """Names, so that a stream needs no list of them."""
+    names = column.unique().to_list()
+    return np.array([zlib.crc32(text.encode()) for text in names], np.uint32)[codes(column, names)]
+
+
 def read(table: pl.DataFrame, walks: Walks) -> ScanReadings:
-    """From a `wifi` or a `beacons` table. Names are hashed, so that a stream needs no list of them."""
+    """From a `wifi` or a `beacons` table."""
     user = codes(table["user"], walks.names)
     t = table["t"].to_numpy()
     age = table["age"].fill_null(0).clip(0).to_numpy() if "age" in table.columns else np.zeros(len(t))
     rows = np.flatnonzero(walks.present(user, t) & (age <= wifi.STALE))
-    names = table[:, 2].unique().to_list()
-    name = np.array([zlib.crc32(text.encode()) for text in names], np.uint32)[codes(table[:, 2], names)[rows]]
+    name = hashed(table[:, 2])[rows]
     user, t, age = user[rows], t[rows], age[rows]
     # A piece of a stream lacks the steps before it, so the way back is taken to be like the last step.
     step = walks.row(user, t)
@@ -62,9 +68,13 @@ def unrepeated(rows: ScanReadings) -> Ints:
 
 
 def make_fingerprints(
-    recent: ScanReadings, new: ScanReadings, before: Floats, walks: Walks
+    recent: ScanReadings, new: ScanReadings, before: Floats, walks: Walks, *, single: bool
 ) -> tuple[ScanReadings, Fingerprints, Floats]:
-    """A fingerprint for each user and tick with new readings; those that later ones need; and `before`, updated."""
+    """A fingerprint for each user and tick with new readings; those that later ones need; and `before`, updated.
+
+    A `single` one holds the `levels` of its tick, and any other the weights of the last few.
+    """
+    ticks = 1 if single else POOLED_TICKS
     rows = stack(recent, new)
     kept = unrepeated(rows)
     rows = take(rows, kept)
@@ -83,10 +93,10 @@ def make_fingerprints(
     walked = walked[moved]
     asks = asks[moved]
 
-    later = (key[:, None] + np.arange(POOLED_TICKS)).ravel()
+    later = (key[:, None] + np.arange(ticks)).ravel()
     member = np.flatnonzero(np.isin(later, keys))
     pool = np.searchsorted(keys, later[member])
-    member = member // POOLED_TICKS
+    member = member // ticks
     count = np.bincount(pool, minlength=len(keys))
 
     def mean(values: Floats) -> Floats:
@@ -94,17 +104,26 @@ def make_fingerprints(
 
     t = np.maximum(ready + mean(rows.heard[member] - ready[pool]), walks.joined[user])
     place = t, mean(rows.path.real[member]) + 1j * mean(rows.path.imag[member]), mean(rows.walked[member])
-    contents = _strongest(pool, rows.name[member], wifi.fingerprint_weight(rows.rssi[member]), len(keys))
+    contents = (levels if single else _weights)(pool, rows.name[member], rows.rssi[member], len(keys))
     done = ready, walks.at(user, ready), walked
     way = np.ones(len(keys), np.int64)
     fingerprints = Fingerprints(user, walks.floor(user, ready), *place, *done, way, asks, *contents)
     return take(rows, rows.t > new.t.max() - max(POOLED_TICKS * TICK, wifi.STALE) - 1), fingerprints, before
 
 
-def _strongest(pool: Ints, name: NDArray[np.uint32], weight: Floats, pools: int) -> tuple[NDArray, NDArray]:
-    """Each pool's mean weights, with one hearing's worth of doubt, and their names: [pools, SIZE] each."""
+def levels(pool: Ints, name: NDArray[np.uint32], rssi: Floats, pools: int) -> tuple[NDArray, NDArray]:
+    """Each pool's loudest transmitters: their mean dB above silence, and their names. [pools, SIZE] each."""
+    return _strongest(pool, name, np.maximum(rssi - SILENCE, 1), pools, 0)
+
+
+def _weights(pool: Ints, name: NDArray[np.uint32], rssi: Floats, pools: int) -> tuple[NDArray, NDArray]:
+    """Likewise their weights, with one hearing's worth of doubt."""
+    return _strongest(pool, name, wifi.fingerprint_weight(rssi), pools, 1)
+
+
+def _strongest(pool: Ints, name: NDArray[np.uint32], weight: Floats, pools: int, more: int) -> tuple[NDArray, NDArray]:
     keys, index, count = np.unique(pool << 32 | name, return_inverse=True, return_counts=True)
-    mean = (np.bincount(index, weight, len(keys)) / (count + 1)).astype(np.float32)
+    mean = (np.bincount(index, weight, len(keys)) / (count + more)).astype(np.float32)
     order = np.lexsort((-mean, keys >> 32))
     rank = ranks(keys[order] >> 32)
     order, rank = order[rank < SIZE], rank[rank < SIZE]
