@@ -1,6 +1,6 @@
 """What plans and sites give. It prints the tables on sites in the results.
 
-    python -m experiments.sites DATA [--parts table robustness building simulated] [--floors site1/F3 ...]
+    python -m experiments.sites DATA [--parts table harm robustness building simulated] [--floors site1/F3 ...]
 
 Every fourth walk of a mall floor is a visitor with no start. The others keep their starts, and make the site.
 """
@@ -29,6 +29,19 @@ def split(walks: Recording, first: int = 0) -> tuple[Recording, Recording]:
     users = sorted(walks.truth["user"].unique())
     visitors = walks.of_users(users[first::4])
     return walks.of_users(sorted(set(users) - set(users[first::4]))), visitors.replace(starts=walks.starts.clear())
+
+
+def apart(walks: Recording) -> tuple[Recording, Recording]:
+    """Likewise, but the visitors are the eastern half, who walk where few or none have mapped."""
+    east = walks.truth.group_by("user").agg(pl.col("x").mean()).sort("user")
+    crowd, visitors = (
+        walks.of_users(east.filter((pl.col("x") > pl.median("x")) == side)["user"].to_list()) for side in (False, True)
+    )
+    return crowd, visitors.replace(starts=walks.starts.clear())
+
+
+def with_starts(walks: Recording, visitors: Recording) -> Recording:
+    return walks.of_users(visitors.truth["user"].unique().to_list())
 
 
 def figures(errors: list[pl.DataFrame], *, pooled: bool = True) -> str:
@@ -60,6 +73,35 @@ class Study:
         for label, planned in ("Visitors, site and plan", True), ("Visitors, site alone", False):
             print_row(label, *(figures([self.visitors(f, planned, m) for f in self.floors]) for m in METHODS))
 
+    def harm(self) -> None:
+        def cell(errors: list[pl.DataFrame]) -> str:
+            error, covered, right = (
+                pl.concat(errors).select("error", "covered", "right_floor").to_numpy().T.astype(float)
+            )
+            return f"{np.median(error):.2f} m, {error.mean():.2f} m ({covered.mean():.0%}; {np.nanmean(right):.0%})"
+
+        museum = [converted(self.data / "museum" / part) for part in ("test", "floors")]
+        cases = {
+            "Where the crowd has walked": [
+                (self.walks(f), split(self.walks(f))[1], self.site(f, False)) for f in self.floors
+            ],
+            "Where few or none have": [
+                (w, v, self.mapped(c)) for w in map(self.walks, self.floors) for c, v in [apart(w)]
+            ],
+            "Other floors of the museum": [
+                (
+                    museum[1],
+                    museum[1].replace(starts=museum[1].starts.clear(), fixes=museum[1].fixes.clear()),
+                    self.mapped(museum[0]),
+                )
+            ],
+        }
+        print_head("Median, mean (coverage; right floor)", "Started, no site", "Started, site", "No start")
+        for label, parts in cases.items():
+            alone = [self.errors(with_starts(w, v)) for w, v, _ in parts]
+            started = [self.errors(with_starts(w, v), site=site) for w, v, site in parts]
+            print_row(label, *map(cell, (alone, started, [self.errors(v, site=site) for _, v, site in parts])))
+
     def robustness(self) -> None:
         def moved(floor: str) -> pl.DataFrame:
             return self.errors(self.walks(floor), plan=self.plan(floor).transformed(lambda xy: xy + 0.5**0.5))
@@ -76,11 +118,18 @@ class Study:
             crowd = crowd.replace(starts=crowd.starts.sort("user").gather_every(4))
             return self.errors(visitors, site=self.mapped(crowd, self.plan(floor)))
 
+        def updated(floor: str) -> pl.DataFrame:
+            crowd, visitors = split(self.walks(floor))
+            users = crowd.starts["user"].sort().to_list()
+            first = self.mapped(crowd.of_users(users[::2]), self.plan(floor))
+            return self.errors(visitors, site=dslam.build_site(crowd.of_users(users[1::2]), self.params, site=first))
+
         print_head("Median error (in the 95% ellipse), pooled", "`locate`")
         cases = {
             "With starts, no plan": lambda floor: self.errors(self.walks(floor)),
             "With starts, the plan moved by 1 m": moved,
             "Visitors, site and plan": lambda floor: self.visitors(floor, True),
+            "The same, mapped by half of the crowd and then the other": updated,
             "The same, 30% of the access points gone": thinned,
             "The same, a quarter of the mapping crowd with starts": few_starts,
         }
@@ -119,7 +168,7 @@ class Study:
 
 
 def main() -> None:
-    parts = ("table", "robustness", "building", "simulated")
+    parts = ("table", "harm", "robustness", "building", "simulated")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--parts", nargs="+", default=parts, choices=parts)

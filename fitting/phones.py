@@ -5,24 +5,22 @@ shrinks to its start, which is a guess or has been fitted on the same walks.
 """
 
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 
 import dslam
-from dslam.files.merging import merge
 from dslam.learning.provenance import ASSUMED
 from dslam.learning.space import STRIDE_MODEL, matching
-from dslam.plans import Plan, load_plan
 from dslam.sensing.constants import fitted
 from experiments.real_walks import converted
-from experiments.sites import split
-from fitting import crowds, real_radio
+from fitting import crowds, real_radio, surveys
 from fitting.recipe import FLOORS, arguments, save, taking
+from fitting.sites import in_sites
 
 WALKS = ("museum/fit", *(f"malls/{floor}" for floor in FLOORS))
 SOURCE = (
     f"Walks: floors {', '.join(FLOORS)} of the Indoor Location Competition 2.0 (Microsoft, XYZ10; MIT), and IPIN 2023 "
-    f"Track 3 (Torres-Sospedra et al.; CC BY 4.0). {crowds.CREDIT} {real_radio.CREDIT}"
+    f"Track 3 (Torres-Sospedra et al.; CC BY 4.0). {crowds.CREDIT} {real_radio.CREDIT} "
+    f"{surveys.CREDIT}"
 )
 Walks = dict[str, dslam.Recording]
 
@@ -43,9 +41,10 @@ def walking(walks: Walks) -> dslam.Params:
 
 REFINEMENTS = (
     ("joint", ["anchors", "trails", "joint"], 120, "all"),
+    ("joint", ["anchors.p0*", "anchors.noise", "anchors.signature_*"], 60, "none"),
     ("smooth", ["smooth"], 40, "all"),
 )
-"""The method, what it learns, its steps and its trails."""
+"""The method, what it learns, its steps and its trails. Beside trails, anchors say too little to be learned."""
 
 
 def refined(walks: Walks, start: dslam.Params, stages: tuple = REFINEMENTS) -> dslam.Params:
@@ -55,23 +54,6 @@ def refined(walks: Walks, start: dslam.Params, stages: tuple = REFINEMENTS) -> d
         given = {"params": start, "freeze": frozen, "steps": steps, "trails": trails}
         start = dslam.fit(list(walks.values()), method, direct=False, shrink=False, **given)
     return start
-
-
-def in_sites(data: Path, walks: Walks, start: dslam.Params) -> dslam.Params:
-    """Three walks in four map a whole mall, and the others visit it with no start: twice, with other visitors.
-
-    The plan's costs stay as they are: these surveyors never enter a room, and their plans have no inner walls.
-    """
-    visits = []
-    for first, mall in product((0, 2), ("site1", "site2")):
-        names = [name for name in WALKS if mall in name]
-        drawn = {walks[name].starts["floor"][0]: load_plan(data / name) for name in names}
-        plan = Plan({number: floor for number, one in drawn.items() if (floor := one.floor(number))})
-        mappers, visitors = zip(*(split(walks[name], first) for name in names), strict=True)
-        site = dslam.build_site(merge(mappers, mall, apart=True), start, plan=plan)
-        visits.append(merge(visitors, f"visitors of {mall}, split {first}", apart=True).replace(site=site))
-    frozen = matching("*") - matching("site")
-    return dslam.fit(visits, params=start, freeze=frozen, direct=False, steps=40, shrink=False, user_particles=256)
 
 
 def recipe(data: Path, walks: Walks) -> dslam.Params:
