@@ -40,6 +40,11 @@ def apart(walks: Recording) -> tuple[Recording, Recording]:
     return crowd, visitors.replace(starts=walks.starts.clear())
 
 
+def thinned(crowd: Recording, visitors: Recording) -> tuple[Recording, Recording]:
+    """With every third walk of the crowd."""
+    return crowd.of_users(sorted(crowd.truth["user"].unique())[::3]), visitors
+
+
 def with_starts(walks: Recording, visitors: Recording) -> Recording:
     return walks.of_users(visitors.truth["user"].unique().to_list())
 
@@ -106,7 +111,7 @@ class Study:
         def moved(floor: str) -> pl.DataFrame:
             return self.errors(self.walks(floor), plan=self.plan(floor).transformed(lambda xy: xy + 0.5**0.5))
 
-        def thinned(floor: str) -> pl.DataFrame:
+        def without_some(floor: str) -> pl.DataFrame:
             visitors = split(self.walks(floor))[1]
             gone = [ap for ap in visitors.wifi["ap"].unique() if zlib.crc32(ap.encode()) % 10 < 3]
             return self.errors(
@@ -130,7 +135,7 @@ class Study:
             "With starts, the plan moved by 1 m": moved,
             "Visitors, site and plan": lambda floor: self.visitors(floor, True),
             "The same, mapped by half of the crowd and then the other": updated,
-            "The same, 30% of the access points gone": thinned,
+            "The same, 30% of the access points gone": without_some,
             "The same, a quarter of the mapping crowd with starts": few_starts,
         }
         for label, case in cases.items():

@@ -14,11 +14,12 @@ from dslam.learning.examples import build_examples
 from dslam.learning.radio_map import GROUPS, fit_map, labelled_scans
 from dslam.learning.space import matching
 from dslam.sites.reference import References
-from experiments.sites import apart, split, with_starts
+from experiments.sites import apart, split, thinned, with_starts
 from fitting import surveys
 from fitting.recipe import FLOORS, taking
 
 Walks = dict[str, dslam.Recording]
+_PLANNED = ("split", "thin, planned")
 
 
 def _surveyed(data: Path) -> Iterator[tuple[References, References]]:
@@ -52,13 +53,15 @@ def radio_maps(data: Path, walks: Walks, sites: dict[tuple[str, str], dslam.Site
 
 
 def _splits(walks: dslam.Recording) -> dict[str, tuple[dslam.Recording, dslam.Recording]]:
-    return {"split": split(walks), "other split": split(walks, 2), "apart": apart(walks)}
+    """Thin sites teach what lies beside the mapped walks."""
+    thin = {"thin, planned": thinned(*split(walks, 1)), "thin": thinned(*split(walks, 3))}
+    return {"split": split(walks), "other split": split(walks, 2), "apart": apart(walks)} | thin
 
 
 def mapped(data: Path, walks: Walks, params: dslam.Params) -> dict[tuple[str, str], dslam.Site]:
-    """By floor and split. The first split has the plan."""
+    """By floor and split."""
     return {
-        (floor, how): dslam.build_site(crowd, params, plan=data / "malls" / floor if how == "split" else None)
+        (floor, how): dslam.build_site(crowd, params, plan=data / "malls" / floor if how in _PLANNED else None)
         for floor in FLOORS
         for how, (crowd, _) in _splits(walks[f"malls/{floor}"]).items()
     }
@@ -104,7 +107,7 @@ def located(walks: Walks, sites: dict[tuple[str, str], dslam.Site], start: dslam
     frozen = matching("*") - matching(["site", "plan", "locate"]) | {"plan.wall", "locate.area"}
     visits.sort(key=lambda visit: zlib.crc32(visit.name.encode()))  # so that those held out are of every kind
     visits[:0] = past_the_edge(walks["museum/fit"], start)  # which has many beacons, as the malls have not
-    return dslam.fit(visits, params=start, freeze=frozen, direct=False, steps=150, shrink=False, user_particles=256)
+    return dslam.fit(visits, params=start, freeze=frozen, direct=False, steps=300, shrink=False, user_particles=256)
 
 
 def in_sites(data: Path, walks: Walks, start: dslam.Params) -> dslam.Params:

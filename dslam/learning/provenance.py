@@ -19,5 +19,6 @@ def sources(start: Params, learned: Params, how: str) -> dict[str, str]:
         if len(changed) in (0, len(np.atleast_1d(value))):
             found[name] = how if len(changed) else earlier
         else:
-            found[name] = f"entries {', '.join(map(str, changed))}: {how}; else {earlier}"
+            some = f"entries {', '.join(map(str, changed))}: {how}; else "
+            found[name] = some + earlier.removeprefix(some)
     return found

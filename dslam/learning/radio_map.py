@@ -56,11 +56,14 @@ def patches(known: References, scans: References) -> Iterator[Patch]:
             squares = np.abs(np.unique(np.round(here.position / 1.5)) * 1.5 - centre)
             radius = np.sort(squares)[:_POOLS][-1] + 1
             near = take(here, np.abs(here.position - centre) <= radius)
-            within = np.abs(scans.position - centre) < radius + 2 * REACH * ~is_mapped
+            within = np.abs(scans.position - centre) < radius + REACH * (1 + ~is_mapped)
             others = random.permutation(np.flatnonzero(within & ~is_mapped))[:_MOST_UNMAPPED]
             rows = np.append(others, random.permutation(np.flatnonzero(within & is_mapped)))[:_SCANS]
             own = take(scans, rows)
-            stray = random.choice(near.position, len(rows)) + REACH * random.uniform(-1, 1, (len(rows), 2)) @ [1, 1j]
+            stray = random.choice(near.position, len(rows)) + REACH / 2 * random.uniform(-1, 1, (len(rows), 2)) @ [
+                1,
+                1j,
+            ]
             names, counts = np.unique(near.names[near.values > 0], return_counts=True)
             names = np.sort(names[np.argsort(-counts, kind="stable")[: _NAMES - 1]])
             *pools, heard, level = pooled(near, names, centre, _POOLS)

@@ -44,6 +44,7 @@ class Lookalikes(NamedTuple):
     floor: Int[Array, " places"]
     variance: Float[Array, " places"]  # of the place on the map
     spread: Float[Array, " places"]  # variance of the part of a scan's likelihood that it stands for
+    apart: Float[Array, " places"]  # metres from the nearest mapped scan
     terms: Float[Array, "places terms"]  # of its score; for a scan its log odds against all unmapped places
 
 
@@ -69,6 +70,7 @@ class SiteFactor(AbstractFactor):
     lasting: Float[Array, "3"] = parameter([1.5, 1.5, 2.0], "m, by source")
     lasting_slope: Float[Array, "3"] = parameter([-0.1, 0, 0], "log ratio per unit of score, by source", "real", 0.2)
     lasting_share: Float[Array, "3"] = parameter([0.3] * 3, "share of the places' variance, by source")
+    extrapolation: Scalar = parameter(0.7, "share of the places' distance from the mapped scans")
     reliance: Float[Array, "3"] = parameter([0.1, 1.0, 1.0], "share of a match's information, by source")
     overlap: Float[Array, "3"] = parameter(
         [0.3, 1.0, 1.0], "share of that variance at which a belief gains half, by source"
@@ -110,9 +112,9 @@ def matched(params: SiteFactor, source: int, found: Lookalikes, score: Number) -
     log_weight = jnp.where(found.used, log_odds + jax.nn.log_softmax(jnp.where(found.used, logits, NEVER)), NEVER)
     noise = params.noise[source] * jnp.exp(params.noise_slope[source] * (best if source else score))
     variance = noise**2 + params.map_share[source] * found.variance + found.spread
-    typical = (jax.nn.softmax(log_weight) * (found.variance + found.spread)).sum()
+    doubts = params.lasting_share[source] * (found.variance + found.spread) + (params.extrapolation * found.apart) ** 2
     lasting = params.lasting[source] * jnp.exp(params.lasting_slope[source] * best)
-    shared = jnp.sqrt(lasting**2 + params.lasting_share[source] * typical)
+    shared = jnp.sqrt(lasting**2 + (jax.nn.softmax(log_weight) * doubts).sum())
     return Places(found.position, found.floor, variance, log_weight), shared
 
 

@@ -4,20 +4,19 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.spatial import KDTree
-from scipy.special import logsumexp
 
 from dslam.events.arrays import Floats, Ints, Points, stack, take, xy
 from dslam.model import radio_map
 from dslam.model.radio_map import Field, Mapped, RadioMap, Terms
 from dslam.sites.reference import Found, References
 
-REACH = 10.0
+REACH = 25.0
 """Metres from a mapped scan, beyond which a place counts as unmapped."""
 PLACES = 12
-_TILE, _MARGIN = 96.0, 20.0  # metres: its side, and how far around it scans count
+_TILE, _MARGIN = 96.0, 30.0  # metres: its side, and how far around it scans count
+_FINE = 8.0  # metres from a mapped scan, beyond which the map is so smooth that cells are twice as wide
 _CELLS = 3000  # that a floor has, unless they would be under 0.7 or over 2.5 m
 _MOST_POOLS = 900
 _LOUDEST_STRANGER = 30.0  # dB: a transmitter that the site lacks may be new, and so must not decide much
@@ -32,7 +31,7 @@ def pooled(known: References, names: NDArray[np.uint32], centre: complex, most: 
     while len((squares := np.unique(np.round(known.position / side), return_inverse=True))[0]) > most:
         side *= 1.25
     count = np.bincount(pool := squares[1])
-    mean = sparse.csr_array((1 / count[pool], (np.arange(len(pool)), pool)), dtype="f4")
+    mean = scipy.sparse.csr_array((1 / count[pool], (np.arange(len(pool)), pool)), dtype="f4")
     heard, level, _ = readings(known.values, known.names, names)
     columns = xy((known.position - centre) @ mean), count, known.variance @ mean
     fields = (np.pad((each.T @ mean).toarray()[:-1], ((0, 1), (0, 0))) for each in (heard, level))
@@ -45,7 +44,7 @@ def readings(values: NDArray[np.float32], named: NDArray[np.uint32], names: NDAr
     column = np.searchsorted(names, named[heard])
     column[np.append(names, 0)[column] != named[heard]] = len(names)
     rows, shape = np.append(0, np.cumsum(heard.sum(1))), (len(values), len(names) + 1)
-    return [sparse.csr_array((values[heard] ** power, column, rows), shape) for power in range(3)]
+    return [scipy.sparse.csr_array((values[heard] ** power, column, rows), shape) for power in range(3)]
 
 
 class Cells(NamedTuple):
@@ -63,10 +62,13 @@ class Tile:
         count = round(_TILE / side)
         ticks = (np.arange(count) + 0.5) * _TILE / count
         position = (corner + ticks[:, None] + 1j * ticks).ravel()
-        apart, nearest = KDTree(xy(known.position)).query(xy(position), [1, 2, 3])
+        apart, nearest = scipy.spatial.KDTree(xy(known.position)).query(xy(position), [1, 2, 3])
         variance = np.nanmean(np.append(known.variance, np.nan)[nearest], 1)
-        same = (np.full(len(position), each) for each in (known.floor[0], _TILE / count))
-        self.cells = take(Cells._make([position, *same, apart[:, 0], variance]), apart[:, 0] < REACH)
+        apart = apart[:, 0]
+        width = np.where(apart < _FINE, 1, 2)
+        kept = (apart < REACH) & (np.indices((count, count)).reshape(2, -1) % width == 0).all(0)
+        floor = np.full(len(position), known.floor[0])
+        self.cells = take(Cells(position, floor, width * _TILE / count, apart, variance), kept)
         self.names = np.unique(known.names[known.values > 0])
         self._model, self._known, self._corner = model, known, corner
 
@@ -80,8 +82,10 @@ class Tile:
     def log_weights(self, values: NDArray[np.float32], names: NDArray[np.uint32]) -> tuple[Floats, Floats]:
         """The scans' likelihood times the area: of each cell, and of all unmapped places that are like them."""
         found = radio_map.log_likelihood(self._model, self._terms, *readings(values, names, self.names))
-        real, others = np.split(found + 2 * np.log(self.cells.side[0]), [len(self.cells.side)], 1)
-        return real, logsumexp(others, 1) + np.log(real.shape[1] / others.shape[1])
+        area = self.cells.side**2
+        real, others = np.split(found, [len(area)], 1)
+        stood_for = area[::_UNMAPPED_EVERY] * area.sum() / area[::_UNMAPPED_EVERY].sum()
+        return real + np.log(area), scipy.special.logsumexp(others + np.log(stood_for), 1)
 
 
 def tamed(values: NDArray[np.float32], is_known: NDArray[np.bool_]) -> NDArray[np.float32]:
@@ -96,7 +100,7 @@ class RadioIndex:
         self._names = np.unique(known.names[known.values > 0])
         for floor in np.unique(known.floor):
             here = take(known, known.floor == floor)
-            area = len(np.unique(np.round(here.position / (2 * REACH)))) * (2 * REACH) ** 2
+            area = len(np.unique(np.round(here.position / 20))) * 20**2
             side = np.clip(np.sqrt(area / _CELLS), 0.7, 2.5)
             origin = complex(*xy(here.position).min(0).round() - REACH - 1)
             around = xy(here.position[:, None] - origin + REACH * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]))
@@ -105,9 +109,9 @@ class RadioIndex:
                 if len((tile := Tile(model, take(here, near), corner, side)).cells.side):
                     self.tiles.append(tile)
         listed = [np.append(np.isin(self._names, tile.names), False) for tile in self.tiles]
-        self._listed = sparse.csr_array(np.transpose(listed), dtype="f4")
+        self._listed = scipy.sparse.csr_array(np.transpose(listed), dtype="f4")
 
-    def search(self, values: NDArray[np.float32], names: NDArray[np.uint32], nearness: float = 5.0) -> Found:
+    def search(self, values: NDArray[np.float32], names: NDArray[np.uint32], nearness: float = 12.0) -> Found:
         """Each scan's posterior as a few kernels. The prior keeps to within about `nearness` metres of mapped scans."""
         found = Found.none(len(values), PLACES, 1)
         if not self.tiles:
@@ -125,7 +129,7 @@ class RadioIndex:
                 weights[-1][own], others = tile.log_weights(values[rows[own]], names[rows[own]])
                 elsewhere[own] = np.logaddexp(elsewhere[own], others)
             log_weight, every = np.hstack(weights), stack(*cells)
-            log_odds = logsumexp(log_weight, 1) - elsewhere
+            log_odds = scipy.special.logsumexp(log_weight, 1) - elsewhere
             log_weight -= 2 * np.log1p((every.apart / nearness) ** 2)
             for column, part in zip(found, _clustered(every, log_weight, log_odds), strict=True):
                 column[rows] = part
@@ -148,4 +152,5 @@ def _clustered(cells: Cells, log_weight: Floats, log_odds: Floats) -> Found:
         centre = np.where(mass > 0, (share * drawn.position).sum(2, keepdims=True), centre)
     spread = (share * (np.abs(drawn.position - centre) ** 2 / 2 + drawn.side**2 / 12)).sum(2)
     score = log_odds[:, None, None] + np.log(mass / mass.sum(1, keepdims=True) + 1e-30)
-    return Found(mass[..., 0] > 0, centre[..., 0], first.floor[..., 0], (share * drawn.variance).sum(2), spread, score)
+    variance, apart = ((share * each).sum(2) for each in (drawn.variance, drawn.apart))
+    return Found(mass[..., 0] > 0, centre[..., 0], first.floor[..., 0], variance, spread, apart, score)

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 from dslam.events.arrays import Floats, Ints, Points, ranks, run_starts, stack, take
 from dslam.events.trails import magnetic, scans
@@ -58,16 +58,17 @@ class Found(NamedTuple):
     floor: Ints
     variance: Floats
     spread: Floats
+    apart: Floats
     terms: Floats
 
     @property
     def log_odds(self) -> Floats:
         """That each scan was made in a mapped place."""
-        return logsumexp(np.where(self.used, self.terms[..., 0], -1e4), 1)
+        return scipy.special.logsumexp(np.where(self.used, self.terms[..., 0], -1e4), 1)
 
     @staticmethod
     def none(count: int, places: int, terms: int) -> "Found":
-        columns = (np.zeros((count, places), kind) for kind in (bool, complex, np.int64, float, float))
+        columns = (np.zeros((count, places), kind) for kind in (bool, complex, np.int64, float, float, float))
         return Found._make([*columns, np.zeros((count, places, terms))])
 
 
@@ -88,7 +89,8 @@ class MagneticIndex:
             i, j, terms = magnetic.compare(take(asking, own), other, allowed[:, near])
             best = self._best(i, self._square[near[j]], terms.sum(1))
             row = near[j[best]]
-            parts: tuple[Any, ...] = True, known.position[row], known.floor[row], known.variance[row], 0, terms[best]
+            place = known.position[row], known.floor[row], known.variance[row]
+            parts: tuple[Any, ...] = True, *place, 0, 0, terms[best]
             for column, part in zip(found, parts, strict=True):
                 column[own[i[best]], ranks(i[best])] = part
         return found

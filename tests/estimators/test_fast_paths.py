@@ -248,7 +248,15 @@ def test_locate_weighs_by_a_sighting_as_the_factor_does():
 
 
 def test_locate_weighs_by_a_fingerprint_as_the_factor_does():
-    places = [True, True, False], [[4.0, 0], [9, 2], [0, 0]], [0, 0, 0], [1.0, 4, 0], [2.0, 1, 0], [[0.5], [0.2], [0]]
+    places = (
+        [True, True, False],
+        [[4.0, 0], [9, 2], [0, 0]],
+        [0, 0, 0],
+        [1.0, 4, 0],
+        [2.0, 1, 0],
+        [1.0, 3, 0],
+        [[0.5], [0.2], [0]],
+    )
     alike = site.Lookalikes(*map(jnp.asarray, (3.0, *places)))
     grid = dslam.Site(
         traffic=TRAFFIC.conform({"floor": [0], "x": [9.0], "y": [0.0], "heading": 0.0, "metres": 1.0})

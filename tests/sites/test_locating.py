@@ -2,6 +2,7 @@
 
 import numpy as np
 import polars as pl
+import pytest
 
 import dslam
 from dslam.cli import main
@@ -33,11 +34,13 @@ def test_visitors_are_found_from_nothing_on_their_floor():
     assert set(later["floor"]) == {2}
 
 
-def test_a_wrong_start_is_given_up():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wrong_start_is_given_up(seed):
     recording = people(2).of_users(VISITORS)
     recording = recording.replace(starts=recording.starts.with_columns(x=pl.col("x") + 60, floor=0))
-    result = live(recording)
-    assert (errors(result, recording)[0] < 4).all()
+    result = live(recording, seed=seed)
+    error, sigma = errors(result, recording)
+    assert (error < 2.45 * sigma).all() and (sigma < 5).all()
     assert set(result.tracks.group_by("user").last()["floor"]) == {2}
 
 

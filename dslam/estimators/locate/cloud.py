@@ -16,6 +16,8 @@ from dslam.model import motion, plane, resampling
 from dslam.model.motion import OdometryFactor, Walker
 from dslam.model.site import NEVER
 
+NEWBORN_EVERY = 8
+"""One particle in so many is drawn afresh from the evidence, whenever there is any."""
 _SOFTNESS = 0.7  # resampling follows this power of the weights, so that weak hypotheses keep some particles
 _GUESSED = 0.01  # share of the belief in an unknown start that blind draws carry
 _PROBES = 4  # particles whose floors are counted, beside the heaviest
@@ -79,9 +81,15 @@ def predict(params: OdometryFactor, shared: Shared, step: motion.Move) -> tuple[
 
 
 def resample(particles: Particles, uniform: Float[Array, ""]) -> tuple[Particles, Int[Array, " particles"]]:
-    """Systematic resampling, and the ancestors. It is done at every tick, and so needs no branch."""
+    """Systematic resampling, and the ancestors. It is done at every tick, and so needs no branch.
+
+    It goes through the newborn in a row. Evenly spaced like its own points, they would all be drawn or all be missed.
+    """
     drawn_by = jax.lax.stop_gradient(_SOFTNESS * particles.log_weight)
-    ancestors = stored(resampling.systematic(drawn_by, uniform))
+    place, block = jnp.divmod(
+        resampling.systematic(drawn_by.reshape(-1, NEWBORN_EVERY).T.ravel(), uniform), len(drawn_by) // NEWBORN_EVERY
+    )
+    ancestors = stored(block * NEWBORN_EVERY + place)
     rest = particles._replace(log_weight=particles.log_weight - drawn_by)
     return stored(jax.tree.map(lambda a: a.at[..., ancestors].get(mode="promise_in_bounds"), rest)), ancestors
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from dslam.estimators.filter import Marginals, Tick, sum_rows
 from dslam.estimators.layout import Events, Sizes
 from dslam.estimators.locate import cloud
-from dslam.estimators.locate.cloud import Particles, Shared, Summary
+from dslam.estimators.locate.cloud import NEWBORN_EVERY, Particles, Shared, Summary
 from dslam.estimators.locate.evidence import Evidence, gather
 from dslam.estimators.locate.layout import Ground, Tables
 from dslam.estimators.trees import choose, stored
@@ -22,8 +22,6 @@ from dslam.model.resampling import reweigh
 from dslam.model.site import NEVER
 from dslam.settings import Settings
 
-NEWBORN_EVERY = 8
-"""One particle in so many is drawn afresh from the evidence, whenever there is any."""
 _AT_ONCE = 16  # users whose particles a CPU keeps in its cache
 _POOL = 16  # random numbers in the pool, for each particle
 
@@ -100,7 +98,8 @@ def _weigh(
     importance sampling from its places, and the rest stays lost. So a start from nothing is a recovery like any other.
     """
     places = jax.lax.stop_gradient(jax.tree.map(lambda *parts: jnp.concatenate(parts), *(e.places for e in evidence)))
-    born = stored((jnp.arange(len(particles.floor)) % NEWBORN_EVERY == 0) & (places.log_weight.max() > NEVER / 2))
+    place = (uniforms[0, 0] * 1024).astype(int) % NEWBORN_EVERY  # at random, or the last newborn's heirs would make way
+    born = stored((jnp.arange(len(particles.floor)) % NEWBORN_EVERY == place) & (places.log_weight.max() > NEVER / 2))
     places = stored(places._replace(log_weight=jax.nn.log_softmax(places.log_weight)))
     floor, position = stored(site.draw(places, uniforms))
     drawn_by = stored(stored(site.Kernels.of(places)).at(floor, position)).sum(0)
