@@ -19,6 +19,7 @@ HEAD = """\
 Tables are polars data frames with the columns of the [formats](formats.md), and bad input raises `dslam.InputError`."""
 BEYOND_DSLAM = (
     "dslam.estimators.filter.Tick",
+    "dslam.evaluation.comparison.Comparison",
     "dslam.evaluation.scoring.Score",
     "dslam.evaluation.scoring.MapScore",
     "dslam.evaluation.sweeping.Sweep",

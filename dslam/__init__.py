@@ -20,6 +20,7 @@ _HOMES = {
     "build_site": "dslam.mapping",
     "calibrate": "dslam.learning.calibration",
     "Tracker": "dslam.live.tracker",
+    "compare": "dslam.evaluation.comparison",
     "convert": "dslam.sensing",
     "fit": "dslam.learning.pipeline",
     "load": "dslam.inputs.loading",

@@ -1,20 +1,25 @@
 """How programs are compiled, and kept on disk so that a recording of a size seen before starts at once."""
 
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from pathlib import Path
 from threading import RLock
 from typing import Any
 
 import jax
+import numpy as np
 import platformdirs
+
+from dslam.traces import replayed
 
 _TRACING = RLock()  # JAX fills in a cached function's custom derivative on first use, and fails if two threads do
 _CPU_OPTIONS = {
     # A filter's tick is hundreds of small operations, for which the classic emitter halves compile and run time.
     "xla_cpu_use_fusion_emitters": False,
+    # JAX 0.11 has only the new one. Level 3 runs no faster in either, and compiles a sixth longer.
+    "xla_backend_optimization_level": 2,
     # The first would remove optimisation barriers, so fusion would repeat work. The second splits even short sums.
     "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
     # A library call pays for matrix products, but not for small sums.
@@ -22,30 +27,46 @@ _CPU_OPTIONS = {
 }
 
 
+_GPU_OPTIONS = {"xla_gpu_deterministic_ops": True}  # or scatter-adds would sum in any order
+
+
 @cache
-def compiler_options() -> dict[str, Any]:
-    """Options that speed the estimators up, for `jax.jit`: those that this JAX and device know."""
+def compiler_options(device: Any = None) -> dict[str, Any]:
+    """For `jax.jit`, if this JAX knows them and `XLA_FLAGS` does not. They make a CPU faster and a GPU repeatable."""
+    by_platform: dict[str, dict[str, Any]] = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}
+    wanted = by_platform.get(device.platform if device else jax.default_backend(), {})
 
     def is_known(name: str) -> bool:
         try:
-            jax.jit(lambda: None, compiler_options={name: _CPU_OPTIONS[name]}).lower().compile()
+            jax.jit(lambda: None, compiler_options={name: wanted[name]}).lower().compile()
         except (jax.errors.JaxRuntimeError, ValueError):
             return False
         return True
 
-    return {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and is_known(name)}
+    return {
+        name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "") and is_known(name)
+    }
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+@contextmanager
+def tracing() -> Iterator[None]:
+    """What every program is traced under."""
+    with _TRACING, jax.default_matmul_precision("highest"):  # or a GPU may round products to TF32
+        yield
+
+
+def jit(function: Callable[..., Any], *, keep: bool = False, **options: Any) -> Callable[..., Any]:
     """`jax.jit` with `compiler_options`, which JAX allows on the outermost function only.
 
     They are looked up at the first call, as importing must not start a backend before `jax.distributed` has.
+    A command may `keep` the trace on disk: see `traces.replayed`.
     """
 
     @wraps(function)
     def traced(*args: Any, **kwargs: Any) -> Any:
-        with _TRACING:
-            return function(*args, **kwargs)
+        with tracing():
+            static = np.ravel(options.get("static_argnums", ())).tolist()
+            return replayed(function, args, static) if keep else function(*args, **kwargs)
 
     jitted = cache(lambda: jax.jit(traced, compiler_options=compiler_options(), **options))
     return lambda *args, **kwargs: jitted()(*args, **kwargs)

@@ -1,5 +1,6 @@
 """The one error that users are meant to see, and the wording that many messages share."""
 
+import re
 from numbers import Integral, Real
 from os import PathLike
 from typing import Any
@@ -25,3 +26,11 @@ def checked(name: str, value: Any, low: float, high: float, kind: type = Real) -
 def listing(items: list[str], most: int = 5, separator: str = ", ") -> str:
     """As in "a, b and 3 more"."""
     return separator.join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """JAX's error for that is no `MemoryError`."""
+    of_jax = type(error).__name__ == "JaxRuntimeError"
+    return isinstance(error, MemoryError) or (
+        of_jax and bool(re.search("(?i)RESOURCE_EXHAUSTED|out of memory", str(error)))
+    )

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import traceback
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -28,6 +29,7 @@ Row = tuple[str, str, str]  # measure, result, target
 
 _FILTERS = ("dynamicslam", "joint")
 _GB_PER_UNIT = (1 if sys.platform == "darwin" else 1024) / 1e9
+_START_JAX = sys.executable, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 _MALL = "malls/site1/F1"
 _TESTBED = {"users": 23, "area": 3000, "anchors": 30, "aps": 16, "walk_length": 250, "join_window": 300}
 _TINY = {"users": 3, "area": 300, "anchors": 6, "aps": 16, "walk_length": 40, "join_window": 5}
@@ -58,8 +60,8 @@ def at_most(value: float, limit: float, unit: str) -> str:
     return f"at most {limit:.3g}{unit}: {'met' if value <= limit else 'MISSED'}"
 
 
-def at_least(value: float, limit: float) -> str:
-    return f"at least {limit:g}×: {'met' if value >= limit else 'MISSED'}"
+def at_least(value: float, limit: float, unit: str = "×") -> str:
+    return f"at least {limit:g}{unit}: {'met' if value >= limit else 'MISSED'}"
 
 
 def _times(found: dict[str, float]) -> str:
@@ -101,7 +103,7 @@ class Benchmark:
             )
 
     def peers(self) -> Iterator[Row]:
-        pairs = ("joint", "isam2", 15), ("smooth", "levenberg-marquardt", 1), ("dynamicslam", "numpy", 10)
+        pairs = ("joint", "isam2", 40), ("smooth", "levenberg-marquardt", 3), ("dynamicslam", "numpy", 10)
         for method, peer, target in pairs:
             if peer != "numpy" and not find_spec("gtsam"):
                 yield f"`{method}` against {peer}", "not measured: gtsam is not installed", ""
@@ -127,7 +129,7 @@ class Benchmark:
     def crowd(self) -> Iterator[Row]:
         office, crowd = (self._track(self._scene(kind), "joint") for kind in ("office", "crowd"))
         ratio = crowd["warm"] / office["warm"]
-        yield "`joint`, crowd against office", f"{ratio:.1f}×: {_times(crowd)}", at_most(ratio, 30, "×")
+        yield "`joint`, crowd against office", f"{ratio:.1f}×: {_times(crowd)}", at_most(ratio, 15, "×")
         yield "its peak memory", f"{crowd['peak']:.2f} GB", at_most(crowd["peak"], 2, " GB")
         yield "its median error", f"{crowd['error']:.2f} m", at_most(crowd["error"], 1.5, " m")
 
@@ -159,6 +161,23 @@ class Benchmark:
         seconds = sorted(command("--help", cache=cache)[0] for _ in range(5))[2]
         yield "`dslam --help`", f"{seconds:.2f} s", at_most(seconds, 0.5, " s")
 
+    def start(self) -> Iterator[Row]:
+        scene = "--users", 4, "--area", 400, "--walk-length", 100, "--anchors", 6
+        command("simulate", "-q", "-o", walks := self.scratch / "four", *scene, cache=self.scratch / "other-cache")
+        line = "track", walks, "-q", "-o", self.scratch / "tracked", "--overwrite"
+        first, *later = (command(*line, cache=self.scratch / "start-cache")[0] for _ in range(4))
+        bare = sorted(timeit.repeat(lambda: subprocess.run(_START_JAX, check=True), repeat=3, number=1))[1]
+        for name, seconds, limit in ("first", first, 5.5), ("later", sorted(later)[1], 2.5):
+            result = f"{seconds / bare:.1f}×: {seconds:.1f} s against {bare:.2f} s"
+            yield f"`dslam track` on four users over starting JAX, {name}", result, at_most(seconds / bare, limit, "×")
+
+    def sweep(self) -> Iterator[Row]:
+        for method in *_FILTERS, "locate":
+            found = probe("sweep", method, 8 if self.quick else 256)
+            share = 100 * found["compiled"] / found["whole"]
+            result = f"{share:.0f}%: {found['compiled']:.1f} of {found['whole']:.1f} s"
+            yield f"`{method}`, a sweep of small scenes: time in the compiled filter", result, at_least(share, 80, "%")
+
     def kernel(self) -> Iterator[Row]:
         for kind, width in ("office", 30), ("crowd", 80):  # the rows that `kalman.update` absorbs at once
             found = probe("kernel", self._scene(kind), width)
@@ -186,7 +205,7 @@ class Benchmark:
             yield f"`{method}`, `vmap` against threads", f"{slower:.1f}× the time, {dearer:.1f}× the CPU time", ""
 
 
-SECTIONS = ("methods", "peers", "batch", "crowd", "scaling", "gradient", "commands", "kernel", "mall")
+SECTIONS = ("methods", "peers", "batch", "crowd", "scaling", "gradient", "commands", "start", "sweep", "kernel", "mall")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from dslam.compilation import jit, use_disk_cache
 from dslam.estimators import joint
 from dslam.estimators.joint.gaussian import Index, product
 from dslam.evaluation.batch import Run, run_all
-from dslam.evaluation.programs import find_hardware
+from dslam.evaluation.programs import Program, find_hardware, run_each
 from dslam.events.scene import EVERYTHING, build_scene
 from dslam.model.params import Params
 from dslam.recording import Recording
@@ -97,6 +98,16 @@ def batch(sources: list[Source], method: str, count: int, sample: int) -> Figure
     ]
     figures = {"warm": wall / count, "cpu": cpu / count, "alone": alone_wall / sample, "alone_cpu": alone_cpu / sample}
     return figures | {"compile": first - len(sources) * wall / count, "apart": float(np.median(apart))}
+
+
+def sweep(method: str, count: int) -> Figures:
+    """A warm sweep of so many simulated scenes, and the same calls of its programs with nothing around them."""
+    scene: dict[str, Any] = {"users": 6, "area": 400, "walk_length": 100, "anchors": 6, "aps": 0, "join_window": 5}
+    call = partial(dslam.sweep, seeds=count, method=method, **scene)
+    with patch.object(Program, "start", autospec=True, side_effect=Program.start) as start:
+        call()
+    alone = _once(lambda: [run_each(*each.args) for each in start.call_args_list])
+    return {"whole": _once(call)[1], "compiled": alone[1]}
 
 
 def vectorised(source: Source, method: str, count: int) -> dict[str, Figures]:

@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+import dslam
+
 PROGRAM = """
 import jax, numpy, pathlib, sys
 from dslam.compilation import use_disk_cache
@@ -46,3 +48,26 @@ def test_a_damaged_cache_entry_costs_only_a_compilation(tmp_path):
 def test_the_cache_is_the_users_unless_it_is_switched_off(tmp_path, variables, made):
     run("import dslam.compilation as c; c.use_disk_cache()", tmp_path, XDG_CACHE_HOME=str(tmp_path), **variables)
     assert [path.name for path in tmp_path.iterdir()] == made
+
+
+def test_a_command_replays_its_traces_and_nobody_else_does(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    dslam.simulate(0, users=2, area=300, walk_length=20, anchors=3, aps=0).save("walks")
+    cache = tmp_path / "cache"
+    command = """
+import sys
+from dslam.cli import main
+from dslam.model import motion
+
+motion.move = {}
+sys.argv[1:] = "track walks -o {} --method dead-reckoning".split()
+assert main({}) == 0
+"""
+    run(command.format("motion.move", "first", None), cache, DSLAM_CACHE=str(cache))
+    [trace] = cache.glob("trace-*")
+    run(command.format(None, "second", None), cache, DSLAM_CACHE=str(cache))  # so it traced nothing
+    with pytest.raises(subprocess.CalledProcessError):
+        run(command.format(None, "never", "sys.argv[1:]"), cache, DSLAM_CACHE=str(cache))
+    trace.write_bytes(trace.read_bytes()[:100])
+    run(command.format("motion.move", "third", None), cache, DSLAM_CACHE=str(cache))
+    assert len({(tmp_path / name / "tracks.csv").read_bytes() for name in ("first", "second", "third")}) == 1

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 from docs import make_api
@@ -76,6 +77,17 @@ def sections(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_page(page)
+
+
+def test_the_guide_to_comparing_runs_on_public_walks(unpacked, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    logs = sorted(unpacked("malls/site2-F3").rglob("*.txt"))[:5]
+    assert main(["convert", *map(str, logs), "-o", "walks"]) == 0
+    text = (ROOT / "docs/guides/compare-methods.md").read_text(encoding="utf-8")
+    (page := tmp_path / "page.md").write_text(text[text.index("Your method can be") :], encoding="utf-8")
+    run_page(page)
+    table = pl.read_csv("comparison/table.csv")
+    assert table["method"].to_list() == ["mine", "joint"] and table["median"].is_between(0.5, 6).all()
 
 
 @each_page

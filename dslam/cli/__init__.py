@@ -14,8 +14,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
+from dslam import _process
 from dslam._version import __version__
-from dslam.errors import InputError
+from dslam.errors import InputError, is_out_of_memory
 
 COMMANDS = {
     "demo": "compare all methods on a simulated crowd; needs no data",
@@ -25,11 +26,13 @@ COMMANDS = {
     "map": "map a building from a crowd's walks, to find anybody in it",
     "fit": "learn the parameters from labelled recordings",
     "calibrate": "compare and fit models of distance from Bluetooth or WiFi",
-    "score": "measure a result against labels",
+    "score": "measure anybody's tracks against labels",
+    "compare": "tables and figures of several methods, for a paper",
     "inspect": "say what an input holds, and whether it can be tracked",
     "convert": "turn phone logs into a recording with steps and sightings",
     "simulate": "make a labelled recording of a simulated crowd",
     "sweep": "track and score many runs, over seeds, scenes and values",
+    "bench": "time runs, batches and gradients on this machine's device",
     "verify": "check the paper's convergence claims numerically",
 }
 
@@ -48,8 +51,11 @@ examples:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and give its exit status. Without `argv` this is the program itself, and reads `sys.argv`."""
     if argv is None:
+        _process.is_command = True
         collect_less_often()
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its waiting threads take the cores that XLA needs
+        # Some commands start a second process, and each would take three quarters of a GPU's memory.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     try:
         status = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
@@ -57,7 +63,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"dslam: error: {error}", file=sys.stderr)
         return BAD_INPUT
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
         print("dslam: error: out of memory: take a smaller input, or fewer particles", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:

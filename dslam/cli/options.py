@@ -71,6 +71,11 @@ def plan_of(args: argparse.Namespace) -> Any:
     return dslam.load_plan(args.plan, bearing=args.plan_bearing, scale=args.plan_scale)
 
 
+def add_window(parser: argparse.ArgumentParser) -> None:
+    meaning = "seconds over which rte takes displacements (default: 60)"
+    parser.add_argument("--window", type=float, default=60.0, metavar="S", help=meaning)
+
+
 def add_animate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--animate", action="store_true", help="also write tracks.gif, an animation of the run")
 

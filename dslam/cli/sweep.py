@@ -63,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seeds", type=int, default=10, metavar="N", help="how many seeds (default: 10)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the first of them (default: 0)")
     options.add_site(parser)
+    options.add_window(parser)
     options.add_params(parser, "the set that the recording names, and else phones")
     meaning = "gigabytes for the runs and their prepared scenes (default: 2, or what an accelerator has)"
     parser.add_argument("--memory", type=float, metavar="GB", help=meaning)
@@ -70,6 +71,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens for the others")
     group.add_argument("--processes", type=int, metavar="N", help="how many processes there are")
     group.add_argument("--process-id", type=int, metavar="I", help="this one's number; 0 writes the output")
+    meaning = "the GPUs that this process takes, where several share a machine (default: all)"
+    group.add_argument("--gpus", type=int, nargs="+", metavar="N", help=meaning)
     options.add_settings(parser)
     options.add_fields(parser, "the simulated scenes", Scenario)
 
@@ -90,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
     from dslam.evaluation.sweeping import sweep
 
     if args.coordinator is not None:
-        hosts.connect(*place)
+        hosts.connect(*place, args.gpus)
     grid.kinds_of_names(names, not args.inputs)  # so that none is taken for an argument of `sweep`
     found = sweep(
         args.inputs or None,
@@ -102,6 +105,7 @@ def run(args: argparse.Namespace) -> int:
         output=args.output,
         overwrite=args.overwrite,
         memory=args.memory,
+        window=args.window,
         **{name: values[0] for name, values in fixed},
     )
     if hosts.is_first():

@@ -17,6 +17,8 @@ methods:
 
 import argparse
 import logging
+from importlib import import_module
+from threading import Thread
 
 from dslam import estimators
 from dslam.cli import options, report
@@ -63,6 +65,7 @@ def run(args: argparse.Namespace) -> int:
     report.contents("Read", recording)
     if args.floor_height is not None:
         recording = dslam.convert(recording, params=params, floor_height=args.floor_height)
+    Thread(target=import_module, args=["dslam.plots.canvas"]).start()  # matplotlib loads while XLA works
     result = dslam.track(
         recording, params, args.method, args.seed, site=args.site, plan=options.plan_of(args), settings=settings
     )

@@ -229,7 +229,8 @@ class Filter(Method):
         room = 0
         while True:
             events = self.prepare(scene, settings, room, alone=True)
-            found = jax.device_get(_compiled(self.run, static_argnums=3)(params, events, key, self.static(settings)))
+            run = _compiled(self.run, keep=True, static_argnums=3)
+            found = jax.device_get(run(params, events, key, self.static(settings)))
             if not found.evicted or (room := events.capacity.sizes.anchors) >= settings.max_anchors:
                 return found
             room += int(found.evicted)

@@ -99,7 +99,7 @@ def _likely_anchors(scene: Scene) -> int:
     """How many a scene is likely to hold. The cost of a tick may grow with the square of that."""
     sightings = len(scene.sightings.t)
     # What real detectors find is seldom found again. Else the same people, walking on, see the same anchors again.
-    new = sightings if scene.from_phones else min(sightings // 6, 2 * len(scene.walks.names))
+    new = sightings if scene.from_phones else min(sightings // 4, 5 * len(scene.walks.names) // 2)
     return min(sightings, 20 + new) + len(scene.known.kind)
 
 

@@ -135,7 +135,8 @@ def run_all(
         for window in _windows(runs, hardware):
             for number, result in _started(_by_program(window, shapes), programs, hardware):
                 pending.append(pool.submit(task, number, result))
-                yield from finished(_SCENES_AT_ONCE + 2 * cores())
+                stacked = max(program.at_once for program in programs.values()) * hardware.stacks
+                yield from finished(_SCENES_AT_ONCE + 2 * cores() + 2 * stacked)
             yield from finished(sum(len(prepared.runs) for prepared in window))  # earlier scenes leave the memory
         yield from finished(0)
     finally:

@@ -20,8 +20,11 @@ T = TypeVar("T")
 _ROWS_AT_ONCE = 32
 
 
-def connect(coordinator: str, processes: int, process_id: int) -> None:
-    """Join the other processes. Process 0 listens at `coordinator`, and on loopback only if that is its address."""
+def connect(coordinator: str, processes: int, process_id: int, devices: Sequence[int] | None = None) -> None:
+    """Join the other processes. Process 0 listens at `coordinator`, and on loopback only if that is its address.
+
+    Processes on one machine each need GPUs of their own, by number.
+    """
     host, _, port = coordinator.rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise InputError(f"the coordinator must be HOST:PORT, not {coordinator!r}")
@@ -29,7 +32,12 @@ def connect(coordinator: str, processes: int, process_id: int) -> None:
         raise InputError(f"with {processes} process(es), there is no process {process_id}: they count from 0")
     bind = coordinator if host in ("localhost", "127.0.0.1", "[::1]") else None
     jax.distributed.initialize(
-        coordinator, processes, process_id, cluster_detection_method="deactivate", coordinator_bind_address=bind
+        coordinator,
+        processes,
+        process_id,
+        devices,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=bind,
     )
 
 

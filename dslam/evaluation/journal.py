@@ -20,7 +20,13 @@ log = logging.getLogger(__name__)
 FORMAT = "dslam-sweep"
 VERSION = 1
 JOURNAL = "journal.jsonl"
-_OF_A_RELEASE = ("dslam version", "parameters", "sites", "own methods")  # parts of an identity that no other shares
+_OF_A_RELEASE = (
+    "dslam version",
+    "parameters",
+    "sites",
+    "own methods",
+    "window",
+)  # parts of an identity that no other shares
 
 Row = dict[str, Any]
 
@@ -33,8 +39,9 @@ def holds_sweep(folder: str | PathLike[str]) -> bool:
 class Journal:
     """`identity` is everything that decides the rows, by name. A folder is taken up again only if all of it agrees."""
 
-    def __init__(self, folder: str | PathLike[str], identity: dict[str, Any]) -> None:
+    def __init__(self, folder: str | PathLike[str], identity: dict[str, Any], about: dict[str, Any]) -> None:
         self._folder, self._identity = Path(folder), json.loads(json_text(identity))
+        self._about = about
         self.is_closed = False
         """Whether another release began it. Its rows are then given as they are, and none is added."""
 
@@ -43,14 +50,14 @@ class Journal:
         if overwrite or not holds_sweep(self._folder):
             with atomic_folder(self._folder, overwrite=overwrite) as staged:
                 marker = {"format": FORMAT, "format_version": VERSION, "package_version": __version__}
-                marker["sweep"] = self._identity
+                marker |= self._about | {"sweep": self._identity}
                 (staged / OTHER_MARKER).write_bytes(json_text(marker).encode())
                 (staged / JOURNAL).touch()
             return []
         self._check()
         path = self._folder / JOURNAL
         *lines, torn = read_bytes(path).split(b"\n") if path.exists() else [b""]
-        rows = [row for line in lines if (row := _row(line, runs, columns))]
+        rows = [dict.fromkeys(columns) | row for line in lines if (row := _row(line, runs, columns, self.is_closed))]
         if len(rows) < len(lines):
             log.warning("%s has %d damaged line(s), whose runs are done again", path, len(lines) - len(rows))
         if (torn or len(rows) < len(lines)) and not self.is_closed:
@@ -93,9 +100,11 @@ class Journal:
         return marker
 
 
-def _row(line: bytes, runs: int, columns: set[str]) -> Row | None:
+def _row(line: bytes, runs: int, columns: set[str], is_earlier: bool) -> Row | None:
+    """An earlier release had fewer metrics."""
     with suppress(ValueError, TypeError, AttributeError, RecursionError):
         row = json.loads(line)
-        if set(row) == {"run", *columns} and all(isinstance(value, int | float | None) for value in row.values()):
+        is_whole = {"run", "median"} <= set(row) if is_earlier else set(row) == {"run", *columns}
+        if is_whole and all(isinstance(value, int | float | None) for value in row.values()):
             return row if isinstance(row["run"], int) and 0 <= row["run"] < runs else None
     return None

@@ -13,8 +13,10 @@ import logging
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache, partial
 from numbers import Real
+from operator import call
 from threading import Semaphore
 from typing import Any, NamedTuple
 
@@ -22,8 +24,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from dslam.compilation import compiler_options
-from dslam.errors import InputError
+from dslam.compilation import compiler_options, tracing
+from dslam.errors import InputError, is_out_of_memory
 from dslam.estimators.estimate import Estimate
 from dslam.model.params import Params
 from dslam.settings import Settings
@@ -79,7 +81,8 @@ def find_hardware(devices: Sequence[Device] | None = None, memory: float | None 
 
 def one_run(run: Callable[..., Estimate], settings: Settings, inputs: Inputs) -> Estimate:
     """A method's `run`, with a key made from the seed."""
-    return run(inputs.params, inputs.events, jax.random.key(inputs.seed), settings)
+    with tracing():
+        return run(inputs.params, inputs.events, jax.random.key(inputs.seed), settings)
 
 
 def sharded(one: Callable[[Inputs], Estimate], mesh: Any, *, vectorise: bool) -> Callable[[Inputs], Estimate]:
@@ -102,8 +105,11 @@ def _compile(
         place = NamedSharding(mesh, PartitionSpec("runs"))
     front = () if lanes is None else (lanes * len(devices),)
     inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(front + shape, dtype) for shape, dtype in leaves])
-    options = compiler_options() if devices[0].platform == "cpu" else {}
+    options = compiler_options(devices[0])
     return jax.jit(function, in_shardings=place, compiler_options=options).lower(inputs).compile()
+
+
+forget_programs = _compile.cache_clear
 
 
 def bytes_needed(compiled: jax.stages.Compiled) -> int:
@@ -126,6 +132,8 @@ class Program:
             while (needed := bytes_needed(compile_for(lanes))) > room and lanes > 1:
                 lanes = max(int(lanes * room / needed), 1)
             self._compiled, self.at_once = compile_for(lanes), lanes * devices
+            self._compile_for, self._devices = compile_for, devices
+            self._feeder = ThreadPoolExecutor(1)  # the devices work while the other threads prepare and score
         else:
             self._compiled = compile_for(None)
             needed = bytes_needed(self._compiled)
@@ -139,16 +147,39 @@ class Program:
         if not self._stacks:
             yield from (partial(self._alone, inputs) for inputs in runs)
             return
-        for first in range(0, len(runs), self.at_once):
-            part = list(runs[first : first + self.at_once])
+        size = self.at_once
+        for first in range(0, len(runs), size):
+            part = list(runs[first : first + size])
+            done = self._feeder.submit(self._together, part, jax.enable_x64.value)
+            yield from (partial(_lane, done, i) for i in range(len(part)))
+
+    def _together(self, runs: list[Inputs], double: bool) -> list[tuple[Estimate, int]]:
+        """For each run, a stack of estimates and its lane there."""
+        found: list[tuple[Estimate, int]] = []
+        while part := runs[len(found) :][: self.at_once]:
             stack = jax.tree.map(lambda *leaves: np.stack(leaves), *part, *part[-1:] * (self.at_once - len(part)))
-            estimates = jax.device_get(self._compiled(stack))
-            yield from (partial(_lane, estimates, i) for i in range(len(part)))
+            with jax.enable_x64(double):  # a thread does not inherit it
+                try:
+                    estimates = jax.device_get(self._compiled(stack))
+                    found += [(estimates, lane) for lane in range(len(part))]
+                except jax.errors.JaxRuntimeError as error:  # others may hold memory that the plan counted on
+                    if not (is_out_of_memory(error) and (lanes := self.at_once // self._devices // 2)):
+                        raise
+                    log.warning("The device ran out of memory, so each now takes %d run(s) at once", lanes)
+                    self._compiled, self.at_once = self._compile_for(lanes), lanes * self._devices
+        return found
 
     def _alone(self, inputs: Inputs) -> Estimate:
         with self._turns:
             return jax.device_get(self._compiled(inputs))
 
 
-def _lane(estimates: Estimate, i: int) -> Estimate:
-    return jax.tree.map(lambda leaf: leaf[i], estimates)
+def _lane(done: Future[list[tuple[Estimate, int]]], i: int) -> Estimate:
+    estimates, lane = done.result()[i]
+    return jax.tree.map(lambda leaf: leaf[lane], estimates)
+
+
+def run_each(program: Program, runs: Sequence[Inputs]) -> list[Estimate]:
+    """With all cores at work, where it takes one run at a time."""
+    with ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(call, program.start(runs)))

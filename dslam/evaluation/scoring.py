@@ -1,21 +1,30 @@
 """`score`: how far a result's tracks and map are from the labels."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from dslam.errors import InputError
+from dslam.errors import InputError, checked
+from dslam.events.arrays import Floats, Ints, Points
 from dslam.files.merging import table_in_frame
+from dslam.files.tracks import NO_MAP, GivenTracks, resolve_tracks
+from dslam.inputs.scenes import NO_LABELS
 from dslam.recording import Recording
-from dslam.result import Result
 
 log = logging.getLogger(__name__)
 
-CHI2_95 = 5.991
-"""The squared Mahalanobis distance within which 95% of a Gaussian in the plane lies."""
+CHI2_95, CHI2_50 = 5.991, 1.386
+"""The squared Mahalanobis distances within which 95% and 50% of a Gaussian in the plane lie."""
+WINDOW = 60.0
+"""Seconds over which `rte` takes displacements."""
+FLOOR_PENALTY = 15.0
+"""Metres that the IPIN competitions add for each floor that is wrong."""
+_STANDING = 10.0  # seconds for which a user may stand at a label, before their first step or after their last
 MATCH_RADIUS = 3.0
 """Metres within which a mapped anchor may stand for a true one."""
 
@@ -47,6 +56,17 @@ class Score:
     rmse: float
     coverage95: float | None
     """The share of the labels inside the 95% ellipse, widened by their own `sigma`. None without covariances."""
+    coverage50: float | None
+    nees: float | None
+    """The mean squared Mahalanobis distance. It is 2 for honest ellipses, and more for ones that are too small."""
+    ate: float
+    """The absolute trajectory error: `rmse`, with no alignment."""
+    rte: float | None
+    """The root mean square error of the displacement over `window` seconds. None if no walk is labelled for so long."""
+    ipin: float | None
+    """The third quartile of the error plus 15 m for each wrong floor. None if only the labels tell floors apart."""
+    tracked: float
+    """The share of all labels that lie within 10 s of their user's track. Beyond its ends, a track stands still."""
     users: int
     untracked_users: int
     """Users who have labels and no track. They are in none of the figures."""
@@ -55,7 +75,10 @@ class Score:
     map: MapScore | None
     """None without true anchors."""
     errors: pl.DataFrame = field(repr=False, compare=False)
-    """A row for each label: user, t, elapsed (seconds since the user's start), error, covered, right_floor."""
+    """A row for each label: user, t, elapsed (seconds since the user's start), error, covered, right_floor,
+    mahalanobis (squared), penalised (the error as `ipin` counts it), drift (of the window that begins there)."""
+    labels: int = field(default=0, repr=False)
+    """How many there are, with those of users who have no track."""
 
     def as_dict(self) -> dict[str, Any]:
         """The figures, fit for JSON."""
@@ -63,17 +86,21 @@ class Score:
         return figures | {"map": self.map and asdict(self.map)}
 
 
-def score(result: Result, recording: Recording) -> Score:
-    """Compare a result with the labels of a recording. Tracks are interpolated linearly to the labels' times."""
-    if not (isinstance(result, Result) and isinstance(recording, Recording)):
-        raise InputError(
-            f"score takes a Result and a Recording, not {type(result).__name__} and {type(recording).__name__}"
-        )
+def score(result: GivenTracks, recording: Recording, *, window: float = WINDOW) -> Score:
+    """Compare tracks with the labels of a recording. Tracks are interpolated linearly to the labels' times.
+
+    They are a `Result`, a table with user, t, x and y, or the path of either or of TUM files. A table may also have
+    floor, var_x, var_y and cov_xy.
+    """
+    if not isinstance(recording, Recording):
+        raise InputError(f"score takes a Result and a Recording, or a table for the Result, not {recording!r:.40}")
+    window = checked("window", window, 1e-3, 1e6, Real)
+    result = resolve_tracks(result, set(recording.truth["user"].unique()))
     name = recording.name or None
     truth = table_in_frame(recording, "truth", result.origin).sort("user", "t", "x", "y")
     labels = truth.filter(~pl.col("user").is_first_distinct())  # the first is the start, which is given
     if labels.is_empty():
-        raise InputError("has no labels to score against: it needs truth.csv, or logs with two or more waypoints", name)
+        raise InputError(NO_LABELS, name)
     untracked = sorted(set(labels["user"].unique()) - set(result.tracks["user"].unique()))
     if len(untracked) == labels["user"].n_unique():
         raise InputError(f"none of its users, such as {untracked[0]!r}, has a track: is it this result's input?", name)
@@ -84,29 +111,48 @@ def score(result: Result, recording: Recording) -> Score:
     gap = max(labelled.min() - tracked.max(), tracked.min() - labelled.max())
     if gap > 3600:
         raise InputError("its labels are over an hour from all the tracks: are they on the same clock?", name)
-    if gap > 30:  # a user may stand for a while before their last label
-        log.warning("All labels are %.0f s or more outside the tracks' time: are they on the same clock?", gap)
-
-    errors = _errors(labels.filter(~pl.col("user").is_in(untracked)), result.tracks)
-    error = errors["error"].to_numpy()
-    p25, median, p75, p90, largest = np.percentile(error, [25, 50, 75, 90, 100]).tolist()
-    floors = errors["right_floor"].drop_nulls().to_numpy()
+    errors = _errors(labels.filter(~pl.col("user").is_in(untracked)), result.tracks, window)
+    if (beyond := 1 - errors["is_tracked"].to_numpy().mean()) > 0.05:
+        cause = "%.0f%% of the labels lie outside their tracks' time, and are scored against the tracks' ends%s"
+        log.warning(cause, 100 * beyond, ": are they on the same clock?" * int(gap > 0))
     true_anchors = table_in_frame(recording, "true_anchors", result.origin)
+    mapped = _score_map(result.anchors, true_anchors) if true_anchors.height and result.run != NO_MAP else None
+    return _summary(errors, labels.height, errors["user"].n_unique(), len(untracked), mapped)
+
+
+def pooled(scores: Sequence[Score]) -> Score:
+    """Of the labels of several scenes together."""
+    counts = np.sum([(each.labels, each.users, each.untracked_users) for each in scores], 0).tolist()
+    return _summary(pl.concat(each.errors for each in scores), *counts) if len(scores) > 1 else scores[0]
+
+
+def _summary(errors: pl.DataFrame, labels: int, users: int, untracked: int, mapped: MapScore | None = None) -> Score:
+    error, squares, penalised, drift = errors["error", "mahalanobis", "penalised", "drift"].to_numpy().T
+    p25, median, p75, p90, largest = np.percentile(error, [25, 50, 75, 90, 100]).tolist()
+    floors, drift = errors["right_floor"].drop_nulls().to_numpy(), drift[np.isfinite(drift)]
+    rmse, stated = float(np.sqrt((error**2).mean())), not np.isnan(squares).any()
     return Score(
-        *(len(error), p25, median, p75, p90, largest, float(error.mean()), float(np.sqrt((error**2).mean()))),
-        coverage95=None if errors["covered"].has_nulls() else float(errors["covered"].to_numpy().mean()),
-        users=errors["user"].n_unique(),
-        untracked_users=len(untracked),
+        *(len(error), p25, median, p75, p90, largest, float(error.mean()), rmse),
+        coverage95=float(np.mean(squares < CHI2_95)) if stated else None,
+        coverage50=float(np.mean(squares < CHI2_50)) if stated else None,
+        nees=float(squares.mean()) if stated else None,
+        ate=rmse,
+        rte=float(np.sqrt((drift**2).mean())) if len(drift) else None,
+        ipin=None if np.isnan(penalised).any() else float(np.percentile(penalised, 75)),
+        tracked=int(errors["is_tracked"].sum()) / labels,
+        users=users,
+        untracked_users=untracked,
         floor_accuracy=float(floors.mean()) if len(floors) else None,
-        map=_score_map(result.anchors, true_anchors) if true_anchors.height else None,
+        map=mapped,
         errors=errors,
+        labels=labels,
     )
 
 
 def tracks_at(tracks: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
-    """The tracks at the `user` and `t` of `rows`, in their order, with `elapsed`. A track stays at its ends.
+    """The tracks at the `user` and `t` of `rows`, in their order, with the seconds `elapsed` and `left`.
 
-    Every one of these users must have a track.
+    A track stays at its ends. Every one of these users must have one.
     """
     tracks = tracks.sort("user", "t", maintain_order=True)
     users = pl.Enum(tracks["user"].unique(maintain_order=True))
@@ -119,23 +165,43 @@ def tracks_at(tracks: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
     share = np.clip((t - times[before]) / np.maximum(times[after] - times[before], 1e-9), 0, 1)
     columns = {name: tracks[name].to_numpy() for name in ("x", "y", "var_x", "var_y", "cov_xy")}
     between = {name: values[before] + share * (values[after] - values[before]) for name, values in columns.items()}
-    floor = tracks["floor"].gather(before).fill_null(0)
-    return pl.DataFrame(
-        {"user": rows["user"], "t": t, **between, "floor": floor, "elapsed": t - times[first]}
-    ).fill_nan(None)
+    more = {"floor": tracks["floor"].gather(before).fill_null(0), "elapsed": t - times[first], "left": times[last] - t}
+    return pl.DataFrame({"user": rows["user"], "t": t} | between | more).fill_nan(None)
 
 
-def _errors(labels: pl.DataFrame, tracks: pl.DataFrame) -> pl.DataFrame:
-    estimate = tracks_at(tracks, labels)
-    dx, dy = (estimate[axis] - labels[axis] for axis in "xy")
-    noise = labels["sigma"].fill_null(0) ** 2
-    xx, yy, xy = estimate["var_x"] + noise, estimate["var_y"] + noise, estimate["cov_xy"]
-    mahalanobis = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2).clip(lower_bound=1e-12)
-    return estimate.select("user", "t", "elapsed").with_columns(
-        error=(dx**2 + dy**2).sqrt(),
-        covered=(mahalanobis < CHI2_95) & ((xx + yy > 0) | (dx**2 + dy**2 == 0)),  # a point covers only itself
-        right_floor=estimate["floor"] == labels["floor"],
-    )
+def _errors(labels: pl.DataFrame, tracks: pl.DataFrame, window: float) -> pl.DataFrame:
+    """The labels are sorted by user and time."""
+    at = tracks_at(tracks, labels)
+    if tracks["floor"].is_null().all():
+        at = at.with_columns(floor=pl.lit(None, pl.Int32))
+    dx, dy = (at[["x", "y"]].to_numpy() - labels[["x", "y"]].to_numpy()).T
+    noise = np.nan_to_num(labels["sigma"].to_numpy()) ** 2
+    xx, yy, xy = at["var_x"].to_numpy() + noise, at["var_y"].to_numpy() + noise, at["cov_xy"].to_numpy()
+    xx, yy = xx + 1e-12, yy + 1e-12  # a point covers only itself
+    squares = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / np.maximum(xx * yy - xy**2, 1e-12 * xx * yy)
+    wrong = np.abs(at["floor"].to_numpy() - labels["floor"].to_numpy().astype(float))
+    is_level = labels["floor"].drop_nulls().n_unique() < 2
+    penalty = FLOOR_PENALTY * np.where(np.isnan(wrong) & (is_level | labels["floor"].is_null().to_numpy()), 0, wrong)
+    columns = {
+        "error": (error := np.hypot(dx, dy)),
+        "covered": pl.Series(squares).fill_nan(None) < CHI2_95,
+        "right_floor": at["floor"] == labels["floor"],
+        "mahalanobis": squares,
+        "penalised": error + penalty,
+        "drift": _drift(labels["user"].rle_id().to_numpy(), at["t"].to_numpy(), dx + 1j * dy, window),
+        "is_tracked": np.minimum(at["elapsed"].to_numpy(), at["left"].to_numpy()) >= -_STANDING,
+    }
+    return pl.DataFrame({name: at[name] for name in ("user", "t", "elapsed")} | columns).fill_nan(None)
+
+
+def _drift(user: Ints, t: Floats, error: Points, window: float) -> Floats:
+    """By how much the error changes in the window after each label. Between labels it changes evenly."""
+    drift = np.full(len(t), np.nan)
+    for rows in np.split(np.arange(len(t)), np.flatnonzero(np.diff(user)) + 1):
+        since = t[rows] - t[rows[0]]
+        change = np.interp(since + window, since, error[rows]) - error[rows]
+        drift[rows] = np.where(since + window <= since[-1] + 1e-6, np.abs(change), np.nan)
+    return drift
 
 
 def _score_map(mapped: pl.DataFrame, true: pl.DataFrame) -> MapScore:

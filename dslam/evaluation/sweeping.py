@@ -4,13 +4,12 @@ import hashlib
 import inspect
 import json
 import logging
-from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 from itertools import islice
-from numbers import Integral
+from numbers import Integral, Real
 from os import PathLike
 from typing import Any
 
@@ -19,17 +18,17 @@ import polars as pl
 
 from dslam import estimators
 from dslam._version import __version__
-from dslam.errors import InputError
+from dslam.errors import InputError, checked
 from dslam.evaluation import grid, hosts
 from dslam.evaluation.batch import GivenParams, Run, run_all
 from dslam.evaluation.grid import Grid, Point
 from dslam.evaluation.intervals import summarise
 from dslam.evaluation.journal import Journal, Row, holds_sweep
 from dslam.evaluation.programs import Device, Hardware, find_hardware
-from dslam.evaluation.scoring import score
+from dslam.evaluation.scoring import WINDOW, score
 from dslam.files.atomic import check_output
 from dslam.files.params import describe, resolve_params
-from dslam.inputs.loading import load_each
+from dslam.inputs.scenes import Scenes, listed, named_scenes
 from dslam.model.params import Params
 from dslam.progress import progress
 from dslam.recording import Recording
@@ -40,15 +39,15 @@ from dslam.simulation.scenes import default_truth, simulate
 from dslam.sites.site import GivenPlan, GivenSite, in_site, resolve_site
 from dslam.sites.storage import packed
 from dslam.tracking.job import Job, check_seed, with_steps
+from dslam.tracking.provenance import environment, fingerprint
 
 log = logging.getLogger(__name__)
 
-_SCORES = ("p25", "median", "p75", "p90", "max", "mean", "rmse", "coverage95", "floor_accuracy")
+_SCORES: tuple[str, ...] = ("p25", "median", "p75", "p90", "max", "mean", "rmse", "coverage95", "floor_accuracy")
+_SCORES += ("ate", "rte", "ipin", "nees", "coverage50", "tracked")
 METRICS = dict.fromkeys((*_SCORES, "map_median"), pl.Float64) | dict.fromkeys(
     ("map_missed", "map_false", "pairs_met"), pl.Int64
 )
-
-Scenes = Recording | str | PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +79,7 @@ def sweep(
     settings: Settings | None = None,
     output: str | PathLike[str] | None = None,
     overwrite: bool = False,
+    window: float = WINDOW,
     devices: Sequence[Device] | None = None,
     memory: float | None = None,
     **fixed: Any,
@@ -89,6 +89,7 @@ def sweep(
     `scenes` are labelled recordings or their paths; without them, each seed simulates one. `seeds` is a count or a
     list. A name in `vary`, as in `{"anchors.p0": [1e-4, 1e-3]}`, is `method`, a parameter, a setting, an option of the
     simulator, or a true parameter of it such as `true.bluetooth.noise`. `fixed` gives such names one value.
+    `window` is that of `score`.
 
     With an `output` folder, the same call takes an interrupted sweep up again. `devices` and `memory` are as in
     `track_batch`, and so are `site` and `plan`, which need `scenes`. After
@@ -98,25 +99,24 @@ def sweep(
 
     @cache
     def set_up() -> tuple[_Plan, Hardware]:
-        sited = site or plan or any(getattr(scene, "site", None) for scene in _listed(scenes))
+        sited = site or plan or any(getattr(scene, "site", None) for scene in listed(scenes))
         points = grid.points({} if vary is None else vary, fixed, settings, scenes is None, sited)
         numbers, hardware = _seeds(seeds), find_hardware(devices, memory)
         if output is not None and hosts.is_first():
-            inputs = [scene for scene in _listed(scenes) if isinstance(scene, str | PathLike)]
+            inputs = [scene for scene in listed(scenes) if isinstance(scene, str | PathLike)]
             check_output(output, overwrite=overwrite or holds_sweep(output), inputs=inputs)
         if (ground := resolve_site(site, plan)) and scenes is None:
             raise InputError("a site or a plan needs the scenes that were walked in it")
-        given = (
-            None if scenes is None else {n: in_site(r, ground, None) for n, r in _recordings(_listed(scenes)).items()}
-        )
-        return _plan(given, numbers, points, params), hardware
+        given = None if scenes is None else {n: in_site(r, ground, None) for n, r in named_scenes(scenes).items()}
+        return _plan(given, numbers, points, params, checked("window", window, 1e-3, 1e6, Real)), hardware
 
     first, *others = hosts.together(lambda: set_up()[0].identity)
     work, hardware = set_up()
     if differing := [name for name in first if any(other[name] != first[name] for other in others)]:
         raise InputError(f"the processes were given different sweeps, which differ in {', '.join(differing)}")
 
-    journal = Journal(output, work.identity) if output is not None and hosts.is_first() else None
+    about = environment(hardware.devices[0]) | {"seeds": list(dict.fromkeys(key["seed"] for key in work.keys))}
+    journal = Journal(output, work.identity, about) if output is not None and hosts.is_first() else None
     count = len(work.keys)
     earlier = hosts.together(lambda: journal.open(count, set(METRICS), overwrite=overwrite) if journal else [])[0]
     figures = {row["run"]: row for row in earlier}
@@ -138,10 +138,6 @@ def sweep(
     return found
 
 
-def _listed(scenes: Any) -> list[Any]:
-    return list(scenes) if isinstance(scenes, Sequence) and not isinstance(scenes, str) else [scenes]
-
-
 def _seeds(seeds: Any) -> list[int]:
     if isinstance(seeds, Integral):
         seeds = range(int(seeds))
@@ -151,26 +147,9 @@ def _seeds(seeds: Any) -> list[int]:
     return list(dict.fromkeys(map(check_seed, numbers)))
 
 
-def _recordings(scenes: list[Any]) -> dict[str, Recording]:
-    """By names that differ."""
-    if not scenes or not all(isinstance(scene, Recording | str | PathLike) for scene in scenes):
-        raise InputError("scenes must be one or more Recordings or paths, or None to simulate them")
-    named: dict[str, Recording] = {}
-    seen = Counter[str]()
-    for scene in scenes:
-        for recording in [scene] if isinstance(scene, Recording) else load_each(scene):
-            if recording.truth.height <= recording.truth["user"].n_unique():
-                cause = "has no labels to score against: it needs truth.csv, or logs with two or more waypoints"
-                raise InputError(cause, recording.name or None)
-            name = base = recording.name or "scene"
-            while name in named:
-                seen[base] += 1
-                name = f"{base} ({seen[base] + 1})"
-            named[name] = recording
-    return named
-
-
-def _plan(recordings: dict[str, Recording] | None, seeds: list[int], points: list[Point], given: GivenParams) -> _Plan:
+def _plan(
+    recordings: dict[str, Recording] | None, seeds: list[int], points: list[Point], given: GivenParams, window: float
+) -> _Plan:
     grid.check_size(len(recordings or [None]) * len(seeds) * len(points))
     sources = {name: with_steps(recording.without_labels(), given) for name, recording in (recordings or {}).items()}
     names = sorted({source.parameters for source in sources.values()}) or ["testbed"]
@@ -201,7 +180,7 @@ def _plan(recordings: dict[str, Recording] | None, seeds: list[int], points: lis
                     source: Any = sources[name] if recording else simulated(seed, point.scenario, point.true_changes)
                     params = changed(source.parameters if recording else "testbed", point.changes)
                     runs[number] = Run(Job(method, params, seed, point.settings), source, recording)
-    return _Plan(keys, same_as, runs, _identity(recordings, seeds, points, base))
+    return _Plan(keys, same_as, runs, _identity(recordings, seeds, points, base) | {"window": window})
 
 
 def _identity(
@@ -218,7 +197,7 @@ def _identity(
     return {
         "dslam version": __version__,
         "precision": 64 if jax.enable_x64.value else 32,
-        "scenes": {name: _fingerprint(r) for name, r in recordings.items()} if recordings else "simulated",
+        "scenes": {name: fingerprint(r) for name, r in recordings.items()} if recordings else "simulated",
         "scene order": _digest(list(recordings or ())),
         "seeds": _digest(seeds),
         "values": _digest([list(point.columns.items()) for point in points]),
@@ -243,20 +222,6 @@ def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]
 
 
-def _fingerprint(recording: Recording) -> str:
-    digest = hashlib.sha256(repr((recording.origin, recording.from_phones)).encode())
-    for name, table in recording.tables().items():
-        digest.update(name.encode())
-        if name == "truth" and table["sigma"].is_null().all():  # stored sweeps were hashed without that column
-            table = table.drop("sigma")
-        for column in table:
-            is_text = column.dtype == pl.String
-            digest.update(
-                column.fill_null("").str.join("\0").item().encode() if is_text else column.to_numpy().tobytes()
-            )
-    return digest.hexdigest()[:16]
-
-
 def _rows(plan: _Plan, hardware: Hardware, numbers: Sequence[int]) -> Generator[Row, None, None]:
     def row(i: int, result: Callable[[], Result]) -> Row:
         try:
@@ -264,15 +229,15 @@ def _rows(plan: _Plan, hardware: Hardware, numbers: Sequence[int]) -> Generator[
         except InputError as error:  # one wild value must not cost the rest of the sweep
             log.warning("Run %d failed, and has no figures: %s", numbers[i], error)
             return {"run": numbers[i]} | dict.fromkeys(METRICS)
-        return {"run": numbers[i]} | metrics(found)
+        return {"run": numbers[i]} | metrics(found, plan.identity["window"])
 
     return run_all([plan.runs[number] for number in numbers], row, hardware)
 
 
-def metrics(result: Result) -> Row:
+def metrics(result: Result, window: float = WINDOW) -> Row:
     """The `METRICS` of one run, against the labels of its input."""
     assert result.recording
-    scored = score(result, result.recording)
+    scored = score(result, result.recording, window=window)
     of_map = {f"map_{name}": scored.map and getattr(scored.map, name) for name in ("median", "missed", "false")}
     pairs = result.encounters.select(a=pl.min_horizontal("user", "peer"), b=pl.max_horizontal("user", "peer"))
     return {name: getattr(scored, name) for name in _SCORES} | of_map | {"pairs_met": pairs.n_unique()}

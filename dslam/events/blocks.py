@@ -1,7 +1,7 @@
 """The model's JAX functions, called from NumPy in blocks of one size: each compiles once, whatever the recording."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,10 @@ ByRow = Callable[..., tuple]
 """`function(params, *columns)`, which treats each row alone and gives a tuple of columns."""
 
 
-def in_blocks(size: int, compiler: Callable[[ByRow], ByRow] = jit) -> Callable[[ByRow], ByRow]:
+_KEPT = partial(jit, keep=True)
+
+
+def in_blocks(size: int, compiler: Callable[[ByRow], ByRow] = _KEPT) -> Callable[[ByRow], ByRow]:
     """A decorator after which the function takes any number of rows, and gives NumPy's float64."""
 
     def wrap(function: ByRow) -> ByRow:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy import sparse
+import scipy
 
 from dslam.events.arrays import Floats, Ints, codes, distinct, ranks, run_starts
 from dslam.events.walks import Walks
@@ -38,14 +38,14 @@ def build_scans(wifi: pl.DataFrame, walks: Walks) -> Scans:
     return Scans(keys.imag.astype(np.int64), keys.real, scan[np.cumsum(first) - 1], ap, rssi)
 
 
-def _matrix(scans: Scans, group: Ints, values: Floats) -> sparse.csr_array:
+def _matrix(scans: Scans, group: Ints, values: Floats) -> "scipy.sparse.csr_array":
     """A row for each scan, and columns of its own for each group: a product then pairs scans within groups only."""
     column = group[scans.scan] * (scans.ap.max(initial=0) + 1) + scans.ap
     shape = len(scans.t), column.max(initial=0) + 1
     if shape[1] > 8 * len(column):
         column = np.unique(column, return_inverse=True)[1]
         shape = len(scans.t), len(column) + 1
-    return sparse.csr_array((values, (scans.scan, column)), shape)
+    return scipy.sparse.csr_array((values, (scans.scan, column)), shape)
 
 
 def fingerprint_weight(rssi: Floats) -> Floats:

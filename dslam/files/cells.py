@@ -118,9 +118,10 @@ def _header(
     data: bytes, required: Collection[str], optional: Collection[str], path: Path
 ) -> tuple[list[str], str, int, int]:
     wanted = [*required, *optional]
+    spellings = {re.sub(r"[ _-]", "", name): name for name in wanted}  # as Var X for var_x
     closest: tuple[list[str], int] = ([], 1)
     for found, separator, line, start in _candidates(data):
-        names = [bare if (bare := plain_name(name)) in wanted else name for name in found]
+        names = [spellings.get(re.sub(r"[ _-]", "", plain_name(name)), name) for name in found]
         if set(required) <= set(names):
             if len(names) > limits.COLUMNS:
                 raise InputError(f"has too many columns: the limit is {limits.COLUMNS:,}", path, line)

@@ -68,10 +68,14 @@ def _feature(shape: str, coordinates: Any, properties: dict[str, Any]) -> dict[s
     return {"type": "Feature", "geometry": {"type": shape, "coordinates": coordinates}, "properties": properties}
 
 
+def file_stem(user: str) -> str:
+    """A name that stays inside the folder."""
+    return re.sub(r"[^\w.-]|^\.", "_", user).encode()[:200].decode(errors="ignore")
+
+
 def _file_name(user: str, taken: set[str]) -> str:
-    """A name that stays inside the folder, and differs from the others also where letter case does not count."""
-    stem = re.sub(r"[^\w.-]|^\.", "_", user).encode()[:200].decode(errors="ignore")
-    name = stem
+    """It differs from the others also where letter case does not count."""
+    name = stem = file_stem(user)
     number = 1
     while name.casefold() in taken:
         number += 1

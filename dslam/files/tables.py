@@ -33,7 +33,8 @@ def write_table(table: pl.DataFrame, path: Path) -> None:
 
 def read_table(path: Path, table: Table) -> pl.DataFrame:
     """The file's rows with the columns of `table`. All numbers are finite."""
-    return table.conform(_typed(read_cells(path, table.required, optional=table.optional), table))
+    _check_totals(cells := read_cells(path, table.required, optional=table.optional))
+    return table.conform(_typed(cells, table))
 
 
 def read_measurements(path: Path, name: str, skipped: Counter[str]) -> pl.DataFrame:

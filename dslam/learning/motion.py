@@ -175,7 +175,7 @@ def fit_motion(params: Params, labelled: list[Labels], frozen: Collection[str]) 
 
 
 def fit_gyroscope(params: Params, examples: list[Example], frozen: Collection[str]) -> Found:
-    """The same fit on the steps as `smooth` takes them, with the online compass's corrections taken out."""
+    """The same fit on the steps as the smoother takes them, with the online compass's corrections taken out."""
     labelled = []
     for example in examples:
         labels = example.training

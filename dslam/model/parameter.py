@@ -3,11 +3,24 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 Scalar = Float[Array, ""]
 Domain = Literal["real", "positive", "probability", "rows sum to 1"]
+
+
+def as_floats(value: Any) -> Array:
+    """`jnp.asarray` would compile a conversion for each shape, at the start of every command."""
+    if isinstance(value, float | int | np.ndarray) or (isinstance(value, list) and _are_numbers(value)):
+        return jax.device_put(np.asarray(value, float))
+    return jnp.asarray(value, dtype=float)
+
+
+def _are_numbers(values: list[Any]) -> bool:
+    return all(isinstance(leaf, float | int) for leaf in jax.tree.leaves(values))
 
 
 def parameter(default: Any, unit: str, domain: Domain = "positive", scale: float = 1.0) -> Any:
@@ -18,6 +31,6 @@ def parameter(default: Any, unit: str, domain: Domain = "positive", scale: float
     """
     return eqx.field(
         default_factory=lambda: default,
-        converter=lambda value: jnp.asarray(value, dtype=float),
+        converter=as_floats,
         metadata={"unit": unit, "domain": domain, "scale": scale},
     )

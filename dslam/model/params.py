@@ -3,8 +3,9 @@
 import dataclasses
 import json
 from collections.abc import Iterator, Mapping
+from functools import cache
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from dslam.model.anchors import SightingFactor
 from dslam.model.factor import AbstractFactor, Factor
 from dslam.model.fixes import Fixes
 from dslam.model.motion import OdometryFactor
-from dslam.model.parameter import Domain, Scalar, parameter
+from dslam.model.parameter import Domain, Scalar, as_floats, parameter
 from dslam.model.plan import PlanFactor
 from dslam.model.radio import RadioFactor, RangeFactor, WifiFactor
 from dslam.model.radio_map import RadioMap
@@ -170,6 +171,12 @@ class Entry(NamedTuple):
     scale: float
 
 
+@cache
+def _declared(kind: type) -> list[tuple]:
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return [(f.name, *(f.metadata[key] for key in Entry._fields[2:])) for f in fields]
+
+
 class Params(eqx.Module):
     """All parameters of the model, as one pytree. `Params()` holds round starting values, not fitted ones."""
 
@@ -201,9 +208,8 @@ class Params(eqx.Module):
         """Every parameter, in the order of the pytree's leaves. A factor's are named after its table."""
         groups = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         for group, module in (*groups.items(), *sorted(self.factors.items())):
-            for f in dataclasses.fields(module) if dataclasses.is_dataclass(module) else ():
-                declared = (f.metadata[key] for key in Entry._fields[2:])
-                yield Entry(f"{group}.{f.name}", getattr(module, f.name), *declared)
+            for name, *declared in _declared(cast(Any, type(module))):
+                yield Entry(f"{group}.{name}", vars(module)[name], *declared)
 
     def replace(self, values: Mapping[str, Any]) -> "Params":
         """A copy with other values, as in `params.replace({"anchors.p0": 0.01})`. One number fills an array."""
@@ -211,9 +217,9 @@ class Params(eqx.Module):
         for name, value in values.items():
             if name not in leaves:
                 raise InputError(f"there is no parameter {name!r}; there are: {', '.join(leaves)}")
-            if jnp.ndim(array := jnp.asarray(value, dtype=float)) and array.shape != leaves[name].shape:
+            if jnp.ndim(array := as_floats(value)) and array.shape != leaves[name].shape:
                 raise InputError(f"parameter {name} has the shape {leaves[name].shape}, not {array.shape}")
-            leaves[name] = jnp.broadcast_to(array, leaves[name].shape)
+            leaves[name] = array if array.shape == leaves[name].shape else jnp.broadcast_to(array, leaves[name].shape)
         return jax.tree.unflatten(jax.tree.structure(self), leaves.values())
 
     def bare(self) -> "Params":

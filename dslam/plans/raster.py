@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
+import scipy
 import shapely
 from jaxtyping import Float, Int32
-from scipy import ndimage
 from shapely import Geometry
 
 from dslam.model.plan import EVERY_FLOOR, UNIT, PlanGrid
@@ -58,7 +58,7 @@ def _depth_beyond(area: Geometry, centres: Centres, cell: float) -> Field:
     shapely.prepare(area)
     distance = _distance(area.boundary, centres, cell)
     # Testing a point is slow, and one test settles a whole patch that no edge comes near.
-    patches, count = ndimage.label(distance > cell)
+    patches, count = scipy.ndimage.label(distance > cell)
     member = np.zeros(count + 1, int)
     member[patches.ravel()] = np.arange(patches.size)
     inside = shapely.contains_xy(area, *centres.reshape(2, -1)[:, member])[patches]
@@ -81,7 +81,7 @@ def _distance(lines: Geometry, centres: Centres, cell: float) -> Field:
     order = np.argsort(-np.hypot(*(points.T - centres[:, i, j])))  # the point nearest to a centre is written last
     seeds = np.full(shape, -1, np.int32)
     seeds[i[order], j[order]] = order
-    nearest = seeds[tuple(ndimage.distance_transform_edt(seeds < 0, return_distances=False, return_indices=True))]
+    nearest = seeds[tuple(scipy.ndimage.distance_transform_edt(seeds < 0, return_distances=False, return_indices=True))]
     dx = centres[0] - points[:, 0][nearest]
     dy = centres[1] - points[:, 1][nearest]
     return np.minimum(np.sqrt(dx * dx + dy * dy), _REACH)

@@ -4,7 +4,7 @@ import warnings
 from os import PathLike
 from typing import Any
 
-from matplotlib import color_sequences
+from matplotlib import color_sequences, rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import Collection, LineCollection
@@ -31,7 +31,10 @@ def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     """Write the picture whole or not at all, in the format that the suffix names."""
     with atomic_file(path) as staged, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(staged, dpi="figure", format=staged.suffix[1:] or "png")
+        kind = staged.suffix[1:] or "png"
+        undated = {"CreationDate": None} if kind == "pdf" else None
+        with rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
+            figure.savefig(staged, dpi="figure", format=kind, metadata=undated)
 
 
 def draw_lines(axes: Axes, lines: Any, **style: Any) -> Collection:

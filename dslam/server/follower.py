@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from dslam.errors import InputError
+from dslam.errors import InputError, is_out_of_memory
 from dslam.files.store import NOBODY, about, frames_of, open_store
 from dslam.live.tracker import Tracker
 from dslam.plans import load_plan
@@ -95,7 +95,9 @@ class Follower:
             self._feed(heads, now, keep=True)
             if not (self.own_clock or self._settled or self._heads()):
                 self._settle()
-        except (InputError, ArithmeticError, LookupError, TypeError, ValueError, RuntimeError, AssertionError):
+        except (InputError, ArithmeticError, LookupError, TypeError, ValueError, RuntimeError, AssertionError) as error:
+            if is_out_of_memory(error):  # nobody's rows are to blame, and the server starts this process again
+                raise
             log.exception("An update failed")
             self.failures += 1
             self._set_culprit_aside(now)
@@ -237,7 +239,9 @@ class Follower:
             try:
                 self._feed([head for head in heads if head.user in chosen], now, keep=False)
                 self.tracker.result()
-            except Exception:
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
                 return True
             finally:
                 self._restore()

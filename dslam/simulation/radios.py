@@ -35,6 +35,11 @@ class DrawnReadings(NamedTuple):
     value: Floats
 
 
+@jax.jit
+def _of_source(params: Params, source: int) -> tuple[radio.Curve, Float[Array, "2"]]:
+    return radio.curves(params, source), radio.site_variance(params)[source]
+
+
 @in_blocks(8192, jax.jit)
 def _persistence(curve: radio.Curve, moved: Array, elapsed: Array) -> tuple[Float[Array, "rows"]]:
     return (radio.persistence(curve, moved, elapsed),)
@@ -77,9 +82,9 @@ def _measure(
 ) -> tuple[DrawnReadings, Floats]:
     """Readings by the model's curve with Student-t noise, and beside them what each would be with the outliers."""
     rows = len(moved)
-    curve = radio.curves(params, jnp.asarray(source))
+    curve, variance = jax.device_get(_of_source(params.bare(), source))
     (more,) = rng.spawn(1)
-    site = more.normal(0, np.sqrt(radio.site_variance(params)[source]))
+    site = more.normal(0, np.sqrt(variance))
     # A pair's bias is either kept or drawn anew: so it is correlated as the model says, and stays Student-t.
     renewed = rng.random(rows) < 1 - _persistence(curve, moved, np.abs(np.diff(pairs.t, prepend=0)))[0]
     bias = rng.standard_t(radio.DEGREES_OF_FREEDOM, rows)[np.maximum.accumulate(renewed * np.arange(rows))]

@@ -8,7 +8,7 @@ from os import PathLike
 import jax
 import numpy as np
 import polars as pl
-from scipy.ndimage import distance_transform_edt, gaussian_filter
+import scipy
 
 from dslam.errors import InputError
 from dslam.events.screening import plain_name
@@ -136,10 +136,12 @@ class Site:
         direction = np.round(self.traffic["heading"].to_numpy() * DIRECTIONS / np.pi).astype(int) % DIRECTIONS
         walked = slice(len(direction))
         np.add.at(metres, (layer[walked], direction, i[walked], j[walked]), self.traffic["metres"].to_numpy() / cell**2)
-        metres[:, :-1] = gaussian_filter(metres[:, :-1], (0, 0.6, _BLUR / cell, _BLUR / cell), mode="wrap")
+        metres[:, :-1] = scipy.ndimage.gaussian_filter(
+            metres[:, :-1], (0, 0.6, _BLUR / cell, _BLUR / cell), mode="wrap"
+        )
         metres[layer, -1, i, j] = 1
         for is_mapped in metres[:, -1]:
-            is_mapped[:] = np.clip(2 - 2 * cell / REACH * distance_transform_edt(is_mapped == 0), 0, 1)
+            is_mapped[:] = np.clip(2 - 2 * cell / REACH * scipy.ndimage.distance_transform_edt(is_mapped == 0), 0, 1)
         return TrafficGrid(metres, floors, corner, np.array(cell))  # type: ignore[arg-type]
 
     def match(

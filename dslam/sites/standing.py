@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+import scipy
 from numpy.typing import NDArray
-from scipy.special import expit, softmax
 
 from dslam.events.arrays import Floats, Ints, Points, distinct, xy
 from dslam.events.screening import SCANS, respelled
@@ -64,7 +64,7 @@ def standing_scans(recording: Recording, site: Site) -> list[StandingScans]:
 def _estimates(found: Found, params: SiteFactor) -> tuple[Points, Floats, Ints, Floats]:
     """The spatial median on the likeliest floor, the spread about it, that floor, and the chance of being unmapped."""
     score = np.where(found.used, found.terms[..., 0], -1e4)
-    weight = softmax(score, 1)
+    weight = scipy.special.softmax(score, 1)
     on_floor = ((found.floor[:, None] == found.floor[..., None]) * weight[:, None]).sum(2)
     floor = np.take_along_axis(found.floor, on_floor.argmax(1, keepdims=True), 1)
     pull = own = weight * (found.floor == floor)
@@ -74,7 +74,7 @@ def _estimates(found: Found, params: SiteFactor) -> tuple[Points, Floats, Ints, 
     off = xy(found.position - centre[:, None])
     cov = np.einsum("sk,ski,skj->sij", weight, off, off)
     cov += (weight * (found.spread + found.variance)).sum(1)[:, None, None] * np.eye(2)
-    lost = expit(np.log(float(params.unmapped)) - found.log_odds)
+    lost = scipy.special.expit(np.log(float(params.unmapped)) - found.log_odds)
     cov = float(params.scan_inflation) * cov + lost[:, None, None] * UNKNOWN_START**2 * np.eye(2)
     return centre, cov, floor[:, 0], lost
 

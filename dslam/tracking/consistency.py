@@ -5,15 +5,16 @@ fit worst are tried against their track as a whole moved in space or in time: a 
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from dslam.compilation import jit
 from dslam.estimators.estimate import Estimate
+from dslam.estimators.trees import stored
 from dslam.events.arrays import Floats, Ints, Points, pad, take
 from dslam.events.encounters import Encounters
 from dslam.events.scene import Scene
@@ -32,6 +33,7 @@ _BESIDE = np.append(0, 4 * 1j ** np.arange(4))  # metres from a peer at which a 
 _SCREENED, _TRIED, _NEAREST = 4096, 256, 24  # readings: of all, of a suspect, and those that suggest a place
 _REWEIGHTINGS = 2  # of the biases' least squares, which outliers would else pull
 _SUSPECTS = 2
+_CASES = len(_DELAYS) + 16  # at once: few of the places that are suggested are far
 
 
 class Contradiction(NamedTuple):
@@ -62,7 +64,12 @@ class Contradiction(NamedTuple):
         return f"their clock seems to be about {abs(self.delay):.0f} s {side} the others'"
 
 
-@jit
+def _products(weight: Float[Array, "cases readings"], a: Array, b: Array) -> Float[Array, "cases a b"]:
+    """`aᵀ diag(weight) b` of every case, as one matrix product."""
+    return jnp.tensordot(weight, a[:, :, None] * b[:, None], 1)
+
+
+@partial(jit, keep=True)
 def _costs(
     params: Params, found: Any, used: Array, own: Array, distance: Float[Array, "cases readings"]
 ) -> Float[Array, "cases readings"]:
@@ -71,34 +78,40 @@ def _costs(
     What is in question is whether the supposed outliers are genuine, so all are taken as genuine. A case must also
     explain that the pair heard each other at all, so the density is not conditioned on that.
     """
-    curve = radio.curves(params, found.source)._replace(outliers=jnp.zeros(()))
+    curve = stored(radio.curves(params, found.source)._replace(outliers=jnp.zeros(())))
     source = jnp.eye(len(radio.SOURCES))[found.source]
     level, slope = jnp.sqrt(radio.site_variance(params)).T
-    offset = own * source[:, radio.BLUETOOTH] * params.bluetooth.offset_noise
-    fixed = jnp.broadcast_to(jnp.column_stack([source * level, offset]), (*distance.shape, len(level) + 1))
-    design = jnp.concatenate([fixed, source * slope * radio.leverage(curve, distance)[..., None]], -1)
-    exponent = used * radio.tempering(curve, found.moved, found.elapsed)
-    residual, limit = found.reading - radio.expected(curve, distance), jnp.array(radio.NO_LIMIT)
-    suited = radio.widened(curve, (design**2).sum(-1))  # at first the biases are as uncertain as their prior
+    # A reading's bias is `plain @ levels + leverage * (sloped @ slopes)`, and those have a prior of unit variance.
+    plain = jnp.column_stack([source * level, own * source[:, radio.BLUETOOTH] * params.bluetooth.offset_noise])
+    sloped = source * slope
+    leverage, limit = stored(radio.leverage(curve, distance)), jnp.array(radio.NO_LIMIT)
+    residual = stored(found.reading - radio.expected(curve, distance))
+    exponent = stored(used * radio.tempering(curve, found.moved, found.elapsed))
+    suited = radio.widened(curve, stored((plain**2).sum(1)) + leverage**2 * stored((sloped**2).sum(1)))
     for _ in range(_REWEIGHTINGS):
-        seen = (design * (exponent * radio.least_squares_weight(suited, found.reading, distance, limit))[..., None]).mT
-        with jax.default_matmul_precision("highest"):
-            biases = jnp.linalg.solve(seen @ design + jnp.eye(design.shape[-1]), seen @ residual[..., None])
-            suited = curve._replace(level=curve.level + (design @ biases)[..., 0])
+        weight = stored(exponent * radio.least_squares_weight(suited, found.reading, distance, limit))
+        terms = (plain, 1.0), (sloped, leverage)
+        normal = jnp.block([[_products(weight * p * q, a, b) for b, q in terms] for a, p in terms])
+        seen = jnp.hstack([(weight * residual * p) @ a for a, p in terms])
+        biases = jnp.linalg.solve(normal + jnp.eye(seen.shape[1]), seen[..., None])[..., 0]
+        levels, slopes = jnp.split(biases, [plain.shape[1]], 1)
+        suited = curve._replace(level=stored(curve.level + levels @ plain.T + leverage * (slopes @ sloped.T)))
     peak = jnp.log(radio.student_density(jnp.zeros(())) / curve.noise)  # so that users' costs can be compared
     cost = exponent * (peak - radio.log_likelihood(suited, found.reading, distance, limit))
-    return cost + used * (biases**2).sum(1) / (2 * used.sum())
+    return cost + used * (biases**2).sum(1, keepdims=True) / (2 * used.sum())
 
 
 def _evenly(rows: Ints, most: int) -> Ints:
     return rows[:: -(-len(rows) // most) or 1]
 
 
-def _summed(params: Params, found: Encounters, user: int, distance: Floats, size: int) -> Floats:
-    again = np.resize(np.arange(len(found.t)), size)
-    used = np.arange(size) < len(found.t)
+def _summed(params: Params, found: Encounters, user: int, distance: Floats, block: tuple[int, int]) -> Floats:
+    """`_costs`, in blocks of so many cases and readings."""
+    again = np.resize(np.arange(len(found.t)), block[1])
     own = (found.user == user) | (found.peer == user)
-    return np.asarray(_costs(params, take(found, again), used, own[again], distance[:, again]))[:, : len(found.t)]
+    given = params, take(found, again), np.arange(block[1]) < len(found.t), own[again]
+    padded = np.resize(distance[:, again], (-(-len(distance) // block[0]), *block))
+    return np.vstack([_costs(*given, cases) for cases in padded])[: len(distance), : len(found.t)]
 
 
 def find(run: Chapter, walks: Walks, params: Params, aside: list[str]) -> Contradiction | None:
@@ -119,7 +132,9 @@ def find(run: Chapter, walks: Walks, params: Params, aside: list[str]) -> Contra
         return np.interp(user * span + np.clip(t, first[user], last[user]), clock, track)
 
     some = take(found, _evenly(np.arange(len(found.t)), _SCREENED))
-    cost = _summed(params, some, -1, np.abs(at(some.user, some.t) - at(some.peer, some.peer_t))[None], _SCREENED)[0]
+    cost = _summed(params, some, -1, np.abs(at(some.user, some.t) - at(some.peer, some.peer_t))[None], (1, _SCREENED))[
+        0
+    ]
     ends = np.append(some.user, some.peer)
     excess = np.bincount(ends, np.tile(cost - cost.mean(), 2)) / np.sqrt(np.bincount(ends) + 1)
     evidence, clearest = _EVIDENCE, None
@@ -134,12 +149,12 @@ def find(run: Chapter, walks: Walks, params: Params, aside: list[str]) -> Contra
         nearness = np.where(some.source == radio.RANGES, -some.reading, some.reading + 100)[: len(own)]
         nearest = np.resize(np.lexsort((-nearness, some.source[: len(own)]))[:_NEAREST], _NEAREST)
         shifts = (_BESIDE - (sign * offsets[0])[nearest, None]).ravel()
-        cost = _summed(
-            params, some, user, np.abs(np.vstack([offsets, offsets[0] + sign * shifts[:, None]])), 2 * _TRIED
-        )
         spread = np.trace(rows.cov[rows.user == user].mean(0)) / 2
-        far = np.abs(shifts) > max(_FAR, 4 * np.sqrt(spread)) if walks.sigma[user] < UNKNOWN_START else shifts.real * 0
-        better = (cost[0] - cost[1:]).sum(1) * np.append(np.ones(len(_DELAYS)), far)
+        far = np.abs(shifts) > max(_FAR, 4 * np.sqrt(spread))
+        shifts = shifts[far & (walks.sigma[user] < UNKNOWN_START)]
+        distance = np.abs(np.vstack([offsets, offsets[0] + sign * shifts[:, None]]))
+        cost = _summed(params, some, user, distance, (_CASES, 2 * _TRIED))
+        better = (cost[0] - cost[1:]).sum(1)
         if better[best := int(better.argmax())] > evidence:
             shift = np.append(0 * _DELAYS, shifts)[best]
             delay = np.append(_DELAYS, 0 * shifts.real)[best]

@@ -19,6 +19,7 @@ from dslam.estimators.method import Function, Method
 from dslam.events.scene import Scene
 from dslam.events.walks import Walks, build_walks, frame_centre
 from dslam.files.params import describe
+from dslam.files.tracks import checked_tracks
 from dslam.model.params import Params
 from dslam.plans import load_plan
 from dslam.recording import Recording
@@ -30,6 +31,7 @@ from dslam.sites.standing import place_scans, walkers
 from dslam.tracking import consistency, tables, unused
 from dslam.tracking.consistency import Contradiction
 from dslam.tracking.plan_check import Agreement, Openings, check_plan, find_drawing
+from dslam.tracking.provenance import environment, fingerprint
 from dslam.tracking.tables import Chapter
 
 log = logging.getLogger(__name__)
@@ -109,7 +111,8 @@ class Job:
         else:
             result = self._with_scans(recording, self.in_metres(moving, scene, first) if moving.steps.height else None)
         unused.warn(unused.strangers(recording))
-        return as_drawn(replace(result, recording=given), recording.site)
+        run = result.run | {"input": fingerprint(given.without_labels())}
+        return as_drawn(replace(result, run=run, recording=given), recording.site)
 
     def in_metres(
         self, recording: Recording, scene: Scene | None = None, first: Estimate | None = None, *, quiet: bool = False
@@ -150,7 +153,7 @@ class Job:
         self, findings: Findings, used: dict[str, int], skipped: dict[str, int], log_evidence: Any = None
     ) -> dict[str, Any]:
         """A result's `run`."""
-        how = {"method": self.method.name, "seed": self.seed, "settings": asdict(self.settings)}
+        how = {"method": self.method.name, "seed": self.seed, "settings": asdict(self.settings)} | environment()
         counts: dict[str, Any] = {
             "used": used,
             "skipped": {reason: int(count) for reason, count in sorted(skipped.items()) if count},
@@ -162,7 +165,8 @@ class Job:
     def _call(self, method: Function, recording: Recording, given: Recording) -> Result:
         """A user's function gets the raw sensors beside what was found in them."""
         raw = {name: getattr(given, name) for name in RAW_SENSORS}
-        tracks = tables.given_tracks(method.function(recording.replace(**raw), self.params, self.seed), method.name)
+        table = method.function(recording.replace(**raw), self.params, self.seed)
+        tracks = checked_tracks(table, f"the method {method.name}").with_columns(pl.col("floor").fill_null(0))
         findings = Findings([], plan_agreement(recording.site, build_walks(recording, Counter(), warn=False)))
         findings.warn()
         run = self.describe(findings, {"users": tracks["user"].n_unique()}, recording.skipped)

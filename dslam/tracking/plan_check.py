@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
-from scipy.special import softmax
 
 from dslam.compilation import jit
 from dslam.events.arrays import Floats, Ints, Points, pad, ranks, xy
@@ -120,7 +120,9 @@ def find_drawing(plan: Plan, openings: Openings) -> Drawing | None:
     turns = np.arange(0, 360, _TURN)
     rows, gain = np.tile(walks, len(turns)), np.repeat(np.exp(1j * np.radians(turns)), len(walks))
     fits = np.array([_tried(plan, openings, rows, gain, unit=unit)[0].reshape(len(turns), -1) for unit in _UNITS])
-    score = np.log(_MISFIT + (1 - _MISFIT) * len(turns) * softmax(_TEMPERING * fits.astype(float), 1)).sum(2)
+    score = np.log(
+        _MISFIT + (1 - _MISFIT) * len(turns) * scipy.special.softmax(_TEMPERING * fits.astype(float), 1)
+    ).sum(2)
     unit, best = np.unravel_index(score.argmax(), score.shape)
     off = np.abs((turns - turns[best] + 180) % 360 - 180)
     as_drawn = score[0, [-1, 0, 1]].max()  # a compass may well be off by so much

@@ -14,7 +14,7 @@ from dslam.events.scene import Scene
 from dslam.events.walks import Walks
 from dslam.model.radio import SOURCES
 from dslam.model.trails import TRAIL_SOURCES
-from dslam.schema import ENCOUNTERS, MAP, TRACKS, Table
+from dslam.schema import ENCOUNTERS, MAP, TRACKS
 
 _REACH = 2.0  # metres within which a passer-by should have seen an anchor
 _PASSES = 3
@@ -100,24 +100,6 @@ def track_table(rows: TrackRows, walks: Walks) -> pl.DataFrame:
     gaussians = _gaussians(rows.position, rows.cov, walks.centre)
     columns = {"user": _texts(walks.names, rows.user), "t": rows.t, "floor": rows.floor.astype(np.int32)}
     return TRACKS.conform(columns | gaussians)
-
-
-def given_tracks(table: Any, method: str) -> pl.DataFrame:
-    """The table that a user's function gave, checked. Covariances that it leaves out stay null."""
-    try:
-        tracks = Table(TRACKS.required[:4], TRACKS.required[4:]).conform(pl.DataFrame(table, strict=False))
-    except (InputError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"the method {method} must give a table with user, t, x and y: {error}") from None
-    if tracks.is_empty():
-        raise InputError(f"the method {method} gave no rows")
-    stated = tracks["var_x"].is_not_null().any() or tracks["var_y"].is_not_null().any()
-    tracks = tracks.with_columns(pl.col("floor").fill_null(0), cov_xy=pl.col("cov_xy").fill_null(0) if stated else None)
-    numbers = tracks.select(TRACKS.required[1 : 7 if stated else 4]).to_numpy()
-    if tracks["user"].has_nulls() or not np.isfinite(numbers).all() or (numbers[:, 3:5] < 0).any():
-        raise InputError(
-            f"the method {method} gave a row with a gap, a number that is not finite or a negative variance"
-        )
-    return TRACKS.conform(tracks).sort("user", "t", maintain_order=True)
 
 
 def map_table(anchors: AnchorMap, kinds: list[str], centre: complex) -> pl.DataFrame:

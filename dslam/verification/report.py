@@ -27,6 +27,7 @@ class Check(NamedTuple):
     margin: float  # half the width of the interval about `measured`
     passed: bool
     is_limit: bool = False  # it shows where a claim stops holding
+    is_whole: bool = False  # it is of whole runs, and not of one update
 
 
 class Comparison(NamedTuple):

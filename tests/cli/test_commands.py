@@ -51,7 +51,7 @@ def test_the_examples_in_the_help_are_valid(name):
 def test_the_program_exits_with_2_and_no_traceback(tmp_path):
     done = subprocess.run([sys.executable, "-m", "dslam", "score", tmp_path, "x"], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (2, "")
-    assert done.stderr == f"dslam: error: {tmp_path}: is not a result folder: it has no tracks.csv\n"
+    assert done.stderr == "dslam: error: x: no such file or folder\n"
 
 
 def test_simulate_track_and_score_give_what_the_python_calls_give(run, tmp_path):

@@ -43,7 +43,7 @@ def test_wrong_arguments_are_named():
 def test_score_warns_of_labels_from_another_time(caplog):
     truth = {"user": ["a", "a"], "t": [1000, 1002], "x": [0, 1], "y": [0, 0]}
     dslam.score(tracked(starts=STARTS), dslam.Recording(truth=truth))
-    assert "1000 s or more outside" in caplog.text
+    assert "100% of the labels lie outside their tracks' time" in caplog.text
 
 
 def test_an_unknown_start_does_not_flood_the_picture():

@@ -9,9 +9,9 @@ from dslam.compilation import compiler_options
 TINY = {"users": 3, "area": 300, "walk_length": 40, "anchors": 6, "join_window": 5}
 
 
-def quick_options():
+def quick_options(device=None):
     """Unoptimised machine code, which halves the compile time and is fast enough for tiny scenes."""
-    return compiler_options() | {"xla_backend_optimization_level": 0}
+    return compiler_options(device) | {"xla_backend_optimization_level": 0}
 
 
 def mixed_runs(method):

@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 import dslam
+from dslam.cli import main
 from dslam.geo import to_geographic, to_local
 from dslam.schema import MAP, TRACKS
 
@@ -105,6 +106,95 @@ def test_it_agrees_with_the_independent_judge(georeferenced, shared, tmp_path):
     result.save(tmp_path / "result")
 
     theirs = runpy.run_path(shared / "judge.py")["score"](tmp_path / "result/tracks.csv", labelled)
-    theirs.pop("coverage50", None)  # a `Score` has no such figure
     ours = dslam.score(dslam.Result.load(tmp_path / "result"), dslam.Recording(truth=truth, origin=origin)).as_dict()
     assert {name: ours[name] for name in theirs} == pytest.approx(theirs, abs=0.015 if georeferenced else 0.001)
+
+
+def walk_of(t, x, y, user="a", **more):
+    return pl.DataFrame({"user": user, "t": t, "x": x, "y": y, **more}).cast({"t": float, "x": float, "y": float})
+
+
+def test_the_fields_measures_by_hand():
+    """Errors of 1, 2, 4 and 7 m along y, at 30 s from each other; the last two are one and two floors off."""
+    t = [0, 30, 60, 90, 120]
+    truth = walk_of(t, t, [0] * 5, floor=[0, 0, 0, 1, 2])
+    tracks = walk_of(t, t, [0, 1, 2, 4, 7], floor=0, var_x=1.0, var_y=4.0)
+    score = dslam.score(tracks, dslam.Recording(truth=truth))
+    assert score.ate == pytest.approx((70 / 4) ** 0.5) and score.rte == pytest.approx(((3**2 + 5**2) / 2) ** 0.5)
+    assert score.ipin == pytest.approx(19 + (37 - 19) / 4) and score.nees == pytest.approx(70 / 16)
+    assert (score.coverage50, score.coverage95, score.tracked) == (0.5, 0.75, 1)
+    assert dslam.score(tracks, dslam.Recording(truth=truth), window=45).rte == pytest.approx(((4 + 3.5**2) / 2) ** 0.5)
+    assert dslam.score(tracks, dslam.Recording(truth=truth), window=91).rte is None
+    bare = dslam.score(tracks["user", "t", "x", "y"], dslam.Recording(truth=truth))
+    assert (bare.ate, bare.ipin, bare.nees, bare.coverage50, bare.floor_accuracy) == (score.ate, *[None] * 4)
+
+
+def test_a_track_that_stops_early_says_so(caplog):
+    t = np.arange(0, 201, 20)
+    truth = pl.concat(walk_of(t, t, 0 * t, user) for user in "ab")
+    assert dslam.score(truth.head(5), dslam.Recording(truth=truth)).tracked == 4 / 20
+    assert "60% of the labels lie outside" in caplog.text
+
+
+def test_a_table_and_tum_files_score_as_their_result_does(tmp_path, capsys):
+    walks = dslam.simulate(0, users=2, area=300, walk_length=30, anchors=3, aps=0)
+    walks = walks.replace(
+        **{
+            n: t.with_columns(pl.col("user") + " ü")
+            for n, t in walks.tables().items()
+            if n in ("starts", "steps", "truth")
+        }
+    )
+    walks.save(tmp_path / "walks")
+    (result := dslam.track(walks, method="dead-reckoning")).save(tmp_path / "result", exports=["tum"])
+    expected = dslam.score(result, walks)
+    result.tracks["y", "x", "t", "user"].reverse().write_csv(tmp_path / "mine.csv", separator=";")
+    for tracks in "result/tracks.csv", "mine.csv", "result/tum":
+        assert main(["score", str(tmp_path / tracks), str(tmp_path / "walks"), "--json"]) == 0
+        found = json.loads(capsys.readouterr().out)
+        assert (found["ate"], found["points"], found["map"]) == (
+            pytest.approx(expected.ate, 1e-4),
+            expected.points,
+            None,
+        )
+    alone = walks.of_users(walks.starts["user"][0])
+    text = min((tmp_path / "result/tum").iterdir()).read_text()
+    (tmp_path / "estimate.txt").write_text("# timestamp tx ty tz qx qy qz qw\r\n" + text.replace("\n", "\r\n"))
+    assert dslam.score(tmp_path / "estimate.txt", alone).ate == pytest.approx(dslam.score(result, alone).ate, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.tum", "0 1 2 3 0 0 0 1\n1 1 2 3 0 0\n", "no TUM"),
+        ("a.tum", "0 1,5 2,5 3 0 0 0 1\n", "no TUM"),
+        ("a.tum", "0 1 2 3 0 0 0 1\n1 nan 2 3 0 0 0 1\n", "not finite"),
+        ("a.csv", "user,t,x\na,0,0\n", "lacks y"),
+        ("a.csv", "user,t,x,y,var_x\na,0,0,0,1\n", "a gap"),
+        ("a.csv", "user,t,x,y,var_x,var_y,cov_xy\na,0,0,0,1,1,2\n", "too large"),
+    ],
+)
+def test_broken_tracks_are_refused_by_name(name, text, cause, tmp_path):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(dslam.InputError, match=f"{name}.*{cause}"):
+        dslam.score(tmp_path / name, dslam.Recording(truth=LABELS))
+
+
+def test_ate_and_rte_are_evos():
+    metrics, trajectory = (pytest.importorskip(f"evo.core.{name}") for name in ("metrics", "trajectory"))
+    t, (true, error) = np.arange(300.0), np.random.default_rng(0).normal(size=(2, 300, 2)).cumsum(1)
+    score = dslam.score(walk_of(t, *(true + error).T), dslam.Recording(truth=walk_of(t, *true.T)))
+    level = np.tile([1.0, 0, 0, 0], (299, 1))
+    poses = [trajectory.PoseTrajectory3D(np.pad(p[1:], ((0, 0), (0, 1))), level, t[1:]) for p in (true, true + error)]
+    for ours, theirs in (score.ate, metrics.APE()), (score.rte, metrics.RPE(delta=60, all_pairs=True)):
+        theirs.process_data(poses)
+        assert ours == pytest.approx(theirs.get_statistic(metrics.StatisticsType.rmse))
+
+
+def test_a_spreadsheets_headers_keep_the_covariances_and_its_totals_are_refused(tmp_path):
+    truth = dslam.Recording(truth={"user": ["a"] * 2, "t": [1, 2], "x": [0, 0], "y": [0, 0]})
+    (path := tmp_path / "mine.csv").write_text("User,T,X,Y,Var X,varY\na,1,2,0,4,4\na,2,2,0,4,4\n")
+    assert dslam.score(path, truth).nees == pytest.approx(1, abs=1e-3)
+    path.write_text(path.read_text() + "Total,3,4,0,8,8\n")
+    with pytest.raises(dslam.InputError, match="row of totals"):
+        dslam.score(path, truth)

@@ -1,6 +1,7 @@
 import json
 import shlex
 
+import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -13,6 +14,7 @@ from dslam.cli import main
 from dslam.evaluation import sweeping
 from dslam.evaluation.intervals import summarise
 from dslam.evaluation.journal import JOURNAL, Journal
+from dslam.files.atomic import OTHER_MARKER
 from tests.evaluation.cases import TINY
 
 RECKON = {"method": "dead-reckoning"}
@@ -197,3 +199,20 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     for flags, message in wrong.items():
         assert main(shlex.split(f"{line} {flags}")) == 2
         assert message in capsys.readouterr().err
+
+
+def test_every_method_is_swept_and_the_folder_says_on_what(tmp_path):
+    walks, plan = dslam.simulate(0, **TINY), dslam.simulate_plan(0, **TINY)
+    for options in {"method": "peer-to-peer"}, {"method": "smooth"}, {"method": "smooth", "plan": plan}:
+        found = dslam.sweep(walks, seeds=[3], window=10, output=tmp_path, overwrite=True, **options)
+        result = dslam.track(walks, seed=3, **options)
+        expected = dslam.score(result, walks, window=10)
+        assert found.runs["ate", "rte", "nees"].row(0) == pytest.approx((expected.ate, expected.rte, expected.nees))
+    marker = json.loads((tmp_path / OTHER_MARKER).read_text())
+    assert marker["seeds"] == [3] and marker["sweep"]["scenes"]
+    for name in "versions", "device", "precision":
+        assert marker[name] == result.run[name]
+    assert result.run["versions"]["jax"] == jax.__version__ and result.run["precision"] == 32
+    others = walks.without_labels(), walks.replace(steps=walks.steps.head(-1))
+    hashes = [dslam.track(each, method="dead-reckoning").run["input"] for each in others]
+    assert hashes[0] == result.run["input"] != hashes[1]

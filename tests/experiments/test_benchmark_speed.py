@@ -12,8 +12,8 @@ def test_verdicts_follow_the_measurements(monkeypatch, capsys):
     monkeypatch.setattr(benchmark_speed, "probe", lambda *given: {"warm": seconds[given[2]], "error": len(given[2])})
     benchmark_speed.main(["--cached", "--only", "peers", "mall"])
     printed = capsys.readouterr().out
-    assert "20.0× faster: 0.2 s against 4 s | at least 15×: met" in printed
-    assert "0.7× faster: 3 s against 2 s | at least 1×: MISSED" in printed
+    assert "20.0× faster: 0.2 s against 4 s | at least 40×: MISSED" in printed
+    assert "0.7× faster: 3 s against 2 s | at least 3×: MISSED" in printed
     assert "6.00 m against 19.00 m | at most 19 m: met" in printed
     assert "at least 10×: MISSED" in printed
     assert "not measured" in printed

@@ -45,7 +45,8 @@ def test_tracking_a_converted_recording_gives_the_result_of_the_original(tmp_pat
     assert again.from_phones and again.truth.equals(original.truth)
     first, second = (dslam.track(recording, method="dead-reckoning") for recording in (original, again))
     assert first.tracks.height > 10 * len(IDS)
-    assert (first.tracks.rows(), first.run) == (second.tracks.rows(), second.run)
+    assert (first.tracks.rows(), first.run) == (second.tracks.rows(), second.run | {"input": first.run["input"]})
+    assert first.run["input"] != second.run["input"]
 
 
 def test_an_earlier_conversion_inside_the_input_is_not_read_twice(tmp_path):

@@ -64,5 +64,7 @@ def meeting():
 
 
 def about(run):
-    """Equal to a `run` that differs only in how its log evidence was rounded."""
-    return run | {"log_evidence": pytest.approx(run["log_evidence"], rel=0.02, abs=0.01)}
+    """Equal to a `run` that differs only in how its log evidence was rounded, and has no hash of a whole input."""
+    return {key: run[key] for key in run.keys() - {"input"}} | {
+        "log_evidence": pytest.approx(run["log_evidence"], rel=0.02, abs=0.01)
+    }

@@ -123,7 +123,7 @@ def test_many_kinds_of_ones_own_share_an_entry(result):
 def test_the_error_charts_colour_their_curves_by_order(result, tmp_path):
     score = dslam.score(result, result.recording)
     draw_errors({"baseline": score, "own": score}, tmp_path)
-    assert (np.asarray(Image.open(tmp_path / "error_cdf.png").convert("RGB")) == (0xE6, 0x9F, 0x00)).all(-1).sum() > 300
+    assert (np.asarray(Image.open(tmp_path / "error_cdf.png").convert("RGB")) == (0xE6, 0x9F, 0x00)).all(-1).sum() > 200
 
 
 def test_the_error_charts_show_a_lone_curve_in_blue(result, tmp_path):

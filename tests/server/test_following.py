@@ -2,13 +2,16 @@
 
 import asyncio
 import logging
+from unittest.mock import Mock
 
+import jax
 import polars as pl
 import pytest
 
 import dslam
 from dslam.geo import to_geographic
 from dslam.server import follower
+from dslam.server.follower import Follower
 from dslam.server.limits import Refusal
 from dslam.server.rehearsal import Rehearsal
 from dslam.server.replay import messages
@@ -126,6 +129,17 @@ def test_a_user_who_makes_the_update_fail_stops_nobody(tmp_path, monkeypatch, ca
     bench.follower.step(0), bench.follower.step(1)
     assert all(east(bench, user) == steps(10) for user in "abde") and bench.track("c").is_empty()
     assert list(bench.follower.notes) == ["c"] and "made to fail" in caplog.text
+
+
+def test_nobody_is_blamed_when_the_device_runs_out_of_memory(tmp_path, monkeypatch):
+    bench = Bench(tmp_path)
+    bench.send(walk("a", 0, 10), 0)
+    with monkeypatch.context() as patch, pytest.raises(jax.errors.JaxRuntimeError):
+        patch.setattr(dslam.Tracker, "update", Mock(side_effect=jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: 8 B")))
+        bench.follower.step(0)
+    bench.follower = Follower(tmp_path, False, bench.follower.options)
+    bench.follower.step(1), bench.follower.step(2)
+    assert east(bench, "a") == steps(10) and not bench.follower.notes
 
 
 def test_a_full_disk_acknowledges_nothing_and_is_logged(tmp_path, caplog):

@@ -118,7 +118,7 @@ def test_every_entry_point_gives_what_track_does(method, seed, tmp_path, caplog)
         with warnings_of(caplog) as said:
             live = fed(pieces(walks, 3 + 4 * seed), tmp_path / "live.npz", seed=3, **given).result()
         assert_alike(live, tracked, metres)
-        assert (said, live.run) == (expected, run)
+        assert (said, live.run | {"input": run["input"]}) == (expected, run)  # a stream has no whole to hash
         rows = served(tmp_path / "server", walks, method, given["site"])
         assert rows["user", "floor"].rows() == tracked.tracks.sort("user", "t")["user", "floor"].rows()
         np.testing.assert_allclose(rows["x", "y"], tracked.tracks.sort("user", "t")["x", "y"], atol=metres)

@@ -15,6 +15,7 @@ from dslam.estimators.joint import gaussian
 from dslam.estimators.joint.gaussian import Gaussian, Index
 from dslam.estimators.joint.kalman import Measurements, log_marginal, of_offsets
 from dslam.estimators.standard import TickFactor, TickMatches, TickReadings
+from dslam.estimators.trees import stored
 from dslam.model import plane, radio, trails
 from dslam.model.factor import Columns, Factor
 from dslam.model.params import Params
@@ -93,23 +94,23 @@ def radial_moments(
     centre, spread = _whitened_posterior(root, (aimed * ring)[:, None] * unit - mean, stand_in)
     shape = plane.cholesky(spread)
     node_x, node_y, node_weight = _nodes(_ORDER)
-    a = centre[:, 0] + shape[:, 0, 0] * node_x
-    b = centre[:, 1] + shape[:, 1, 0] * node_x + shape[:, 1, 1] * node_y
-    a, b = gaussian.once((a, b))
-    x, y = gaussian.once([mean[:, i] + root[:, i, 0] * a + root[:, i, 1] * b for i in range(2)])
+    origin, axes, middle, factor = stored((mean.T, root.T, centre.T, shape.T))  # readings last, so that loops vectorise
+    a, b = stored([middle[i] + factor[0, i] * node_x + factor[1, i] * node_y for i in range(2)])
+    x, y = (origin[i] + axes[0, i] * a + axes[1, i] * b for i in range(2))
 
     # A ring thinner than the nodes can resolve is blurred, which errs on the side of doubt.
-    blurred = radio.widened(curve, jnp.maximum(steepness**2 * bent / 2 - curve.noise**2, 0.0))
-    density = gaussian.once(radio.inlier_density(blurred, reading, gaussian.once(jnp.sqrt(x**2 + y**2 + 1e-6)), limit))
-    weight = (
-        node_weight * jnp.exp(-(a**2 + b**2) / 2) * density * (radio.genuine_share(curve) * plane.determinant(shape))
-    )
+    blurred = stored(radio.widened(curve, jnp.maximum(steepness**2 * bent / 2 - curve.noise**2, 0.0)))
+    density = gaussian.once(radio.inlier_density(blurred, reading, stored(jnp.sqrt(x**2 + y**2 + 1e-6)), limit))
+    weight = stored(node_weight * jnp.exp(-(a**2 + b**2) / 2) * density)
     # Being heard at all is evidence of nearness for a user who could be anywhere, so an outlier is then less likely.
     background = radio.background(curve, reading, limit)
     outlier = background / (1 + plane.trace(cov) / earshot)
     # Moments about the nodes' centre, which keeps a narrow posterior from cancelling.
-    a, b = a - centre[:, 0], b - centre[:, 1]
-    sums = (gaussian.once(weight) * jnp.stack([jnp.ones_like(a), a, b, a * a, b * b])).sum(1).T
+    x, y = node_x[:, 0], node_y[:, 0]
+    plain, *by_node = gaussian.product(jnp.stack([x**0, x, y, x * x, x * y, y * y]), weight)
+    firsts = plane.apply(shape, jnp.stack(by_node[:2], -1))
+    seconds = jnp.diagonal(plane.sandwich(shape, plane.matrix(by_node[2], by_node[3], by_node[3], by_node[4])), 0, 1, 2)
+    sums = jnp.column_stack([plain, firsts, seconds]) * (radio.genuine_share(curve) * plane.determinant(shape))[:, None]
     total = sums[:, :1] + outlier[:, None]
     first = (sums[:, 1:3] - outlier[:, None] * centre) / total
     second = (sums[:, 3:] + outlier[:, None] * (1 + centre**2)) / total

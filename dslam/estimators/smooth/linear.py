@@ -40,7 +40,8 @@ def jacobian_of(parts: list[Residuals], size: int) -> sparse.csr_array:
 
 def _factorise(matrix: sparse.sparray, ordering: str) -> SuperLU:
     """With no pivoting, LU of a positive definite matrix is L D Lᵀ."""
-    return splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.0, relax=1, panel_size=4, options={"SymmetricMode": True})
+    options = {"SymmetricMode": True, "Equil": False}
+    return splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.0, relax=1, panel_size=8, options=options)
 
 
 def _parents(lower: sparse.csc_array) -> Ints:

@@ -121,9 +121,12 @@ class Search:
     def factorise(self, *, steady: bool) -> None:
         self.system = System(self.linearise(steady=steady, links=MOST_LINKS), self.chains.nodes(len(self.state)))
 
-    def descend(self, steps: int, tolerance: float) -> bool:
-        """Step until the keyframes move by less than `tolerance` metres, root mean square. Says whether they did."""
-        turned = np.inf
+    def descend(self, steps: int, tolerance: float, *, anew: bool = True) -> bool:
+        """Step until the keyframes move by less than `tolerance` metres, root mean square. Says whether they did.
+
+        Unless it factorises `anew`, the factors must be much like those of the last call.
+        """
+        turned = np.inf if anew else 0.0
         for _ in range(steps):
             if turned > _STALE:
                 self.factorise(steady=True)
@@ -197,7 +200,7 @@ class Search:
                 break
         for left in self.landmarks.annealing, *(group.annealing for group in self.registered):
             left[np.isfinite(left)] = 0
-        stopped = "converged" if self.descend(12, 0.01) else "step limit"
+        stopped = "converged" if self.descend(12, 0.01, anew=quiet < 2) else "step limit"
         residuals = np.concatenate([part.residual for part in self.linearise(steady=False)])
         report = {"stopped": stopped if quiet == 2 else "round limit", "rounds": done + 1}
         return report | {

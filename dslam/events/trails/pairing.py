@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from dslam.events.arrays import Floats, Ints, Points, empty, pad, ranks, stack, take
 from dslam.events.matches import NO_MATCHES, Matches
@@ -153,7 +153,7 @@ def support(links: PassageLinks, *, look_ahead: bool) -> Floats:
     passage = (links.user * (links.peer.max(initial=0) + 1) + links.peer) * 2 + (links.way > 0)
     lag = links.walked - links.way * links.peer_walked
     points = np.stack([2 * passage, links.walked / RUN, lag / (1 + DRIFT * RUN)], 1)
-    pairs = KDTree(points).query_pairs(1.0, np.inf, output_type="ndarray")
+    pairs = scipy.spatial.KDTree(points).query_pairs(1.0, np.inf, output_type="ndarray")
     a, b = np.vstack([pairs, pairs[:, ::-1]]).T
     since = links.walked[a] - links.walked[b]
     counts = (np.abs(lag[a] - lag[b]) < 1 + DRIFT * np.abs(since)) & ((since != 0) if look_ahead else (since > 0))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 
 from dslam.events import wifi
 from dslam.events.arrays import Floats, Ints, Points, codes, ranks, run_starts, scatter, stack, take
@@ -139,7 +139,7 @@ def compare(a: Fingerprints, b: Fingerprints, allowed: NDArray[np.bool_]) -> tup
     np.add.at(mine, (np.searchsorted(names, a.names), np.arange(len(x))[:, None]), x)
     column = np.minimum(np.searchsorted(names, b.names), len(names) - 1)
     shared = np.where(names[column] == b.names, y, 0).ravel(), column.ravel(), np.arange(len(y) + 1) * SIZE
-    product = (sparse.csr_array(shared, (len(y), len(names))) @ mine).T
+    product = (scipy.sparse.csr_array(shared, (len(y), len(names))) @ mine).T
     i, j = np.nonzero(allowed & (product > 0))
     dice = 2 * product[i, j] / ((x**2).sum(1)[i] + (y**2).sum(1)[j] + _FAINT_WEIGHT**2)
     return i, j, (wifi.closeness(dice)[:, None] - _EVEN_CLOSENESS) / 2
