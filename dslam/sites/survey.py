@@ -53,12 +53,9 @@ def add_walks(site: Site, recording: Recording, walks: Walks, position: Points, 
 
 def surveyed_scans(site: Site, recording: Recording) -> dict[int, References]:
     """By source, the standing scans of users who have fixes. Each is at their latest fix, or else their first."""
-    found, fixes = (
-        {},
-        recording.fixes.with_columns(
-            pl.col("t") - _EARLY * (pl.col("t").diff().over("user", order_by="t") > 1).fill_null(0)
-        ).sort("t"),
-    )
+    found = {}
+    follows_a_pause = (pl.col("t").diff().over("user", order_by="t") > 1).fill_null(False)
+    fixes = recording.fixes.with_columns(pl.col("t") - _EARLY * follows_a_pause).sort("t")
     for source, keys, values, names in standing_scans(recording, site):
         keys = keys.with_row_index().sort("t")
         before, after = (
