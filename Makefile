@@ -32,6 +32,7 @@ test: install-dev
 lint: install-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
+	if command -v npx >/dev/null; then npx --yes @biomejs/biome@2.3.8 ci; else echo "Skipped the page's code: no npx"; fi
 	"$(VENV)/bin/lint-imports"
 	$(RUN) mypy --explicit-package-bases dslam $(wildcard fitting experiments)
 

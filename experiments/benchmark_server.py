@@ -1,6 +1,6 @@
 """Load a server on loopback for some minutes: how soon it answers, how old its positions are, and its memory.
 
-    python experiments/benchmark_server.py phones     100 phones push three raw sensors at 50 Hz, as Sensor Logger
+    python experiments/benchmark_server.py phones     300 phones push three raw sensors at 50 Hz, as Sensor Logger
     python experiments/benchmark_server.py steps      2,000 users send their steps, ten to a request
 
 The method is locate with a plan; other flags, such as --users, go to `dslam serve`. The walks are made up.
@@ -138,7 +138,7 @@ def main() -> None:
     parser.add_argument("--minutes", type=float, default=10)
     parser.add_argument("--quick", action="store_true", help="a tenth of the users, for half a minute")
     args, flags = parser.parse_known_args()
-    count = args.count or {"phones": 100, "steps": 2000}[args.load] // (10 if args.quick else 1)
+    count = args.count or {"phones": 300, "steps": 2000}[args.load] // (10 if args.quick else 1)
     group = args.group if args.load == "steps" else 1
     seconds = 30 if args.quick else max(round(60 * args.minutes), 10)
     with tempfile.TemporaryDirectory() as folder:

@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     for wish, names in found["advice"].items():
         report.line("Advice", wish + f" ({listing(names, 3)})" * (len(names) < len(users)))
     good = sum(user["obstacle"] is None for user in users.values())
-    report.line("HeldOut", f"{good} of {len(users)} users can be tracked" if good else "cannot be tracked")
+    report.line("Verdict", f"{good} of {len(users)} users can be tracked" if good else "cannot be tracked")
     if good and args.columns:
         report.suggest("convert", *args.inputs, "-o", "recording", "--columns", args.columns)
     elif good:

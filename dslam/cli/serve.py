@@ -2,15 +2,14 @@
 
 In the Sensor Logger app, switch HTTP Push on and enter the push URL that this
 prints. The tokens are DSLAM_PUSH_TOKEN and DSLAM_READ_TOKEN, or else are made
-and kept in DIR. DIR is also an INPUT of the other commands.
+and kept in DIR, as are the method, parameters, site, plan and retention. DIR is also an INPUT of the other commands.
 It needs the extra: pip install "dslam[server]".
 """
 
 import argparse
-import time
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from dslam import estimators
 from dslam.cli import options
@@ -21,7 +20,6 @@ EXAMPLES = """\
   dslam serve --data demo --demo                 (a simulated crowd)
   dslam serve --data mall --host 0.0.0.0 --site site
   dslam serve --data old --clock data            (for dslam replay at any speed)"""
-_DEMO: dict[str, Any] = {"join_window": 30, "walk_length": 1500, "known_anchors": 30}  # some twenty minutes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--clock", choices=("server", "data"), default="server", help=f"{meaning} (default: %(default)s)")
     add("--late", type=float, default=2.0, metavar="S", help="seconds to wait for late rows (default: %(default)s)")
     add("--users", type=int, default=0, metavar="N", help="make room for this many at the start")
-    add("--demo", action="store_true", help="let a simulated crowd walk in its building; DIR must be new")
+    add("--demo", action="store_true", help="let a simulated crowd walk in its building; DIR must be new, or a demo's")
     options.add_site(parser)
     options.add_params(parser, "as for track")
     options.add_seed(parser)
@@ -46,10 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    limits = Limits(**options.given_fields(args, Limits))
+    Limits(**(limits := options.given_fields(args, Limits)))  # to refuse them before a folder is made
     if args.key and not args.certificate:
         raise InputError("--key needs --certificate")
     try:
+        from dslam.server import demo
         from dslam.server.running import serve
     except ModuleNotFoundError as error:
         raise InputError(f'the server needs {error.name}: install dslam with its extra, "dslam[server]"') from error
@@ -58,24 +57,10 @@ def run(args: argparse.Namespace) -> int:
     if (plan := options.plan_of(args)) is not args.plan:
         given |= {"plan_bearing": plan.bearing, "plan_scale": plan.scale}
     if args.demo:
-        import dslam
-
-        if any(args.data.glob("*")):
-            raise InputError("is not empty, and made-up people must not mix with its rows: choose another", args.data)
-        dslam.simulate_plan(**_DEMO).save(building := args.data / "demo")
-        given |= {"params": args.params or "testbed", "site": None, "plan": str(building), "users": 30}
+        given |= demo.OPTIONS | {"site": None, "plan": str(demo.building(args.data))}
+        given["params"] = args.params or given["params"]
     tracker = {name: value for name, value in given.items() if value is not None} | asdict(options.settings_of(args))
     address, tls = (args.host, args.port), (args.certificate, args.key)
-    serve(args.data, address, tls, args.clock == "server", tracker, limits, _simulate if args.demo else None)
+    guest = partial(demo.walk, args.data) if args.demo else None
+    serve(args.data, address, tls, args.clock == "server", tracker, limits, guest)
     return 0
-
-
-def _simulate(url: str, token: str) -> None:
-    import polars as pl
-
-    import dslam
-    from dslam.server.replay import Client, replay
-
-    crowd = dslam.simulate(**_DEMO)
-    now = pl.col("^t$") + time.time() - crowd.starts["t"].to_numpy().min()
-    replay(crowd.replace(**{name: t.with_columns(now) for name, t in crowd.tables().items()}), Client(url, token), 1)

@@ -86,6 +86,7 @@ class Filter(Method):
     # The rest is for the built-in filters, and for others that need as much.
     closing_ticks = 0  # empty ticks at the end, in which it may settle what is open
     live_users: tuple[int, ...] = (32, 128, 512, 2048)  # the slots through which a live state grows
+    most_live_users = 10_000  # that a server takes at once
     live_ticks = 16  # the most that are laid out at once
 
     def init(self, params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) -> State:

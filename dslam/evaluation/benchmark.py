@@ -61,7 +61,6 @@ class _Bench:
             shape = cover(shape, shape_of(each))
         self.events = [pad_events(each, shape) for each in events]
         self.preparing = (time.perf_counter() - began) / _SCENES
-        self.reference: list[Any] = []
 
     def _inputs(self, count: int) -> list[Inputs]:
         base = jax.device_get(self.job.bare)
@@ -74,13 +73,17 @@ class _Bench:
         program, compiling = _timed(partial(Program, self.method.run, self.static, inputs[0], count, self.hardware))
         run_each(program, inputs[: min(program.at_once, count if self.hardware.stacks else 1)])  # loads its code
         estimates, running = _timed(partial(run_each, program, inputs))
-        self.reference = self.reference or self._on_one_cpu(self._inputs(_CHECKED))
-        pairs = zip(estimates, self.reference, self.scenes, strict=False)
-        apart = [np.linalg.norm(a.position - b.position, axis=1)[: len(s.walks.t)] for a, b, s in pairs]
+        checked = np.unique(np.linspace(0, count - 1, _CHECKED).astype(int)).tolist()  # from every part of the batch
+        apart = [
+            np.median(
+                np.linalg.norm(estimates[i].position - own.position, axis=1)[: len(self.scenes[i % _SCENES].walks.t)]
+            )
+            for i, own in zip(checked, self._on_one_cpu([inputs[i] for i in checked]), strict=True)
+        ]
         scored = [self._scoring(i, estimate) for i, estimate in enumerate(estimates[:_CHECKED])]
         row = {"task": "run" if count == 1 else "batch", "runs": count, "compile_s": compiling, "run_s": running}
         row |= {"prepare_s": self.preparing * min(count, _SCENES) + stacking, "score_s": count * min(scored)}
-        return row | {"apart_m": float(np.median(np.concatenate(apart)))}
+        return row | {"apart_m": float(np.max(apart))}
 
     def _on_one_cpu(self, inputs: list[Inputs]) -> list[Any]:
         hardware = find_hardware(jax.local_devices(backend="cpu")[:1])

@@ -13,7 +13,7 @@ from dslam.evaluation.intervals import mean_intervals
 from dslam.evaluation.scoring import WINDOW, Score, pooled, score
 from dslam.files.atomic import atomic_folder
 from dslam.files.papers import write_for_papers
-from dslam.files.tracks import GivenTracks, holds_result
+from dslam.files.tracks import GivenTracks, holds_result, resolve_tracks
 from dslam.inputs.scenes import Scenes, named_scenes
 from dslam.recording import Recording
 
@@ -93,7 +93,7 @@ def _by_scene(given: GivenTracks | Sequence[GivenTracks], scenes: dict[str, Reco
     users = pl.concat(scene.truth["user"].unique() for scene in scenes.values())
     if len(twice := users.filter(users.is_duplicated())):
         raise InputError(f"several scenes have a user {min(twice)!r}, so each needs tracks of its own, named after it")
-    return [given] * len(scenes)  # type: ignore[list-item]
+    return [resolve_tracks(given, users.to_list())] * len(scenes)  # type: ignore[arg-type]
 
 
 def _paired(errors: dict[str, pl.DataFrame], over: str) -> pl.DataFrame:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from dslam.events.encounters import Encounters, LastReadings, find_encounters
 from dslam.events.factors import FactorRows, build_factors
 from dslam.events.landmarks import KnownAnchors, Sightings, all_kinds, build_known, build_sightings
 from dslam.events.matches import NO_MATCHES, Matches
+from dslam.events.regions import Regions
 from dslam.events.screening import Seen, screened
 from dslam.events.trails.matcher import TrailMatcher, trail_choice
 from dslam.events.walks import Walks, build_walks, frame_centre, no_walks
@@ -63,6 +64,7 @@ class Scene:
     site: Any = None
     candidates: dict[int, Any] = field(default_factory=dict)  # the site's matches, by source
     floor_fixes: Any = None  # in a site, the user and time of each fix that names a floor
+    regions: Regions = field(default_factory=Regions)
 
     @property
     def kind_slots(self) -> int:
@@ -156,5 +158,8 @@ def build_scene(recording: Recording, settings: Settings, uses: Uses) -> Scene:
     """The scene of a whole recording with steps."""
     if not recording.steps.height:
         raise InputError("there are no steps, and no accelerometer readings with steps in them", recording.name or None)
-    stream = SceneStream.around(frame_centre(recording), recording.anchors, uses, skipped=Counter(recording.skipped))
-    return stream.feed(recording, settings, uses)
+    centre, regions = frame_centre(recording), Regions()
+    if len(folded := regions.folded(recording.tables(), centre or 0j, set())) and len(regions.middles) > 1:
+        recording = recording.replace(**folded)
+    stream = SceneStream.around(centre, recording.anchors, uses, skipped=Counter(recording.skipped))
+    return replace(stream.feed(recording, settings, uses), regions=regions)

@@ -9,7 +9,9 @@ from jaxtyping import Bool
 
 from dslam.schema import BUILT_IN, TABLES
 
-NO_RSS = "readings with RSS 127, which means none"
+NO_RSS = "readings with RSS 0 or 127, which mean none"
+UNMEASURED = (0.0, 127.0)
+"""The levels that iOS and Android give for what they cannot measure."""
 
 
 class Bound(NamedTuple):
@@ -70,6 +72,6 @@ def possible(name: str, table: pl.DataFrame, optional: Collection[str]) -> Bool[
         else:
             values = column.to_numpy()
             low, high, _ = bound(name, column.name)
-            passes = (low <= values) & (values <= high)
+            passes = (low <= values) & (values <= high) & (values != 0 if column.name == "rssi" else True)
         good &= passes | column.is_null().to_numpy() if column.name in optional and column.has_nulls() else passes
     return good

@@ -11,7 +11,7 @@ import polars as pl
 from dslam.errors import InputError
 from dslam.files import values
 from dslam.files.archives import unpacked
-from dslam.files.bounds import NO_RSS, bound
+from dslam.files.bounds import NO_RSS, UNMEASURED, bound
 from dslam.files.cells import LINE, Cells, header_names, read_cells
 from dslam.files.text import read_head
 
@@ -57,7 +57,7 @@ def _numbers(cells: Cells, columns: list[str]) -> list[pl.Series]:
 
 def _heard(cells: Cells, rssi: pl.Series) -> pl.Series:
     low, high, unit = bound("bluetooth", "rssi")
-    heard = ~rssi.is_in([127.0, float(_NOT_HEARD)])
+    heard = ~rssi.is_in([*UNMEASURED, float(_NOT_HEARD)])
     cells.refuse(
         heard & ~rssi.is_between(low, high), rssi.name, f", outside what is possible: {low:g} to {high:g} {unit}"
     )

@@ -9,7 +9,7 @@ import polars as pl
 
 from dslam.errors import InputError
 from dslam.files import limits, values
-from dslam.files.bounds import NO_RSS, bound
+from dslam.files.bounds import NO_RSS, UNMEASURED, bound
 from dslam.files.cells import LINE, Cells, read_cells
 from dslam.files.units import check_units, hint
 from dslam.schema import SIGNATURE_SIZE, TABLES, Table
@@ -46,7 +46,7 @@ def read_measurements(path: Path, name: str, skipped: Counter[str]) -> pl.DataFr
 
     unmeasured = pl.repeat(False, frame.height, eager=True)
     if "rssi" in frame.columns:
-        unmeasured = frame["rssi"] == 127
+        unmeasured = frame["rssi"].is_in(UNMEASURED)
         skipped[NO_RSS] += int(unmeasured.sum())
     elif name == "gps":
         unmeasured = frame["accuracy"] < 0

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,11 @@ from dslam.files import limits
 HEAD_BYTES = 16384
 # The library's guess among narrow encodings takes some UTF-8 names for a code page, and differs from file to file.
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+
+
+def plain_text(text: str) -> str:
+    """As it is when a table that holds it has been written and read."""
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "")).strip()
 
 
 def read_bytes(path: Path, size: int = -1) -> bytes:

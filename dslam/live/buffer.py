@@ -104,7 +104,7 @@ def _is_plainly_sound(table: str, column: pl.Series, optional: bool) -> bool:
     if column.dtype == pl.String:
         return True
     values, (low, high, _) = column.to_numpy(), bound(table, column.name)
-    return bool(low <= values.min() and values.max() <= high)
+    return bool(low <= values.min() and values.max() <= (-1 if column.name == "rssi" else high))
 
 
 def recording_of(tables: Mapping[str, pl.DataFrame], **fields: Any) -> Recording:

@@ -48,6 +48,7 @@ def save(pipeline: Pipeline, path: str | PathLike[str], *, overwrite: bool) -> N
     header = {"format": FORMAT, "format_version": VERSION, "dslam_version": __version__}
     header |= {"asked": _describe(pipeline.asked), "setup": pipeline.setup and _describe(pipeline.setup)}
     header |= {"history": pipeline.keeps_history, "intake": {name: getattr(intake, name) for name in _INTAKE}}
+    header["regions"] = pipeline.regions.middles
     arrays = flatten(intake.anchors, "anchors") | _buffer(intake.fresh, "fresh") | _buffer(intake.ready, "ready")
     arrays |= _engine(pipeline.engine, "engine") | flatten(pipeline.budget, "budget")
     if site := pipeline.asked.site:
@@ -101,14 +102,20 @@ def _is_checkpoint(path: str | PathLike[str]) -> bool:
 
 def _describe(setup: Setup) -> dict[str, Any]:
     how = {"method": setup.method.name, "params": setup.params and describe(setup.params)}
-    return how | {"settings": asdict(setup.settings), "seed": setup.seed, "users": setup.users, "idle": setup.idle}
+    return (
+        how
+        | {"public": setup.public}
+        | {"settings": asdict(setup.settings), "seed": setup.seed, "users": setup.users, "idle": setup.idle}
+    )
 
 
 def _setup(saved: dict[str, Any], site: Site | None) -> Setup:
     method: Any = estimators.get(saved["method"])
     method.check_live(settings := Settings(**saved["settings"]))
     params = saved["params"] and from_description(saved["params"])
-    return Setup(method, params, saved["seed"], settings, saved["users"], saved["idle"], site)
+    return Setup(
+        method, params, saved["seed"], settings, saved["users"], saved["idle"], site, saved.get("public", False)
+    )
 
 
 def _buffer(buffer: Buffer, name: str) -> Arrays:
@@ -162,6 +169,7 @@ def _pipeline(header: dict[str, Any], arrays: Arrays, version: int) -> Pipeline:
     site = unpacked(files) if files else None
     pipeline = Pipeline(_setup(header["asked"], site), header["history"], intake)
     pipeline.history = list(rebuild((joined([]), joined([])), "history", arrays))
+    pipeline.regions.middles = header.get("regions", [])
     pipeline.budget = rebuild(pipeline.budget, "budget", arrays)
     if header["setup"]:
         pipeline.setup = setup = _setup(header["setup"], site)

@@ -55,7 +55,7 @@ class Intake:
     @property
     def final(self) -> float:
         """All rows before this time are in `ready`."""
-        return tick_start(self.closed - _SENSING_LAG * (self.sensors is not None))
+        return tick_start(self.closed - (_SENSING_LAG + self.sensors.turn if self.sensors else 0))
 
     @property
     def horizon(self) -> float:
@@ -120,7 +120,7 @@ class Intake:
         t = np.sort(np.concatenate([part.t for part in self.fresh]))
         return np.split(t, np.flatnonzero(np.diff(t) > LEAP) + 1)
 
-    def ripen(self, started: list[str], params: Params | None, *, last: bool = False) -> None:
+    def ripen(self, started: list[str], params: Params | None, *, last: bool = False, in_turns: bool = False) -> None:
         """Move the rows that have left the window to `ready`; with `last`, all. `started` have a start already."""
         if self.sensors is None and any(part.table in RAW_SENSORS for part in self.fresh):
             self._start_sensing(started, params)
@@ -129,7 +129,7 @@ class Intake:
         ripe, self.fresh = split(self.fresh, self.closed)
         if self.sensors and self.closed > -math.inf:
             piece = recording_of(tables_of(ripe), anchors=self.anchors, origin=self.origin)
-            give = self.sensors.flush if last else partial(self.sensors.feed, until=self.closed)
+            give = self.sensors.flush if last else partial(self.sensors.feed, until=self.closed, in_turns=in_turns)
             piece = give(piece, mended=True)
             self.origin = self.origin or piece.origin
             self.from_phones |= piece.from_phones

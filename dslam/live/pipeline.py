@@ -10,17 +10,20 @@ import numpy as np
 import polars as pl
 
 from dslam.events.arrays import distinct, pad
+from dslam.events.regions import Regions
 from dslam.events.ticks import TICK
 from dslam.events.trails.matcher import trail_choice
-from dslam.events.walks import UNKNOWN_START, build_walks, frame_centre, placing_tables
+from dslam.events.walks import UNKNOWN_START, bearing, build_walks, frame_centre, placing_tables
 from dslam.files.params import resolve_params
-from dslam.live import review
+from dslam.live import public, review
 from dslam.live.advice import Budget
 from dslam.live.buffer import Buffer, earliest, once_each, overlap, recording_of, split, tables_of
 from dslam.live.engine import Engine
 from dslam.live.intake import START_WAIT, Intake, tick_start
 from dslam.live.prediction import Beliefs, Present, carry
+from dslam.live.preview import Preview
 from dslam.live.stepper import Setup
+from dslam.model.anchors import KINDS
 from dslam.model.params import Params
 from dslam.recording import Recording
 from dslam.tracking.tables import Chapter, TrackRows
@@ -51,6 +54,8 @@ class Pipeline:
     savepoint: Savepoint | None = None
     history: list[Chapter] = field(default_factory=list)
     budget: Budget = field(default_factory=Budget)
+    regions: Regions = field(default_factory=Regions)
+    _preview: Preview = field(default_factory=Preview)
     _shipped: dict[str, Params] = field(default_factory=dict)
     _flight: tuple[Buffer, Callable[[], Chapter]] | None = None
 
@@ -60,6 +65,8 @@ class Pipeline:
         self.intake.add(
             piece, now, begun=self.engine is not None and self.engine.framed, bounded=not self.keeps_history
         )
+        if self.asked.public and math.isfinite(self.intake.clock):
+            self._preview.add(piece, self.intake.clock)
         self.land()
         if self.engine and self.setup and not self.keeps_history:
             self.engine.forget_the_absent(self.setup)
@@ -100,7 +107,7 @@ class Pipeline:
 
     def _ripen(self, *, last: bool = False) -> None:
         started = self._users(with_start=True) if self.intake.sensors is None else []
-        self.intake.ripen(started, self.asked.params, last=last)
+        self.intake.ripen(started, self.asked.params, last=last, in_turns=self.asked.public)
         if self.savepoint:
             self._resolve(self.savepoint)
 
@@ -143,7 +150,10 @@ class Pipeline:
         if self.asked.params is None and name not in self._shipped:
             self._shipped[name] = resolve_params(None, recording_of({}, parameters=name))
         settings = replace(self.asked.settings, trails=trail_choice(seen, self.asked.settings))
-        return replace(self.asked, params=self.asked.params or self._shipped[name], settings=settings)
+        params = self.asked.params or self._shipped[name]
+        return replace(
+            self.asked, params=public.independent(params) if self.asked.public else params, settings=settings
+        )
 
     def _begin(self, start: float) -> bool:
         """Start the engine at the first step, which tells whether these are phones. Nothing waits for ever."""
@@ -157,7 +167,9 @@ class Pipeline:
             return False
         self.setup = self.settled()
         centre = frame_centre(recording_of(pending, anchors=intake.anchors, site=self.asked.site))
-        self.engine = Engine.start(self.setup, centre, intake.anchors)
+        self.regions = Regions()
+        anchors = self.regions.folded({"anchors": intake.anchors}, centre or 0j, set())["anchors"]
+        self.engine = Engine.start(self.setup, centre, anchors)
         self.savepoint = None if self.engine.framed else Savepoint(start, None, 0, [])
         return True
 
@@ -165,6 +177,10 @@ class Pipeline:
         assert self.engine and self.setup
         engine, skipped = self.engine, Counter[str]()
         tables = once_each(tables_of(rows), skipped)
+        tables |= self.regions.folded(tables, engine.walks.centre, set(engine.walks.names))
+        if self.asked.public:
+            room = public.MOST_KINDS + len(KINDS) + len(set(engine.known.kind.tolist())) - len(engine.kinds)
+            tables = public.thinned(tables, engine.kinds, room, skipped)
         joining = [name for name in ("steps", *placing_tables()) if name in tables]
         strangers = set().union(*(distinct(tables[name]["user"]) for name in joining)) - set(engine.walks.names)
         if strangers and "starts" in tables:
@@ -192,7 +208,15 @@ class Pipeline:
         if overlap([part for part in rows if part.table == "steps"]):
             pending = once_each(pending, Counter())
         piece = recording_of(pending, anchors=self.intake.anchors, site=self.asked.site)
-        walks = build_walks(piece, Counter(), engine.before if engine else None, warn=False)
+        before = engine.before if engine else None
+        if (centre := before.centre if before else frame_centre(piece)) is not None:
+            self.regions = self.regions if engine else Regions()  # the centre is not yet settled
+            vars(piece).update(self.regions.folded(pending, centre, set(before.names if before else ())))
+        walks = build_walks(piece, Counter(), before, warn=False)
+        if self._preview.names and self.intake.sensors and walks.names:
+            guessed = self._preview.steps(walks, self.intake.sensors.decided, bearing(piece))
+            vars(piece)["steps"] = pl.concat([piece.steps, guessed], how="diagonal")
+            walks = build_walks(piece, Counter(), before, warn=False)
         everyone = np.arange(len(walks.names))
         end = np.full(len(everyone), np.finfo(float).max)
         t = walks.t[walks.row(everyone, end)]

@@ -42,6 +42,7 @@ class Setup(Job):
     users: int  # expected at once
     idle: float
     site: Site | None = None
+    public: bool = False
 
     @property
     def static(self) -> Settings:

@@ -44,6 +44,8 @@ class Tracker:
     - `history`: whether to keep the tracks. Without them, memory stays bounded.
     - `idle`: seconds of silence after which a user is no longer reported, and may lose their slot to a newcomer.
     - `users`: how many are expected at once. Room for them is made at the start, which saves compiling later.
+    - `public`: whether to [keep senders from hurting each other](server.md#senders-who-do-not-trust-each-other), and
+      guess the steps that sensing has yet to decide on, as the server does.
 
     A tracker is for one thread at a time.
     """
@@ -60,6 +62,7 @@ class Tracker:
         history: bool = True,
         idle: float = 300.0,
         users: int = 0,
+        public: bool = False,
         settings: Settings | None = None,
         **options: Any,
     ) -> None:
@@ -69,7 +72,7 @@ class Tracker:
         online.check_live(settings)
         chosen: Any = None if params is None else resolve_params(params, Recording())
         limits = checked("users", users, 0, 2048, Integral), checked("idle", idle, 1, math.inf)
-        setup = Setup(cast(Filter, online), chosen, check_seed(seed), settings, *limits, ground.site)
+        setup = Setup(cast(Filter, online), chosen, check_seed(seed), settings, *limits, ground.site, bool(public))
         intake = Intake(checked("late", late, 0, 3600), anchors=ground.anchors, origin=ground.origin)
         self._pipeline = Pipeline(setup, bool(history), intake)
         self._broken = False
@@ -84,6 +87,9 @@ class Tracker:
         pipeline = self._whole()
         recording = in_frame(recording, pipeline.intake.origin)  # the site's, if it has one
         recording = rescaled(recording, pipeline.asked.site.scale) if pipeline.asked.site else recording
+        if pipeline.asked.public and recording.anchors.height:
+            room = pipeline.asked.settings.max_anchors - pipeline.intake.anchors.height
+            recording = recording.replace(anchors=recording.anchors.head(max(room, 0)))
         pipeline.intake.check(recording)
         now = None if now is None else checked("now", now, -1e11, 1e11)
         self._broken = True  # the filter works in place, so an interrupted update cannot be undone
@@ -96,7 +102,7 @@ class Tracker:
         return self._as_drawn(self._whole().present())
 
     def _as_drawn(self, present: Present) -> pl.DataFrame:
-        table, site = track_table(*present), self._pipeline.asked.site
+        table, site = self._pipeline.regions.unfolded(track_table(*present)), self._pipeline.asked.site
         return site.as_drawn(table) if site else table
 
     def advice(self, duty: float = 0.5) -> pl.DataFrame:
@@ -123,7 +129,8 @@ class Tracker:
         engine, intake, setup = end.engine, end.intake, end.settled()
         tables = _tables(end)
         if not (engine and end.keeps_history):
-            tables["tracks"] = track_table(*end.present())
+            present = end.present()
+            tables["tracks"] = end.regions.unfolded(track_table(*present))
         tables["tracks"] = mark_unplaced(tables["tracks"], framed=bool(engine and engine.framed))
         findings = engine.review.findings(engine.filter.evicted) if engine else Findings([])
         Findings([], evicted=findings.evicted).warn()  # each review has warned of the rest
@@ -155,10 +162,11 @@ class Tracker:
         checkpoint.save(self._whole(), path, overwrite=overwrite)
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> "Tracker":
-        """The tracker that was saved, ready for the next piece."""
+    def load(cls, path: str | PathLike[str], *, public: bool = False) -> "Tracker":
+        """The tracker that was saved, ready for the next piece. It can be made `public` from there on."""
         tracker = cls()
-        tracker._pipeline = checkpoint.load(path)
+        tracker._pipeline = pipeline = checkpoint.load(path)
+        pipeline.asked = replace(pipeline.asked, public=public or pipeline.asked.public)
         return tracker
 
     def _whole(self) -> Pipeline:
@@ -177,6 +185,7 @@ def _tables(pipeline: Pipeline) -> dict[str, Any]:
     setup = pipeline.settled()
     whole = joined(pipeline.history).in_order()
     if not engine:
-        return setup.tables(whole, AnchorMap.none(), no_walks(0j), [])
+        return setup.tables(whole, AnchorMap.none(), no_walks(0j), [], pipeline.regions)
     anchors = engine.filter.anchors(setup, engine.known)
-    return setup.tables(engine.review.revised(whole, engine.walks.names), anchors, engine.walks, engine.kinds)
+    whole = engine.review.revised(whole, engine.walks.names)
+    return setup.tables(whole, anchors, engine.walks, engine.kinds, pipeline.regions)

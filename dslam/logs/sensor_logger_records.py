@@ -1,5 +1,6 @@
 """The records of the Sensor Logger app, which its exports and its pushes share: their names, columns and units."""
 
+from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
@@ -30,6 +31,7 @@ Sensors = dict[str, pl.DataFrame]
 """By the app's name for each sensor: `t` in seconds, and our names of `COLUMNS`."""
 
 
+@lru_cache
 def sensor_name(name: str) -> str:
     """The key in `COLUMNS`, if it has one. The app names each Bluetooth device as a sensor of its own."""
     return "bluetooth" if name.lower().startswith("bluetooth-") else name.lower()

@@ -63,9 +63,12 @@ def _watch(rank: int, t: Times, value: Times, memory: dict[str, Any], faults: di
     if not len(rows):
         return []
     rows = np.concatenate([memory["seen"], rows]) if memory.get("rank") == rank else rows
-    jumps = list(_jumps(rows, faults))
-    seen = rows[np.abs(rows[:, 0] - rows[-1, 0]) <= REMEMBERED_SECONDS]
-    seen = seen[np.argsort(seen[:, 0], kind="stable")]
+    if (rows[1:, 0] >= rows[:-1, 0]).all():  # as nearly always, and a live crowd cannot afford more
+        jumps, seen = [], rows[rows[:, 0].searchsorted(rows[-1, 0] - REMEMBERED_SECONDS) :]
+    else:
+        jumps = list(_jumps(rows, faults))
+        seen = rows[np.abs(rows[:, 0] - rows[-1, 0]) <= REMEMBERED_SECONDS]
+        seen = seen[np.argsort(seen[:, 0], kind="stable")]
     memory.update(rank=rank, seen=seen, reached=float(seen[-1, 0]), offset=offset + sum(j.seconds for j in jumps))
     return jumps
 

@@ -36,13 +36,13 @@ class Layer(eqx.Module):
     def __call__(self, vectors: Float[Tensor, "2 n _"], scalars: Float[Tensor, "n _"]) -> tuple[Tensor, Tensor]:
         xp = scalars.__array_namespace__()
         x, y = vectors[0] @ self.vectors, vectors[1] @ self.vectors
-        (x1, x2), (y1, y2) = xp.split(x, 2, 1), xp.split(y, 2, 1)
+        (x1, x2), (y1, y2) = _halves(x), _halves(y)
         length = xp.sqrt(x * x + y * y + 1e-2)
-        both = 2 / sum(xp.split(length, 2, 1))
+        both = 2 / sum(_halves(length))
         invariants = [scalars, length - 1, (x1 * x2 + y1 * y2) * both, (x1 * y2 - y1 * x2) * both]
         scalars = xp.concatenate(invariants, 1) @ self.scalars + self.bias
         scalars = xp.maximum(scalars, 0.1 * scalars)
-        cos, sin = xp.split(xp.tanh(scalars @ self.gates), 2, 1)
+        cos, sin = _halves(xp.tanh(scalars @ self.gates))
         cos = 0.5 + cos
         return xp.stack([cos * x - sin * y, sin * x + cos * y]), scalars
 
@@ -102,6 +102,10 @@ def _normalised(windows: Float[Tensor, "m 96 3 5"]) -> tuple[Float[Tensor, "2 m 
     windows = xp.concatenate([moving / size, windows[..., 2:]], -1)
     sizes = xp.broadcast_to(xp.log(size[:, :, 0]), (*windows.shape[:2], 2))
     return xp.stack([windows[:, :, 0], windows[:, :, 1]]), xp.concatenate([windows[:, :, 2], sizes], -1)
+
+
+def _halves(rows: Float[Tensor, "n 2*c"]) -> tuple[Float[Tensor, "n c"], Float[Tensor, "n c"]]:
+    return rows[:, : rows.shape[1] // 2], rows[:, rows.shape[1] // 2 :]
 
 
 def _patches(rows: Float[Tensor, "... n c"], kernel: int, stride: int) -> Float[Tensor, "... m kernel*c"]:

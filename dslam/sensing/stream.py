@@ -1,5 +1,6 @@
 """Raw sensors into steps, sightings, floor changes and starts: piece by piece, or a whole recording at once."""
 
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from os import PathLike
@@ -16,12 +17,12 @@ from dslam.recording import Recording
 from dslam.schema import RAW_SENSORS, TABLES
 from dslam.sensing import health
 from dslam.sensing.clocks import with_mended_clocks
-from dslam.sensing.constants import LOOKAHEAD
+from dslam.sensing.constants import LOOKAHEAD, ticks
 from dslam.sensing.detectors import DETECTORS
 from dslam.sensing.gps import GpsFix, follow_gps
 from dslam.sensing.motion import LevelMotion
 from dslam.sensing.network import Network
-from dslam.sensing.samples import samples_by_user
+from dslam.sensing.samples import SOURCES, Samples, samples_by_user
 from dslam.sensing.screening import screen
 from dslam.sensing.starts import Frame, find_start
 from dslam.sensing.state import pack, unpack
@@ -32,6 +33,7 @@ from dslam.sensing.weights import network_from
 from dslam.sensing.window import Detector, FloorChange, Sighting, UnsureFloor
 
 FLOOR_HEIGHT = 3.5  # metres
+_AT_A_TIME, _LONGEST_TURN = 32, 8  # phones that are looked at in a second, if they take turns; seconds
 _Given = Params | str | PathLike[str] | None
 _Found = dict[str, list[dict[str, Any]]]  # by table: parts, each a dict of columns
 
@@ -79,17 +81,23 @@ class SensorStream:
         self._given_steps: set[str] = set()
         self._frame = Frame()
         self._from_phones = False
+        self._waiting: dict[str, list[Samples]] = {}
+        self.turn = 0
+        """Seconds by which the last `feed` may have left a user behind, as it was not their turn."""
         self.faults: list[health.Fault] = []
         """What the last `feed` or `flush` found amiss. Each fault is told once for each user, and is a warning too."""
 
-    def feed(self, piece: Recording, *, until: float | None = None, mended: bool = False) -> Recording:
+    def feed(
+        self, piece: Recording, *, until: float | None = None, mended: bool = False, in_turns: bool = False
+    ) -> Recording:
         """The piece without its raw sensors, and with the derived rows that have become final.
 
         Those are each user's rows up to 3 s before their latest sample. `until` promises that no sample before that
         time is still to come from anyone, and so also brings out the rows of users who have fallen silent.
-        `mended` says that the piece's rows have been through `mend_clocks`.
+        `mended` says that the piece's rows have been through `mend_clocks`. With `until` and `in_turns`, the
+        phones of a crowd take turns of up to 8 s: a look at that much costs little more than one at a second.
         """
-        return self._run(piece if mended else self.mend_clocks(piece), until, last=False)
+        return self._run(piece if mended else self.mend_clocks(piece), until, last=False, in_turns=in_turns)
 
     def flush(self, piece: Recording | None = None, *, mended: bool = False) -> Recording:
         """Take a last piece, if there is one, and give all that is still held back. The stream then starts afresh."""
@@ -99,6 +107,10 @@ class SensorStream:
     def mend_clocks(self, piece: Recording) -> Recording:
         """The next piece, with the rows after a phone's clock jumped back moved on. Do this before sorting by time."""
         return with_mended_clocks(piece, lambda user, stage: self._walkers[user].recall(stage), [*self._walkers])
+
+    def decided(self, user: str) -> float:
+        """The time up to which all of that user's steps have been given."""
+        return self._walkers[user].now - LOOKAHEAD if user in self._walkers else np.inf
 
     def forget(self, keep: Collection[str], silent_since: float) -> None:
         """Drop all that is known of users who are not in `keep` and have sent no sample since then."""
@@ -118,6 +130,8 @@ class SensorStream:
                 "floor_height": self._floor_height,
                 "odometry": self._odometry,
                 "walkers": walkers,
+                "waiting": self._waiting,
+                "turn": self.turn,
                 "given_steps": sorted(self._given_steps),
                 "frame": vars(self._frame) | {"started": sorted(self._frame.started)},
                 "from_phones": self._from_phones,
@@ -138,6 +152,7 @@ class SensorStream:
                 w["steps"].setdefault("sigma", np.zeros((len(w["steps"]["t"]), 3)))  # version 1 had none
                 tables = {"motion": LevelMotion(**w["motion"]), "steps": DetectedSteps(**w["steps"])}
                 stream._walkers[user] = UserStream(**w | tables)
+            stream._waiting, stream.turn = saved.get("waiting", {}), saved.get("turn", 0)
             stream._given_steps = set(saved["given_steps"])
             stream._frame = frame = Frame(**saved["frame"] | {"started": set(saved["frame"]["started"])})
             frame.origin = frame.origin and (frame.origin[0], frame.origin[1])  # JSON made it a list
@@ -148,13 +163,16 @@ class SensorStream:
             raise InputError(f"the sensing state is damaged ({error!r})") from error
         return stream
 
-    def _run(self, piece: Recording, until: float | None, *, last: bool) -> Recording:
+    def _run(self, piece: Recording, until: float | None, *, last: bool, in_turns: bool = False) -> Recording:
         self._frame.note(piece, whole=last and all(w.latest == -np.inf for w in self._walkers.values()))
         self._given_steps.update(piece.steps["user"].unique())
         if not (self._walkers or _has_raw(piece)):
             return piece
         skipped: Counter[str] = Counter()
-        fed = samples_by_user(piece, skipped)
+        for user, samples in samples_by_user(piece, skipped).items():
+            self._waiting.setdefault(user, []).append(samples)
+        self.turn = min(len(self._waiting) // _AT_A_TIME, _LONGEST_TURN) * (in_turns and until is not None)
+        fed = {user: _together(self._waiting.pop(user)) for user in [*self._waiting] if self._is_due(user, until)}
         for user, samples in fed.items():
             walker = self._walkers[user]
             screen(samples, walker.samples, walker.now, walker.recall("screening"), walker.recall("health"), skipped)
@@ -164,7 +182,8 @@ class SensorStream:
         found: _Found = defaultdict(list)
         seeds: dict[str, GpsFix] = {}
         fixes: dict[str, list[GpsFix]] = {}
-        busy = (u for u, w in self._walkers.items() if last or w.now <= w.latest + SETTLING + LOOKAHEAD)
+        due = ((u, w) for u, w in self._walkers.items() if self._is_due(u, until))
+        busy = (u for u, w in due if last or w.now <= w.latest + SETTLING + LOOKAHEAD)
         users = sorted({*fed, *busy} if last or until is not None else fed)
         for user in progress(users, "Finding steps and anchors", len(users)) if last else users:
             walker = self._walkers[user]
@@ -193,6 +212,14 @@ class SensorStream:
             self._walkers.clear()
         return result
 
+    def _is_due(self, user: str, until: Any) -> bool:
+        if not self.turn or (now := self._walkers[user].now) == -np.inf:
+            return True
+        if 0 < len(self._walkers[user].motion.t) < ticks(2 * LOOKAHEAD):  # a newcomer's first steps do not wait
+            return True
+        phase = zlib.crc32(user.encode()) / 2**32
+        return (until / self.turn + phase) // 1 > (now / self.turn + phase) // 1
+
     def _collect(self, user: str, steps: DetectedSteps, events: list[Event], found: _Found) -> None:
         def add(table: str, **columns: Any) -> None:
             if len(columns["t"]):
@@ -213,6 +240,11 @@ class SensorStream:
             health.note(self._walkers[user].recall("health"), "unsure floor", True, t=unsure.t)
         changes = sorted(change for change in events if isinstance(change, FloorChange) and change.floors)
         add("floor_changes", t=[float(c.t) for c in changes], change=[int(c.floors) for c in changes])
+
+
+def _together(pieces: list[Samples]) -> Samples:
+    names = [name for name in SOURCES if any(name in piece for piece in pieces)]
+    return {name: np.concatenate([piece[name] for piece in pieces if name in piece]) for name in names}
 
 
 def _cell(sighting: Sighting) -> str:

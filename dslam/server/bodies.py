@@ -10,7 +10,6 @@ from types import GenericAlias
 from typing import Any, NotRequired, TypedDict
 
 import msgspec
-import numpy as np
 import orjson
 import polars as pl
 
@@ -18,21 +17,23 @@ from dslam.errors import InputError
 from dslam.files.bounds import bound, possible
 from dslam.files.recordings import origin_from_json
 from dslam.files.store import NOBODY, Tables
+from dslam.files.text import plain_text
 from dslam.files.units import hint
 from dslam.geo import Origin
 from dslam.logs.sensor_logger_records import COLUMNS, TEXT, Sensors, sensor_name, tables_of
 from dslam.schema import SIGNATURE_SIZE, TABLES
-from dslam.server.limits import Refusal
+from dslam.server.limits import SHOWN, Refusal
 
 PLATFORMS = ("android", "ios", "ios-standardised")
 _TEXT = re.compile(r"[^\x00-\x1f\x7f]{1,200}")
+_NUMBERS = (float, int)
 _STRAY_NS = 600e9  # nanoseconds from the middle of a push; a phone hands over its last known position, however old
 
 
-class Record(TypedDict):
+class Record(msgspec.Struct):
     name: str
-    time: int  # nanoseconds
-    values: NotRequired[dict[str, Any]]
+    time: float  # nanoseconds
+    values: Any = None
 
 
 class Push(TypedDict):
@@ -63,22 +64,29 @@ class Delivery:
     skipped: Counter[str] = field(default_factory=Counter)
     origin: Origin | None = None  # of its x and y
     from_phones: bool = False
+    token: str = ""  # if it is a user's own
     # Of Sensor Logger only
     session: str = ""
     number: int | None = None
     platform: str = ""
     guessed: bool = False
+    lacks_gravity: bool = False
 
 
-def read_rows(body: bytes, most: int) -> Delivery:
-    """Input tables by name, each a list of rows, and two keys of recording.json. One bad row refuses them all."""
+def read_rows(body: bytes, most: int, owner: str | None = None) -> Delivery:
+    """Input tables by name, each a list of rows, and two keys of recording.json. One bad row refuses them all.
+
+    The `owner` of a token may send only their own rows, which need not name them.
+    """
     content = _object(body)
     origin = origin_from_json(content.pop("origin", None))
     delivery = Delivery(origin=origin, from_phones=content.pop("from_phones", None) is True)
     for name, rows in content.items():
         if name not in TABLES:
             raise InputError(f"there is no table {name[:40]!r}; there are: {', '.join(TABLES)}")
-        _objects(rows, name)
+        content[name] = [{"user": owner} | row for row in _objects(rows, name)] if owner else _objects(rows, name)
+    if owner and (origin or any(rows and "user" not in TABLES[name].dtypes for name, rows in content.items())):
+        raise Refusal(403, "a user's own token cannot send the origin or known anchors")
     _check_count(sum(map(len, content.values())), most)
     for name, rows in content.items():
         given = set().union(*rows)
@@ -91,7 +99,14 @@ def read_rows(body: bytes, most: int) -> Delivery:
             by_user[user].append(i)
         for user, own in by_user.items():
             delivery.tables.setdefault(user, {})[name] = {c: [cells[i] for i in own] for c, cells in columns.items()}
+    check_owner(owner, *delivery.tables)
+    delivery.from_phones &= not owner  # it holds for everybody
     return delivery
+
+
+def check_owner(owner: str | None, *users: str) -> None:
+    if owner and set(users) - {owner}:
+        raise Refusal(403, "this token is another user's")
 
 
 def _column(table: str, column: str, dtype: Any, cells: list[Any]) -> list[Any]:
@@ -106,7 +121,7 @@ def _column(table: str, column: str, dtype: Any, cells: list[Any]) -> list[Any]:
                 raise InputError(f"{place} is missing")
             cells[i] = None
         elif text:
-            cells[i] = _signature(cell, place) if column == "signature" else _text(cell, place)
+            cells[i] = _signature(cell, place) if column == "signature" else checked_text(cell, place)
         elif type(cell) not in (int, float) or (whole and cell % 1):
             raise InputError(f"{place} must be a {'whole ' * whole}number, not {cell!r:.40}")
         elif not low <= cell <= high:
@@ -117,10 +132,11 @@ def _column(table: str, column: str, dtype: Any, cells: list[Any]) -> list[Any]:
     return cells
 
 
-def _text(cell: Any, place: str) -> str:
-    if type(cell) not in (str, int) or not _TEXT.fullmatch(str(cell)):
+def checked_text(cell: Any, place: str) -> str:
+    """As the readers of tables have it, so that they agree on which ids are the same."""
+    if type(cell) not in (str, int) or not (_TEXT.fullmatch(str(cell)) and (text := plain_text(str(cell)))):
         raise InputError(f"{place} must be text of 1 to 200 characters, with no control characters")
-    return str(cell)
+    return text
 
 
 def _signature(cell: Any, place: str) -> str:
@@ -138,16 +154,18 @@ def read_push(body: bytes, most: int, user: str | None, platform: str, known: Ca
     `known` gives the platform that a user's session has shown so far.
     """
     if platform and platform not in PLATFORMS:
-        raise InputError(f"platform must be one of {', '.join(PLATFORMS)}")
+        raise Refusal(SHOWN, f"platform must be one of {', '.join(PLATFORMS)}")
+    if user is not None and not _TEXT.fullmatch(user):
+        raise Refusal(SHOWN, "user must be text of 1 to 200 characters")
     content = _object(body)
     records = _objects(content.get("payload"), "payload")
     _check_count(len(records), most)
-    if all(record.get("name") == "test" for record in records):
+    if any(record.get("name") == "test" for record in records[:1]) or not (records or "messageId" in content):
         return Delivery()
-    user = _text(content.get("deviceId"), "deviceId") if user is None else _text(user, "user")
+    user = checked_text(content.get("deviceId"), "deviceId") if user is None else checked_text(user, "user")
     session = str(content.get("sessionId"))[:200]
     number = content.get("messageId")
-    delivery = Delivery(session=session, number=number if type(number) is int else None)
+    delivery = Delivery({user: {}}, session=session, number=number if type(number) is int else None)
     sensors = _sensors(records, delivery.skipped)
     android = "totalacceleration" in sensors or any("accuracy" in record for record in records)
     delivery.guessed = not (platform or android)
@@ -155,38 +173,41 @@ def read_push(body: bytes, most: int, user: str | None, platform: str, known: Ca
     system, _, standardised = delivery.platform.partition("-")
     tables = tables_of(sensors, system, bool(standardised))
     if "accelerometer" in sensors and "accelerometer" not in tables:
+        delivery.lacks_gravity = True
         delivery.skipped["records of acceleration without gravity: record Gravity too"] = len(sensors["accelerometer"])
     for name, table in tables.items():
         good = possible(name, table, TABLES[name].optional)
         delivery.skipped[f"records of {name} with a missing or impossible value"] += int((~good).sum())
         if good.any():
             columns = {column.name: (column if good.all() else column.filter(good)).to_list() for column in table}
-            delivery.tables.setdefault(user, {})[name] = columns
+            delivery.tables[user][name] = columns
     return delivery
 
 
 def _sensors(records: list[dict[str, Any]], skipped: Counter[str]) -> Sensors:
+    try:
+        typed = msgspec.convert(records, list[Record])
+    except msgspec.ValidationError as error:
+        raise InputError(f"each record of the payload needs a name, and a time in nanoseconds: {error}") from None
     by_name = defaultdict(list)
-    for i, record in enumerate(records):
-        if type(record.get("name")) is not str or type(record.get("time")) not in (int, float):
-            raise InputError(f"payload[{i}] needs a name, and a time in nanoseconds")
-        by_name[sensor_name(record["name"])].append(record)
-    middle = median_low(record["time"] for record in records)
+    for record in typed:
+        by_name[sensor_name(record.name)].append(record)
+    middle = median_low([record.time for record in typed] or [0])
     sensors = Sensors()
     for name, own in by_name.items():
         if name not in COLUMNS:
             skipped["records of sensors that dslam does not use"] += len(own)
             continue
-        good = [record for record in own if abs(record["time"] - middle) < _STRAY_NS]
+        good = [record for record in own if abs(record.time - middle) < _STRAY_NS]
         skipped["records over ten minutes from the others"] += len(own) - len(good)
-        values: list[Any] = [record["values"] if type(record.get("values")) is dict else {} for record in good]
-        columns = {"t": pl.Series(np.array([record["time"] for record in good], float) / 1e9)}
+        values = [record.values if type(record.values) is dict else {} for record in good]
+        columns = [pl.Series("t", [record.time / 1e9 for record in good], pl.Float64)]
         for ours, theirs in COLUMNS[name].items():
             cells = [given.get(theirs) for given in values]
             if ours in TEXT:
-                columns[ours] = pl.Series([cell[:200] if type(cell) is str else "" for cell in cells], dtype=pl.String)
+                columns.append(pl.Series(ours, [cell[:200] if type(cell) is str else "" for cell in cells], pl.String))
             else:
-                columns[ours] = pl.Series(np.array([c if type(c) in (int, float) else np.nan for c in cells], float))
+                columns.append(pl.Series(ours, [c if type(c) in _NUMBERS else math.nan for c in cells], pl.Float64))
         if good:
             sensors[name] = pl.DataFrame(columns)
     return sensors

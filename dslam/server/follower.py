@@ -6,19 +6,23 @@ import logging
 import math
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import orjson
 import polars as pl
 
 from dslam.errors import InputError, is_out_of_memory
-from dslam.files.store import NOBODY, about, frames_of, open_store
+from dslam.files.store import NOBODY, ONE_SIDED, about, frames_of, open_store
+from dslam.geo import Origin
 from dslam.live.tracker import Tracker
-from dslam.plans import load_plan
 from dslam.recording import Recording
 from dslam.result import IS_PLACED
-from dslam.schema import ENCOUNTERS, MAP, TRACKS
+from dslam.schema import ENCOUNTERS, MAP, MARKED_TRACKS, TRACKS
 from dslam.server.limits import PRESENT
+from dslam.server.names import hashed
+from dslam.server.options import changed, is_alike, with_plan
 from dslam.server.tracks import COLUMNS, Checkpoint, Tracks
 from dslam.sites.site import in_frame
 
@@ -31,10 +35,13 @@ _CHUNK_ROWS = 40_000
 _EARLIEST = -1e11  # the earliest time that a tracker takes
 _CHECKPOINTS = 3
 _CHECKPOINT_SECONDS = 10.0
-_TIME_SHARE = 0.1  # of the time that may go to checkpoints, and to rewinding
+_CHECKPOINT_SHARE, _REWIND_SHARE = 0.015, 0.1  # of the time, in which positions stand still
 _RECENT_SECONDS = 1.0  # the messages that came within it set the clock of the data
 _ENCOUNTER_SECONDS = 6.0  # for which the map shows one
+_LONGEST_LAG = 16.0  # seconds of the filter behind the window for late rows
 _MOST_ENCOUNTERS = 2000
+_MINUTE, _LONGEST_PAUSE = 60.0, 3600.0
+_NO_READINGS = ENCOUNTERS.empty().select("user", "peer", "t")
 
 
 class Head(NamedTuple):
@@ -48,45 +55,57 @@ class Head(NamedTuple):
     size: int
 
 
-def with_plan(options: dict[str, Any]) -> dict[str, Any]:
-    """The options of `Tracker`, from those that can be stored."""
-    options = dict(options)
-    drawn = {name: options.pop(f"plan_{name}") for name in ("bearing", "scale") if f"plan_{name}" in options}
-    return options | ({"plan": load_plan(options["plan"], **drawn)} if drawn else {})
-
-
 class Follower:
     base: int  # these four are as in a `Checkpoint`
     seq: int
     mark: int
     clock: float
 
-    def __init__(self, folder: Path, own_clock: bool, options: dict[str, Any]) -> None:
-        """`options` are those of `Tracker`."""
+    def __init__(
+        self, folder: Path, own_clock: bool, options: dict[str, Any], beside: "Follower | None" = None
+    ) -> None:
+        """`options` are those of `Tracker`. One that works `beside` another writes nothing until it takes over."""
         self.store = open_store(folder)
         self.tracks = Tracks(folder)
         self.own_clock = own_clock
         self.options = options
-        given = [Path(options[name]) for name in ("params", "site", "plan") if name in options]
-        changed = sorted(file.stat().st_mtime for path in given for file in (path, *path.glob("*")) if file.is_file())
         self.late = options["late"]
-        self.setup = json.dumps([own_clock, options, changed], sort_keys=True)
+        self.setup = json.dumps([own_clock, options, changed(options)], sort_keys=True)
         self.positions = TRACKS.empty()
         self.anchors = MAP.empty()
-        self.encounters = ENCOUNTERS.empty()
+        self.encounters: dict[tuple[str, str], float] = {}  # when each was last reported
+        self.origin: Origin | None = None
         self.notes: dict[str, tuple[float, str]] = {}  # by user: when, and what
         self.failures = 0
+        self._held = pl.DataFrame(schema=MARKED_TRACKS.dtypes) if beside else None  # its tracks
+        self._held_since = beside.clock - _MINUTE if beside else -math.inf
+        self._readings = _NO_READINGS
         self._wanted = math.inf  # the earliest of the late rows that are still to be made up for
-        self._next_save = self._next_rewind = 0.0
+        self._now = self._next_save = self._next_rewind = 0.0
         self._settled, self._framed = False, True
-        self.tracks.keep_only([point for point in self.tracks.checkpoints() if point.setup == self.setup])
         self._restore()
 
-    def step(self, now: float) -> None:
-        """Track all that has come by `now`."""
+    @property
+    def is_stale(self) -> bool:
+        """Whether the tracker remembers rows that have been deleted."""
+        return any(number > self.erased and seq > self.base for number, _, seq in self.tracks.erased())
+
+    def take_over(self, old: "Follower") -> None:
+        """The tracks that the old one has written stay, but for those since a minute before this one began."""
+        assert self._held is not None
+        held, self._held = self._held, None
+        self.mark, self.notes, self.failures = old.mark, old.notes | self.notes, old.failures + self.failures
+        self._wanted = min(self._wanted, old._wanted)
+        self._write(held)
+
+    def step(self, now: float, report: Callable[["Follower"], object] = id) -> None:
+        """Track all that has come by `now`. The `report` does not wait for a checkpoint."""
+        self._now = now
+        self.encounters = {pair: t for pair, t in self.encounters.items() if t > now - _ENCOUNTER_SECONDS}
         heads = self._heads()
         self._note_late(heads, now)
-        rewinding = self._wanted < math.inf and now >= self._next_rewind
+        may_save = self._held is None and not self.is_stale
+        rewinding = may_save and self._wanted < math.inf and now >= self._next_rewind
         began = time.monotonic()
         if rewinding:
             self._restore(self._wanted)
@@ -103,8 +122,9 @@ class Follower:
             self._set_culprit_aside(now)
             return
         if rewinding:
-            self._next_rewind = now + (time.monotonic() - began) / (_TIME_SHARE if self.own_clock else 1)
-        if now >= self._next_save and self._wanted == math.inf and self.seq != self._saved:
+            self._next_rewind = now + (time.monotonic() - began) / (_REWIND_SHARE if self.own_clock else 1)
+        report(self)
+        if may_save and now >= self._next_save and self._wanted == math.inf and self.seq != self._saved:
             self._save(now)
 
     def _heads(self) -> list[Head]:
@@ -149,9 +169,29 @@ class Follower:
             self._update(chunk, now, keep)
 
     def _piece(self, where: str, *values: Any) -> Recording:
-        messages = self.store.execute(f"SELECT user, tables FROM messages WHERE {where}", values)
-        fields: dict[str, Any] = frames_of(messages) | about(self.store)
+        messages = self.store.execute(f"SELECT user, tables, has_peers FROM messages WHERE {where}", values).fetchall()
+        tables = frames_of((message[:2] for message in messages), orjson.loads)
+        one_sided = [user for user, _, has_peers in messages if has_peers == ONE_SIDED]
+        fields: dict[str, Any] = tables | self._answered(tables, one_sided) | about(self.store)
         return Recording(**fields)
+
+    def _answered(self, tables: dict[str, pl.DataFrame], senders: list[str]) -> dict[str, pl.DataFrame]:
+        """These senders' readings count only if the peer has lately read them too. Else anybody could claim to stand
+        beside anybody, and so move them, and learn where they are."""
+        met = {name: rows for name, rows in tables.items() if "peer" in rows.columns}
+        if not met:
+            return {}
+        t = pl.col("t")
+        every = pl.concat([self._readings, *(rows.select(_NO_READINGS.columns) for rows in met.values())]).sort("t")
+        self._readings = every.filter(t > self.clock - _MINUTE).unique(["user", "peer"], keep="last")
+        back = every.select("t", user="peer", peer="user", answered=True)
+        nearest: dict[str, Any] = {"by": ["user", "peer"], "strategy": "nearest", "check_sortedness": False}
+        is_kept = pl.col("answered").is_not_null() | ~pl.col("user").is_in(senders)
+        return {
+            name: rows.sort("t").join_asof(back, on="t", tolerance=_MINUTE, **nearest).filter(is_kept).drop("answered")
+            for name, rows in met.items()
+            if senders
+        }
 
     def _update(self, chunk: list[int], now: float, keep: bool) -> None:
         piece = self._piece("seq IN (SELECT value FROM json_each(?))", json.dumps(chunk))
@@ -159,21 +199,32 @@ class Follower:
         positions = self.tracker.update(piece, now=self.clock)
         done = self.tracker.drain()
         if keep:
-            recent = pl.concat([self.encounters, done.encounters]).tail(_MOST_ENCOUNTERS)
-            self.encounters = recent.filter(pl.col("t") > pl.col("t").max() - _ENCOUNTER_SECONDS)
+            recent = done.encounters.filter(pl.col("t") > self.clock - self.late - _LONGEST_LAG).tail(_MOST_ENCOUNTERS)
+            self.encounters |= dict.fromkeys(recent["user", "peer"].rows(), self._now)
             self._framed = done.run.get("framed", True)
             self.positions = self._marked(positions)
-            self.anchors = done.anchors
-            with self.tracks.db as db:
-                self.mark = self.tracks.write(self.mark, self._marked(done.tracks).iter_rows())
-                db.execute("REPLACE INTO progress VALUES (0, ?, ?, ?)", (self.seq, *(done.origin or (None, None))))
+            self.anchors, self.origin = done.anchors, done.origin
+            self._write(self._marked(done.tracks))
+
+    def _write(self, rows: pl.DataFrame, *, final: bool = True) -> None:
+        """The next rows replace those that are not `final`."""
+        if self._held is not None:
+            self._held = pl.concat([self._held, rows.filter((pl.col("t") > self._held_since) & final)])
+            return
+        with self.tracks.writing():
+            if erased := {digest for _, digest, _ in self.tracks.erased() if digest}:
+                rows = rows.filter(~pl.col("user").is_in([u for u in rows["user"].unique() if hashed(u) in erased]))
+            mark = self.tracks.write(self.mark, rows.iter_rows())
+            self.tracks.db.execute(
+                "REPLACE INTO progress VALUES (0, ?, ?, ?)", (self.seq, *(self.origin or [None] * 2))
+            )
+        self.mark = mark if final else self.mark
 
     def _settle(self) -> None:
         """The clock of the data stands still, so show what the rows that wait for it would give."""
         end = self.tracker.result()
-        self._settled = True
-        with self.tracks.db:
-            self.tracks.write(self.mark, self._marked(end.tracks).iter_rows())
+        self._settled = self._held is None
+        self._write(self._marked(end.tracks), final=False)
         both = pl.concat(map(self._marked, [self.tracker.positions(), end.tracks]))
         self.positions = both.unique("user", keep="last", maintain_order=True)
         self.anchors = end.anchors
@@ -185,48 +236,63 @@ class Follower:
         began = time.monotonic()
         point = Checkpoint(f"{uuid.uuid4().hex}.npz", self.base, self.seq, self.mark, self.clock, self.setup)
         try:
-            self.tracker.save(self.tracks.folder / point.name)
-            self.tracks.keep_only([point, *self.tracks.checkpoints()][:_CHECKPOINTS])
-            self._saved = self.seq
+            with self.tracks.writing():
+                if not self.is_stale:
+                    self.tracker.save(self.tracks.folder / point.name)
+                    self.tracks.keep_only([point, *self.tracks.checkpoints()][:_CHECKPOINTS])
+                    self.tracks.db.execute("DELETE FROM erased")
+                    self._saved = self.seq
         except InputError as error:
             log.error("No checkpoint was made: %s", error)
-        self._next_save = now + max(_CHECKPOINT_SECONDS, 3 * (time.monotonic() - began) / _TIME_SHARE)
+        self._next_save = now + max(_CHECKPOINT_SECONDS, (time.monotonic() - began) / _CHECKPOINT_SHARE)
+
+    def _keep(self, is_kept: Callable[[Checkpoint], bool]) -> None:
+        with self.tracks.writing():
+            self.tracks.keep_only([point for point in self.tracks.checkpoints() if is_kept(point)])
 
     def _restore(self, before: float = math.inf) -> None:
         """Go back to the newest checkpoint for which rows of this time are not late, or else begin anew."""
+        self.erased = max(
+            (number for number, *_ in self.tracks.erased()), default=0
+        )  # what is read from now on is clean
         self._wanted = math.inf
         self._settled = False
-        self.encounters = ENCOUNTERS.empty()
-        points = [point for point in self.tracks.checkpoints() if point.clock - self.late <= before]
-        for i, point in enumerate(points):
+        points = [
+            p for p in self.tracks.checkpoints() if is_alike(p.setup, self.setup) and p.clock - self.late <= before
+        ]
+        for i, point in enumerate(points if self._held is None else []):
             try:
-                self.tracker = Tracker.load(self.tracks.folder / point.name)
+                self.tracker = Tracker.load(self.tracks.folder / point.name, public=True)
             except InputError as error:
                 log.warning("A checkpoint is passed over: %s", error)
                 continue
-            self.tracks.keep_only(points[i:])
+            self._keep(points[i:].__contains__)
             self.base, self.seq, self.mark, self.clock, self._saved = *point[1:5], point.seq
             return
         self._begin()
 
     def _begin(self) -> None:
-        self.tracker = Tracker(**with_plan(self.options))
-        self.tracks.keep_only([])
+        self.tracker = Tracker(**with_plan(self.options), public=True)
         tracked, lat, lon = self.tracks.db.execute("SELECT seq, lat, lon FROM progress").fetchone()
         edges = "SELECT ifnull(max(seq), 0), (SELECT seq - size FROM messages WHERE +user != ? LIMIT 1) FROM messages"
         top, bottom = self.store.execute(edges, (NOBODY,)).fetchone()
         self.base = self.seq = max(min(top - REBUILD_ROWS, tracked), top if bottom is None else bottom)
-        earlier = self._piece("user = ? AND seq <= ?", NOBODY, self.seq)
-        older = {user for (user,) in self.store.execute("SELECT user FROM phones WHERE first_seq <= ?", (self.seq,))}
-        heads = [head for head in reversed(self._heads()) if head.first > -math.inf]
-        starts = self.tracks.cut({head.user: head.first if head.user in older else -math.inf for head in heads})
-        origin = (lat, lon) if starts.height and lat is not None else None
-        self.tracker.update(in_frame(earlier, origin).replace(starts=starts), now=_EARLIEST)
-        self.mark = self.tracks.write(2**62, [])
         self.clock = -math.inf
         self._saved = -1
-        self.tracks.db.commit()
-        self._save(time.time())
+        earlier = self._piece("user = ? AND seq <= ?", NOBODY, self.seq)
+        older = {user for (user,) in self.store.execute("SELECT user FROM phones WHERE first_seq <= ?", (self.seq,))}
+        firsts = self.store.execute("SELECT user, min(first) FROM messages WHERE seq > ? GROUP BY +user", (self.seq,))
+        since = {user: first if user in older else -math.inf for user, first in firsts if first is not None}
+        starts = self.tracks.starts(dict.fromkeys(older, math.inf) | since)  # those who pause keep their place too
+        starts = starts.filter(pl.col("user").is_in([*since]) | (pl.col("t") > pl.col("t").max() - _LONGEST_PAUSE))
+        origin = (lat, lon) if (starts.height or self._held is not None) and lat is not None else None
+        self.tracker.update(in_frame(earlier, origin).replace(starts=starts), now=_EARLIEST)
+        if self._held is None:
+            with self.tracks.writing():
+                self.tracks.keep_only([])
+                self.tracks.cut(since | dict(starts["user", "t"].rows()))
+                self.mark = self.tracks.write(2**62, [])
+            self._save(time.time())
 
     def _set_culprit_aside(self, now: float) -> None:
         """Find by bisection a user without whose latest messages the update succeeds."""
@@ -248,7 +314,7 @@ class Follower:
             return False
 
         if (count := bisect.bisect_left(range(len(users) + 1), True, key=fails)) == 0:  # the checkpoint has the cause
-            self.tracks.keep_only(self.tracks.checkpoints()[1:])
+            self._keep(self.tracks.checkpoints()[1:].__contains__)
             self._restore()
         elif count <= len(users):
             log.error("The latest rows of %r stay in the store, but are not tracked", culprit := users[count - 1])

@@ -13,7 +13,7 @@ from dslam._version import __version__
 class Operation(NamedTuple):
     method: str
     path: str
-    role: str | None  # whose token it needs
+    roles: tuple[str, ...]  # whose tokens it takes
     answer: Callable[..., Awaitable[Any]]  # its docstring describes it, and its keywords come from the path and query
     body: Any = None  # the type of the request's JSON
 
@@ -25,8 +25,8 @@ class Operation(NamedTuple):
 
 
 class Failure(TypedDict):
-    """A bad body (400), token (401) or user (404); too large (413) or too often (429); overloaded (503) or unable to
-    store (507). The last three have Retry-After."""
+    """A bad body (400), token (401, 403) or user (404); too large (413) or too often (429); overloaded (503) or
+    unable to store (507). The last three have Retry-After. Sensor Logger shows the plain text of a 499."""
 
     error: str
 
@@ -44,7 +44,7 @@ def describe(operations: Iterable[Operation]) -> dict[str, Any]:
 
     paths: dict[str, Any] = {}
     for operation in operations:
-        method, path, role, answer, body = operation
+        method, path, roles, answer, body = operation
         parameters = []
         for keyword in operation.keywords:
             place = {"in": "path", "required": True} if keyword.default is keyword.empty else {"in": "query"}
@@ -52,7 +52,7 @@ def describe(operations: Iterable[Operation]) -> dict[str, Any]:
         described: dict[str, Any] = {
             "operationId": answer.__name__,
             "summary": answer.__doc__,
-            "security": [{role: []}] if role else [],
+            "security": [{role: []} for role in roles],
             "parameters": parameters,
             "responses": {
                 "200": {"description": "Done"} | content(answer.__annotations__["return"]),
@@ -62,7 +62,7 @@ def describe(operations: Iterable[Operation]) -> dict[str, Any]:
         paths[path.replace(":path", "")] = {
             method.lower(): described | ({"requestBody": content(body)} if body else {})
         }
-    schemes = {role: {"type": "http", "scheme": "bearer"} for role in ("push", "read")}
+    schemes = {role: {"type": "http", "scheme": "bearer"} for role in ("push", "read", "own")}
     components = {"schemas": named, "securitySchemes": schemes}
     return {
         "openapi": "3.1.0",

@@ -1,6 +1,7 @@
 """A recording as the requests that its phones would have sent."""
 
 import itertools
+import logging
 import math
 import time
 import uuid
@@ -15,6 +16,9 @@ from dslam.errors import InputError
 from dslam.files.recordings import origin_to_json
 from dslam.logs.sensor_logger_records import COLUMNS
 from dslam.recording import Recording
+from dslam.server.limits import SHOWN
+
+log = logging.getLogger(__name__)
 
 _APP_NAMES = {"accelerometer": "totalacceleration", "gps": "location", "beacons": "bluetooth", "wifi": "wifi"}
 _APP_NAMES |= {name: name for name in ("gyroscope", "magnetometer", "orientation", "barometer")}
@@ -106,6 +110,9 @@ class Client:
             self._retry = _RETRY
             if answer.status == 200:
                 return answer.json()["rows"]
+            if answer.status == SHOWN and "Rows" in answer.headers:  # the rows are stored all the same
+                log.warning("%s: %s", post.body["deviceId"], answer.data.decode())
+                return int(answer.headers["Rows"])
         except urllib3.exceptions.HTTPError as error:
             raise InputError(f"cannot be reached: {getattr(error, 'reason', error)}", self._name) from None
         except (ValueError, KeyError, TypeError):

@@ -7,9 +7,11 @@ import ipaddress
 import logging
 import os
 import socket
+import sqlite3
 import sys
 import threading
 from collections.abc import Awaitable, Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -20,8 +22,10 @@ import uvicorn
 
 from dslam.errors import InputError
 from dslam.server.app import Api
+from dslam.server.connections import IDLE_SECONDS, Protocol, listen
 from dslam.server.folder import claimed, token, variable
 from dslam.server.limits import Limits
+from dslam.server.options import keep, resumed
 from dslam.server.service import Service
 
 log = logging.getLogger(__name__)
@@ -33,44 +37,50 @@ def serve(
     tls: tuple[Path | None, Path | None],
     own_clock: bool,
     options: dict[str, Any],
-    limits: Limits,
+    limits: dict[str, Any],
     guest: Callable[[str, str], None] | None = None,
 ) -> None:
     """Serve until interrupted. `guest` runs in a thread, with the server's URL and its push token."""
-    with claimed(folder), _listen(*address) as listener:
+    if sqlite3.sqlite_version_info < (3, 35):  # for RETURNING
+        raise InputError(f"the server needs SQLite 3.35 or later, and this Python has {sqlite3.sqlite_version}")
+    with claimed(folder), listen(*address) as listener:
         tokens = {role: token(folder, role) for role in ("push", "read")}
         if tokens["push"] == tokens["read"]:
             raise InputError("the push and read tokens are the same, so every phone could see everybody")
-        service = Service(folder, own_clock, options, limits)
+        service = _service(folder, own_clock, options, limits)
+        api = Api(service, tokens)
         # No access log: a push URL may hold its token.
-        config = uvicorn.Config(Api(service, tokens).app, ssl_certfile=tls[0], ssl_keyfile=tls[1], access_log=False)
+        config = uvicorn.Config(
+            api.app, http=Protocol, ws="none", ssl_certfile=tls[0], ssl_keyfile=tls[1], access_log=False
+        )
         config.lifespan = "off"
         config.timeout_graceful_shutdown = 5
-        config.timeout_keep_alive = 30
+        config.timeout_keep_alive = int(IDLE_SECONDS)
         logging.getLogger("uvicorn.error").setLevel(logging.ERROR)
         try:
             config.load()
         except OSError as error:
             raise InputError(f"the certificate or its key cannot be used: {error}", tls[0]) from error
-        url = _announce(listener, bool(tls[0]), folder, tokens)
+        api.url = _announce(listener, bool(tls[0]), folder, tokens)
         if guest:
-            threading.Thread(target=guest, args=(url, tokens["push"]), daemon=True).start()
+            threading.Thread(target=guest, args=(api.url, tokens["push"]), daemon=True).start()
         gc.freeze()
         asyncio.run(_until_one_ends(uvicorn.Server(config).serve([listener]), service.follow(), service.tidy()))
+
+
+def _service(folder: Path, own_clock: bool, options: dict[str, Any], limits: dict[str, Any]) -> Service:
+    """With what the flags leave out as it was at the last start."""
+    every = resumed(folder, options | limits | {"clock": "server" if own_clock else "data"})
+    limited = {name: every[name] for name in every.keys() & asdict(Limits())}
+    options = {name: every[name] for name in every.keys() - limited.keys() - {"clock"}}
+    service = Service(folder, own_clock, options, Limits(**limited))
+    keep(folder, every)
+    return service
 
 
 async def _until_one_ends(*jobs: Awaitable[None]) -> None:
     done, _ = await asyncio.wait(map(asyncio.ensure_future, jobs), return_when=asyncio.FIRST_COMPLETED)
     done.pop().result()
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    try:
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except (OSError, OverflowError) as error:
-        raise InputError(f"cannot listen on {host}, port {port}: {error}") from error
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each answer's body would wait for 40 ms
-    return listener
 
 
 def _announce(listener: socket.socket, tls: bool, folder: Path, tokens: dict[str, str]) -> str:

@@ -1,5 +1,6 @@
 """The tracker's process. It reads its setup from standard input, and writes a line of JSON after each round."""
 
+import gc
 import itertools
 import logging
 import os
@@ -16,7 +17,7 @@ import orjson
 from dslam.errors import InputError
 from dslam.server.folder import locked
 
-_ROUND_SECONDS = {True: 1.0, False: 0.25}  # by whether the clock is the server's
+_ROUND_SECONDS = {True: 0.5, False: 0.25}  # by whether the clock is the server's
 
 
 def main() -> None:
@@ -34,30 +35,34 @@ def main() -> None:
         out.write(orjson.dumps(news) + b"\n")
         out.flush()
 
-    from dslam.server.follower import Follower, with_plan  # slow to import, and the server may end meanwhile
+    gc.set_threshold(200_000, 50, 50)  # a round makes many objects, and little garbage
+    sys.setswitchinterval(0.001)  # or a thread that compiles or rebuilds would hold up each call into NumPy
+    from dslam.server.follower import Follower  # slow to import, and the server may end meanwhile
+    from dslam.server.rebuilding import Rebuilder
     from dslam.server.rehearsal import Rehearsal
-    from dslam.sites.site import resolve_site
+
+    def report(follower: Follower) -> None:
+        tell(
+            seq=follower.seq,
+            clock=follower.clock,
+            failures=follower.failures,
+            rehearsed=rehearsal.done,
+            origin=follower.origin,
+            positions={row[0]: row for row in follower.positions.rows()},
+            anchors=follower.anchors.select("kind", "x", "y", "floor").rows(),
+            encounters=list(follower.encounters),
+            notes={user: text for user, (_, text) in follower.notes.items()},
+        )
 
     with locked(Path(setup["folder"]) / "tracker.lock", patience=60):
         try:
-            site = resolve_site(setup["options"].get("site"), with_plan(setup["options"]).get("plan"))
-            tell(plan=site and site.plan and site.plan.in_units(1).drawing())
             follower = Follower(Path(setup["folder"]), setup["own_clock"], setup["options"])
         except InputError as error:
             return tell(error=str(error))
-        rehearsal = Rehearsal()
+        rehearsal, rebuilder = Rehearsal(setup["max_users"]), Rebuilder(Path(setup["folder"]))
         while True:
-            follower.step(began := time.time())
-            tell(
-                seq=follower.seq,
-                clock=follower.clock,
-                failures=follower.failures,
-                rehearsed=rehearsal.done,
-                positions=follower.positions.to_dicts(),
-                anchors=follower.anchors.select("kind", "x", "y", "floor").rows(),
-                encounters=list(set(follower.encounters.select("user", "peer").rows())),
-                notes={user: text for user, (_, text) in follower.notes.items()},
-            )
+            follower = rebuilder.current(follower)
+            follower.step(began := time.time(), report)
             rehearsal.consider(follower)
             time.sleep(max(began + _ROUND_SECONDS[follower.own_clock] - time.time(), 0))
 

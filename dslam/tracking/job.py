@@ -16,6 +16,7 @@ from dslam.compilation import use_disk_cache
 from dslam.errors import checked
 from dslam.estimators.estimate import AnchorMap, Estimate
 from dslam.estimators.method import Function, Method
+from dslam.events.regions import Regions
 from dslam.events.scene import Scene
 from dslam.events.walks import Walks, build_walks, frame_centre
 from dslam.files.params import describe
@@ -119,7 +120,9 @@ class Job:
     ) -> Result:
         """Of the walks. A `quiet` one has not looked for anything amiss."""
         scene, estimate, contradictions = self.estimate(scene or self.scene(recording), first)
-        found = self.tables(tables.chapter_of(scene, estimate), estimate.anchors, scene.walks, scene.kinds)
+        found = self.tables(
+            tables.chapter_of(scene, estimate), estimate.anchors, scene.walks, scene.kinds, scene.regions
+        )
         found["tracks"] = mark_unplaced(found["tracks"], framed=frame_centre(recording) is not None)
         if quiet:
             return Result(**found)
@@ -140,12 +143,14 @@ class Job:
         tracks = tracks.with_columns(pl.col("placed").fill_null(1))
         return replace(walked, tracks=tracks.drop("placed") if tracks["placed"].min() else tracks)
 
-    def tables(self, whole: Chapter, anchors: AnchorMap, walks: Walks, kinds: list[str]) -> dict[str, Any]:
+    def tables(
+        self, whole: Chapter, anchors: AnchorMap, walks: Walks, kinds: list[str], regions: Regions
+    ) -> dict[str, Any]:
         """Those of a `Result`, by name."""
         anchors = tables.drop_one_offs(anchors, whole.rows) if self.method.prunes(self.settings) else anchors
         return {
-            "tracks": tables.track_table(whole.rows, walks),
-            "anchors": tables.map_table(anchors, kinds, walks.centre),
+            "tracks": regions.unfolded(tables.track_table(whole.rows, walks)),
+            "anchors": regions.unfolded(tables.map_table(anchors, kinds, walks.centre)),
             "encounters": tables.encounter_table(whole.encounters, walks.names),
         }
 

@@ -2,7 +2,7 @@
 
 Run `python -m tests.released.make FOLDER` once, with that release imported and a new folder.
 All data is made up. `version_1` is from 5fba164: its `by_hand` is written by hand, and its `meeting.npz` has had ten
-pieces of `meeting()`. `version_2` is from 5d6c558.
+pieces of `meeting()`. `version_2` is from 5d6c558: its `server_with_odd_ids` was sent the walks that its test names.
 """
 
 import json

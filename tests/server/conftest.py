@@ -1,5 +1,6 @@
 import pytest
 
+from tests.server.browsing import browsers, page  # noqa: F401  (fixtures)
 from tests.server.serving import QUICK, Server
 
 

@@ -17,6 +17,7 @@ import polars as pl
 
 import dslam
 from dslam.server.bodies import read_push, read_rows
+from dslam.server.erasure import Eraser
 from dslam.server.follower import Follower
 from dslam.server.inbox import Inbox
 from dslam.server.limits import Limits
@@ -108,6 +109,11 @@ class Server:
         return float(re.search(rf"(?m)^dslam_{name} (.*)", self.get("/metrics"))[1])
 
 
+def holding(folder, text):
+    """The names of the files that have this text in them."""
+    return [path.name for path in Path(folder).rglob("*") if path.is_file() and text.encode() in path.read_bytes()]
+
+
 def walk(user, first, count, x=0.0):
     """The tables of a walk east, with a step each second. Only one that begins at 0 has a start."""
     steps = [{"user": user, "t": t + 0.5, "length": 0.7, "heading": 0} for t in range(first, first + count)]
@@ -121,12 +127,14 @@ class Bench:
         self.folder = folder
         self.setup = own_clock, {"method": method, "late": 2.0, "params": "phones"} | (options or {})
         self.inbox = Inbox(folder, Limits(**limits), own_clock)
+        self.eraser = Eraser(folder, self.inbox)
         self.follower = Follower(folder, *self.setup)
 
-    def send(self, body, now):
+    def send(self, body, now, token=""):
         content = json.dumps(body).encode()
         push = "payload" in body
         delivery = read_push(content, 10**6, None, "", self.inbox.platform) if push else read_rows(content, 10**6)
+        delivery.token = token
         return asyncio.run(self.inbox.take(delivery, now))
 
     def feed(self, body, now):
@@ -134,7 +142,16 @@ class Bench:
         self.follower.step(now)
 
     def track(self, user):
-        return pl.DataFrame(self.follower.tracks.of_user(user, self.inbox.phone(user).start, -math.inf))
+        return pl.DataFrame(self.follower.tracks.of_user(self.inbox.names.key(user), self.phone(user).start, -math.inf))
+
+    def phone(self, user):
+        return self.inbox.phone(self.inbox.names.key(user))
+
+    def notes(self):
+        return {self.inbox.names.id(key): text for key, (_, text) in self.follower.notes.items()}
+
+    def position(self, user):
+        return self.follower.positions.filter(user=self.inbox.names.key(user)).row(0, named=True)
 
 
 def phones(*users, seconds=20):

@@ -78,7 +78,12 @@ def test_odd_records_are_counted_and_the_others_kept():
 
 
 def test_the_apps_test_push_stores_nothing():
-    assert push({"name": "test"}).tables == {}
+    assert push({"name": "test"}).tables == push({"name": "test"}, record("gyroscope", 0, 0, 1)).tables == {}
+
+
+def test_a_beacon_that_ios_cannot_measure_is_left_out():
+    heard = [record("bluetooth", name, level, keys=["id", "rssi"]) for name, level in [("A", 0), ("B", -70)]]
+    assert push(*heard, platform="ios").tables["phone"]["beacons"]["beacon"] == ["B"]
 
 
 @pytest.mark.parametrize(

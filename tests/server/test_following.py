@@ -1,6 +1,5 @@
 """Whatever happens to the messages or to the tracker, the tracks are those of the whole recording."""
 
-import asyncio
 import logging
 from unittest.mock import Mock
 
@@ -48,8 +47,8 @@ def test_jumbled_phones_with_wrong_clocks_give_their_tracks_on_the_servers_clock
     for user, wanted in wanted_tracks(recording).items():
         late = 0.02 * (user == "wrong")  # its first message came that long after its last sample
         assert largest_gap(bench.track(user).with_columns(pl.col("t") - late), wanted) < 0.1 and wanted.height > 25
-    assert bench.inbox.phone("right").notes(T0 + 20)[:-1] == []
-    assert "7,200 s behind" in bench.inbox.phone("wrong").notes(T0 + 20)[0]
+    assert bench.phone("right").notes(T0 + 20)[:-1] == []
+    assert "7,200 s behind" in bench.phone("wrong").notes(T0 + 20)[0]
 
 
 def test_notes_tell_of_missing_sensors_lost_messages_and_new_recordings(tmp_path):
@@ -57,10 +56,10 @@ def test_notes_tell_of_missing_sensors_lost_messages_and_new_recordings(tmp_path
     bare = dslam.Recording(accelerometer=recording.accelerometer)
     first, _, third, _ = messages(bare, as_phones=True)
     assert [bench.send(message.body, 0) for message in (first, third, third)] == [50, 50, 0]
-    notes = " ".join(bench.inbox.phone("a").notes(0))
+    notes = " ".join(bench.phone("a").notes(0))
     assert "No gyroscope" in notes and "No magnetometer" in notes and "1 message(s) are missing" in notes
     assert bench.send(next(messages(recording, as_phones=True)).body, 0) == 150  # its messageId is 0 again
-    assert bench.inbox.phone("a").notes(0) == ["It began a new recording: any walk in between is missing"]
+    assert bench.phone("a").notes(0) == ["It began a new recording: any walk in between is missing"]
 
 
 def test_old_recordings_may_come_one_after_another_and_a_stray_time_stops_nobody(tmp_path):
@@ -89,7 +88,7 @@ def test_rows_beyond_reach_are_stored_and_noted(tmp_path, monkeypatch):
     bench = Bench(tmp_path)
     bench.feed(walk("a", 0, 30), 0)
     bench.feed(walk("b", 0, 10), 100)
-    assert "too late" in bench.follower.notes["b"][1] and dslam.load(tmp_path).steps.height == 40
+    assert "too late" in bench.notes()["b"] and dslam.load(tmp_path).steps.height == 40
 
 
 def test_a_start_that_comes_late_takes_back_the_steps_before_it(tmp_path):
@@ -118,17 +117,17 @@ def test_a_user_who_makes_the_update_fail_stops_nobody(tmp_path, monkeypatch, ca
     update = dslam.Tracker.update
 
     def fragile(tracker, piece, now):
-        if "c" in piece.steps["user"]:
+        if bench.inbox.names.key("c") in piece.steps["user"]:
             raise FloatingPointError("made to fail")
         return update(tracker, piece, now=now)
 
-    monkeypatch.setattr(dslam.Tracker, "update", fragile)
     bench = Bench(tmp_path)
+    monkeypatch.setattr(dslam.Tracker, "update", fragile)
     for user in "abcde":
         bench.send(walk(user, 0, 10), 0)
     bench.follower.step(0), bench.follower.step(1)
     assert all(east(bench, user) == steps(10) for user in "abde") and bench.track("c").is_empty()
-    assert list(bench.follower.notes) == ["c"] and "made to fail" in caplog.text
+    assert list(bench.notes()) == ["c"] and "made to fail" in caplog.text
 
 
 def test_nobody_is_blamed_when_the_device_runs_out_of_memory(tmp_path, monkeypatch):
@@ -171,38 +170,22 @@ def test_limits_on_users_rate_and_backlog_ask_to_retry_and_then_give_way(tmp_pat
     assert bench.send(walk("c", 0, 1), 2000) == 2
 
 
-def test_erasure_leaves_no_byte_of_a_name_in_a_busy_store(tmp_path):
-    bench, users = Bench(tmp_path), [f"person-{i:02}" for i in range(30)]
-    for t in range(30):
-        met = [{"user": user, "t": t, "peer": users[(i + t) % 30], "rssi": -70} for i, user in enumerate(users)]
-        bench.send({"bluetooth": met}, t)
-    for user in users[:10]:
-        asyncio.run(bench.inbox.erase(user))
-    stored = b"".join(path.read_bytes() for path in tmp_path.glob("rows.*"))
-    assert [user for user in users if user.encode() in stored] == users[10:]
-    assert dslam.load(tmp_path).bluetooth.height == 20 * 20
-
-
-def test_old_rows_expire_and_their_user_walks_on(tmp_path):
-    bench = Bench(tmp_path, retention=1)
-    bench.send({"anchors": [{"kind": "door", "x": 1, "y": 2}]}, 0)
-    bench.send(walk("gone", 0, 10), 0), bench.feed(walk("a", 0, 10), 0), bench.feed(walk("a", 10, 10), 50_000)
-    _, until = asyncio.run(bench.inbox.expire(100_000))
-    bench.follower.tracks.keep_only([]), bench.follower.tracks.erase(until)
-    again, left = Bench(tmp_path), dslam.load(tmp_path)
-    again.feed(walk("a", 20, 10), 100_000)
-    assert left.steps["t"].to_list() == [t + 0.5 for t in range(10, 20)] and left.anchors.height == 1
-    assert east(again, "a") == pytest.approx([0.7 * i for i in range(11, 31)], rel=0.1)
-    assert again.track("gone").is_empty() and not again.inbox.knows("gone")
-
-
 def test_a_rehearsal_enlarges_the_crowd_of_a_copy_in_the_background(tmp_path, monkeypatch):
-    bench, rehearsal, crowds, update = Bench(tmp_path), Rehearsal(), [], dslam.Tracker.update
+    bench, rehearsal, crowds, update = Bench(tmp_path), Rehearsal(100), [], dslam.Tracker.update
     for user in range(20):
         bench.send(walk(str(user), 0, 10), 0)
     bench.follower.step(1e18)
     monkeypatch.setattr(dslam.Tracker, "update", lambda *given, now: crowds.append(update(*given, now=now).height))
     for _ in range(2):  # the second time the crowd has not grown
         rehearsal.consider(bench.follower), rehearsal.thread.join()
-    assert rehearsal.done and not Rehearsal().done
+    assert rehearsal.done and not Rehearsal(100).done
     assert crowds == [26, 32, 38, 44] and bench.follower.tracker.positions().height == 20
+
+
+def test_an_idle_server_rehearses_every_size_up_to_its_limit(tmp_path, monkeypatch):
+    bench, rehearsal, crowds, update = Bench(tmp_path), Rehearsal(100), [], dslam.Tracker.update
+    monkeypatch.setattr(dslam.Tracker, "update", lambda *given, now: crowds.append(update(*given, now=now).height))
+    for _ in range(10):
+        rehearsal.consider(bench.follower)
+    rehearsal.thread.join()
+    assert crowds == [6, 12, 18, 24, 36, 54, 81, 100]

@@ -5,8 +5,10 @@ from itertools import pairwise
 
 import pytest
 
+import dslam
 from dslam.server.limits import Refusal
 from dslam.server.phones import Clock
+from tests.server.serving import Bench, walk
 
 
 def offsets(arrivals):
@@ -40,3 +42,38 @@ def test_a_first_message_that_was_delayed_is_made_up_for_without_overlap():
 def test_rows_that_run_far_ahead_are_refused():
     with pytest.raises(Refusal, match="--clock data"):
         offsets((t, t / 100) for t in range(700))
+
+
+@pytest.mark.parametrize("held", [0, 1, 2])
+def test_a_request_that_is_repeated_after_a_minute_keeps_its_times(tmp_path, held):
+    bench = Bench(tmp_path, own_clock=True)
+    for i in range(19):
+        if i != held:
+            bench.send(walk("a", 5 * i + 1, 5), 5 * i + 6)
+        if i == 16:
+            bench.send(walk("a", 5 * held + 1, 5), 5 * i + 6.1)
+    assert dslam.load(tmp_path).steps["t"].to_list() == [t + 0.5 for t in range(1, 96)]
+
+
+def test_a_clock_that_is_set_back_over_earlier_rows_is_followed_at_once(tmp_path):
+    bench = Bench(tmp_path, own_clock=True)
+    for i in range(30):
+        steps = [row | {"t": row["t"] - 72.25 * (i >= 20)} for row in walk("a", 5 * i + 1, 5)["steps"]]
+        bench.send({"steps": steps}, 5 * i + 5.5)
+    assert dslam.load(tmp_path).steps["t"].to_list() == [t + 0.5 for t in range(1, 151)]
+
+
+def test_the_apps_numbers_count_messages_with_no_rows_and_tell_late_ones(tmp_path):
+    def push(number, name="totalacceleration", session="new", now=None):
+        record = {"name": name, "time": number * 10**9, "values": {"x": 0, "y": 0, "z": 9.8}}
+        bench.send({"messageId": number, "sessionId": session, "deviceId": "a", "payload": [record]}, now or number)
+
+    bench = Bench(tmp_path, own_clock=True)
+    push(1, session="old")
+    for number in range(3, 100):
+        if number != 10:
+            push(number, "battery" if number % 7 == 0 else "totalacceleration")
+    assert "1 message(s) are missing" in " ".join(bench.phone("a").notes(100))
+    push(10, now=99.5), push(2, session="old", now=99.6), push(100)
+    assert "missing, and" not in " ".join(bench.phone("a").notes(100)) and bench.phone("a").session == "new"
+    assert dslam.load(tmp_path).accelerometer["t"].to_list() == [t for t in range(1, 101) if t % 7]

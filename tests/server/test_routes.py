@@ -17,26 +17,24 @@ import pytest
 
 import dslam
 from dslam.cli import main
+from dslam.live.public import independent
 from dslam.schema import MARKED_TRACKS, TABLES
+from dslam.server.demo import _CROWD
+from dslam.server.options import resumed
 from dslam.server.replay import messages
-from tests.server.serving import PUSH, QUICK, READ, ROOT, Server, eventually, jumbled, largest_gap, phones, walk
-
-
-def test_every_route_but_three_needs_its_own_token(server):
-    described = server.ask("GET", "/openapi.json", token=None)[1]["paths"]
-    routes = [(m.upper(), path, o["security"]) for path, methods in described.items() for m, o in methods.items()]
-    assert {path for _, path, security in routes if not security} == {"/", "/healthz", "/openapi.json"}
-    for method, path, security in routes:
-        right, other = (PUSH, READ) if security == [{"push": []}] else (READ, PUSH)
-        for token in (None, "wrong", "é", other, right[:-1], right + "x"):
-            assert server.ask(method, path, {}, token)[0] == (401 if security else 200), (path, token)
-        assert server.ask(method, path, {"payload": []} if "logger" in path else {}, right)[0] in (200, 404)
-        for bare in (
-            server.ask(method, f"{path}?token={right}", {}, None),
-            server.ask(method, path, {}, None, Authorization=right),
-        ):
-            assert (bare[0] == 401) == (security == [{"read": []}])
-    assert len(routes) == 10 and PUSH not in server.log.read_text() and READ not in server.log.read_text()
+from tests.server.serving import (
+    PUSH,
+    QUICK,
+    READ,
+    ROOT,
+    Server,
+    eventually,
+    holding,
+    jumbled,
+    largest_gap,
+    phones,
+    walk,
+)
 
 
 def test_the_description_has_the_types_of_the_routes(server):
@@ -56,7 +54,7 @@ def test_the_description_has_the_types_of_the_routes(server):
     status, answer, _ = server.ask("GET", "/v1/users/a/track?since=noon")
     assert status == 400 and "since" in answer["error"]
     status, answer, _ = server.ask("POST", "/v1/sensor-logger?platform=amiga", {"payload": []}, PUSH)
-    assert status == 400 and "ios-standardised" in answer["error"]
+    assert status == 499 and answer == "platform must be one of android, ios, ios-standardised"
 
 
 def test_replay_gives_the_tracks_and_the_folder_gives_the_rows(server, tmp_path, monkeypatch, capsys):
@@ -70,7 +68,8 @@ def test_replay_gives_the_tracks_and_the_folder_gives_the_rows(server, tmp_path,
     stored = dslam.load(server.folder).of_users(recording.starts["user"].to_list())
     for name, table in recording.without_labels().tables().items():
         assert getattr(stored, name).sort("*").equals(table.sort("*")), name
-    for (user,), wanted in dslam.track(recording, "phones", "dead-reckoning").tracks.group_by("user"):
+    params = independent(dslam.Params.load("phones"))
+    for (user,), wanted in dslam.track(recording, params, "dead-reckoning").tracks.group_by("user"):
         eventually(lambda: largest_gap(server.track(user), wanted) < 1e-3)  # noqa: B023
         assert server.positions()[user] == pytest.approx(wanted.row(-1, named=True) | {"placed": 1}, abs=1e-2)
 
@@ -82,19 +81,15 @@ def test_an_id_stays_text_and_erasure_leaves_nothing_of_it(server):
     eventually(lambda: server.track(user).height == server.track("other").height == 11)
     assert "unusual" not in server.get("/metrics") and server.metric("rows_total") >= 23
 
-    def holding():
-        return [
-            path.name for path in server.folder.rglob("*") if path.is_file() and b"unusual-name" in path.read_bytes()
-        ]
-
     path = "/v1/users/" + "".join(f"%{byte:02x}" for byte in user.encode())
-    assert holding() and server.ask("DELETE", path)[0] == 200
+    assert holding(server.folder, "unusual") and server.ask("DELETE", path)[0] == 200
+    assert holding(server.folder, "unusual") == []
     assert (
         user not in server.positions() and server.ask("GET", f"{path}/track")[0] == server.ask("DELETE", path)[0] == 404
     )
     server.push(walk("other", 10, 5))
     eventually(lambda: server.track("other").height == 16)
-    assert holding() == [] and user not in server.positions()
+    assert holding(server.folder, "unusual") == [] and user not in server.positions()
 
 
 def test_an_oversize_request_is_refused_before_it_is_sent(server):
@@ -142,7 +137,7 @@ def test_generated_bodies_never_give_a_5xx_nor_stop_the_tracker(server):
             statuses.append(
                 server.ask("POST", path, rng.choice([text] * 17 + [text[:-9], b"\xff", b"[" * 9999]), PUSH)[0]
             )
-    assert set(statuses) == {200, 400} and min(statuses.count(200), statuses.count(400)) > 80
+    assert {200, 400} <= set(statuses) <= {200, 400, 499} and min(statuses.count(200), statuses.count(400)) > 80
     server.push(walk("after", 0, 10))
     eventually(lambda: server.track("after").height == 11)
     assert server.metric("tracker_restarts") == 0 and server.ask("GET", "/v1/map?whole")[0] == 200
@@ -185,3 +180,53 @@ def test_tls_and_tokens_that_are_made_and_kept_private(tmp_path):
         assert connection.getresponse().status == 200 and token.stat().st_mode & 0o77 == 0
         connection.close()
     assert token.read_text().strip() not in server.printed and str(token) in server.printed
+
+
+def test_the_app_is_told_what_its_user_must_mend(server):
+    def push(number, name, token=PUSH, session="s", **headers):
+        record = {"name": name, "time": number * 10**9, "values": {"x": 0, "y": 0, "z": 1}}
+        body = {"messageId": number, "sessionId": session, "deviceId": "told", "payload": [record]}
+        return server.ask("POST", "/v1/sensor-logger", body, token, **headers)[:2]
+
+    status, text = push(0, "accelerometer")
+    assert status == 499 and "Gravity" in text and push(1, "accelerometer")[0] == 200
+    assert [push(number, "battery", session="next")[0] for number in range(11)] == [200] * 9 + [499, 200]
+    assert push(2, "gyroscope", "wrong")[0] == 401
+    assert push(2, "gyroscope", "wrong", **{"User-Agent": "okhttp/4.9.2"}) == (
+        499,
+        "this needs the push token, or a user's own",
+    )
+
+
+def test_a_restart_keeps_the_plan_or_says_what_differs(tmp_path):
+    for name in "old", "new":
+        dslam.simulate_plan(area=300 if name == "old" else 600).save(tmp_path / name)
+    with Server(tmp_path / "data", "--plan", tmp_path / "old", "--params", "testbed") as server:
+        drawn = server.get("/v1/map?whole")["plan"]
+        server.flags = ()
+        server.restart()
+        assert drawn and server.get("/v1/map?whole")["plan"] == drawn and "--params testbed" in server.log.read_text()
+        server.flags = "--plan", tmp_path / "new"
+        server.restart()
+        assert server.get("/v1/map?whole")["plan"] != drawn and "--plan differs" in server.log.read_text()
+    shutil.rmtree(tmp_path / "new")
+    with pytest.raises(dslam.InputError, match="new is gone"):
+        resumed(tmp_path / "data", {})
+
+
+def test_the_demo_goes_on_where_it_was(tmp_path):
+    def steps():
+        return dslam.load(server.folder).steps.sort("user", "t")["user", "length"]
+
+    with Server(tmp_path / "data", "--demo") as server:
+        eventually(lambda: server.metric("rows_total") > 60 and steps().height > 5)
+        server.restart()
+        before = steps().height
+        eventually(lambda: steps().height > before + 5)
+    for (user,), own in steps().group_by("user"):
+        assert own.equals(dslam.simulate(**_CROWD).steps.filter(user=user).sort("t")["user", "length"].head(own.height))
+
+
+def test_an_old_sqlite_is_refused_at_the_start(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sqlite3.sqlite_version_info", (3, 34, 1))
+    assert main(["serve", "--data", str(tmp_path / "data")]) == 2 and "SQLite 3.35" in capsys.readouterr().err

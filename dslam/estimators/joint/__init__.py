@@ -43,6 +43,7 @@ class Joint(Filter):
     companion = "smooth"
     closing_ticks = 8
     live_users = (32, 104, 144, 192)
+    most_live_users = 512  # its covariance grows with their square
 
     init = staticmethod(filtering.init)
     step = staticmethod(filtering.step)

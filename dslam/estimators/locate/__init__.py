@@ -15,7 +15,7 @@ class Locate(Filter):
     name = "locate"
     uses = ("sightings", *SOURCES, "plan", "site", Factor)
     reads = ("user_particles",)
-    live_users = (16, 64, 256)
+    live_users = (16, 64, 384, 1024, 2048, 3584, 5120)
     live_ticks = 1  # its tables then have sizes that follow from the slots
 
     init = staticmethod(filtering.init)

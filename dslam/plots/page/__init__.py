@@ -7,6 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 from typing import Any
+from urllib.parse import quote
 
 import polars as pl
 
@@ -15,13 +16,13 @@ from dslam.result import Result
 
 def page(scene: dict[str, Any] | None) -> str:
     """The page that shows `scene`; without one, that asks the server it came from."""
-    html, style, *scripts = (
-        (files(__name__) / name).read_text("utf-8") for name in ("map.html", "map.css", "drawing.js", "map.js")
-    )
-    script = "\n".join(scripts)
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    texts = {path.name: path.read_text("utf-8") for path in files(__name__).iterdir() if path.is_file()}
+    # A module in a data URL cannot import by a relative path, so an import map has each under its bare name.
+    scripts = {name: text.replace('from "./', 'from "') for name, text in sorted(texts.items()) if name.endswith(".js")}
+    modules = json.dumps({"imports": {name: f"data:text/javascript,{quote(text)}" for name, text in scripts.items()}})
     data = json.dumps(scene, separators=(",", ":")).replace("<", "\\u003c")  # no id can close the element
-    return Template(html).substitute(style=style, script=script, digest=digest, scene=data)
+    nonce = hashlib.sha256((modules + data).encode()).hexdigest()[:32]  # which no text in the scene can hold
+    return Template(texts["map.html"]).substitute(style=texts["map.css"], modules=modules, nonce=nonce, scene=data)
 
 
 def write_page(result: Result, folder: Path) -> None:
