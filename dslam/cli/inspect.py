@@ -51,6 +51,8 @@ def run(args: argparse.Namespace) -> int:
         faults[fault["kind"], fault["sensor"]].append(fault)
     for same in faults.values():
         report.line("Fault", f"{same[0]['message']} ({listing([fault['user'] for fault in same], 3)})")
+    for text in found["clocks"]:
+        report.line("Fault", text)
     report.skipped(found["skipped"])
     for wish, names in found["advice"].items():
         report.line("Advice", wish + f" ({listing(names, 3)})" * (len(names) < len(users)))

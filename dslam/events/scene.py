@@ -11,6 +11,7 @@ import polars as pl
 from dslam.errors import InputError
 from dslam.events.arrays import Floats, Ints, bucket, codes, empty
 from dslam.events.clones import Clones, Trail, follow
+from dslam.events.coverage import count_unused
 from dslam.events.encounters import Encounters, LastReadings, find_encounters
 from dslam.events.factors import FactorRows, build_factors
 from dslam.events.landmarks import KnownAnchors, Sightings, all_kinds, build_known, build_sightings
@@ -119,6 +120,7 @@ class SceneStream:
     def feed(self, piece: Recording, settings: Settings, uses: Uses) -> Scene:
         """The scene of the next piece. Before another, the caller sets `walks` to the tail of this one's."""
         skipped, walks = self.skipped, build_walks(piece, self.skipped, self.before)
+        count_unused(piece, walks, uses.takes, skipped)
         if uses.takes("wifi") or uses.takes("trails") or uses.takes("site"):
             piece = screened(piece, walks, self.seen, skipped)
         sightings = piece.sightings if uses.takes("sightings") else piece.sightings.clear()

@@ -17,7 +17,7 @@ MAP = "geojson_map.json"
 def read(path: Path) -> list[Shape]:
     """Each floor has its own frame, as its waypoints do: the outline's bounding box, from its south-west corner."""
     features = read_features(path)
-    if not features or not features[0].geometry.area:
+    if not features or features[0].name != "feature 1" or not features[0].geometry.area:
         raise InputError("its first feature must be the floor's outline, as a polygon", path)
     low, high = np.reshape(features[0].geometry.bounds, (2, 2))
     scale = floor_size(in_any_case(path.with_name(PLAN_INFO))) / (high - low)

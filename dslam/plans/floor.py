@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -12,6 +13,7 @@ Role = Literal["outline", "corridor", "room", "obstacle", "wall", "door"]
 DOOR_WIDTH = 1.2
 """Metres: no door is narrower, or the raster would close it."""
 _SEAM = 0.3  # m: shapes that come this close are meant to touch
+_CORRIDOR_REACH = 3.0  # m to either side of one that is drawn as a line: its width is not known, and rooms have walls
 _POLYGON = shapely.GeometryType.POLYGON
 _LINE = shapely.GeometryType.LINESTRING
 
@@ -22,6 +24,15 @@ class Shape(NamedTuple):
     role: Role
     geometry: Geometry
     floors: tuple[int, ...] | None = None  # None for all
+    name: str = "a shape"  # for messages
+
+
+LEFT_OUT = ContextVar[list[str]]("left out")
+"""The objects of the plan that is being read which do not count, each with its cause. One odd object spoils no plan."""
+
+
+def leave_out(name: str, cause: str) -> None:
+    LEFT_OUT.get().append(f"{name} {cause}")
 
 
 class Floor(NamedTuple):
@@ -60,6 +71,8 @@ def assemble(shapes: Iterable[tuple[Role, Geometry]]) -> Floor:
     for role, shape in shapes:
         enclosed = shape if role in ("wall", "door") or shape.area else shapely.build_area(shape)
         drawn[role].append(shapely.make_valid(shape if enclosed.is_empty else enclosed))
+    _widen_corridors(drawn)
+    _clear_doors(drawn)
     rooms = shapely.get_parts(_polygons(drawn["room"]))
     outline = list(_polygons(drawn["outline"]).geoms)
     if not outline and len(rooms) and not drawn["corridor"]:  # a room that holds all the others is the floor itself
@@ -70,18 +83,40 @@ def assemble(shapes: Iterable[tuple[Role, Geometry]]) -> Floor:
     if not outline and drawn["corridor"]:
         outline = [*rooms, *_polygons(drawn["corridor"]).geoms]
 
-    gaps = shapely.union_all([_gap(door) for door in drawn["door"]])
-    has_door = shapely.length(shapely.intersection(shapely.boundary(rooms), gaps)) > DOOR_WIDTH - _SEAM
+    each_gap, edges = np.array([_gap(door) for door in drawn["door"]], object), shapely.boundary(rooms)
+    room, gap = shapely.STRtree(each_gap).query(edges, "intersects")
+    opened = np.bincount(room, shapely.length(shapely.intersection(edges[room], each_gap[gap])), len(rooms))
+    has_door, gaps = opened > DOOR_WIDTH - _SEAM, shapely.union_all(each_gap)
     # Only the front of a doorless room is open: not the sides that it shares with its neighbours.
-    partitions = shapely.intersection(shapely.boundary(rooms[~has_door]), joined(rooms).buffer(-2 * _SEAM))
+    fronts = _lines(edges[~has_door])
+    partitions = fronts if fronts.is_empty else fronts.intersection(joined(rooms).buffer(-2 * _SEAM))
     solid = _polygons(drawn["wall"] + drawn["obstacle"])
     lines = _lines(drawn["wall"] + drawn["obstacle"] + drawn["room"])
     # With a door in it, the outline is a wall like any other, and there is ground beyond it.
     shell = joined(outline)
     entrances = [shell.boundary] if not shell.is_empty and shell.boundary.intersects(gaps) else []
-    closed = shapely.union_all([*shapely.boundary([*rooms[has_door], solid]), *partitions, lines, *entrances])
+    closed = shapely.union_all([*shapely.boundary([*rooms[has_door], solid]), partitions, lines, *entrances])
     areas = [shell], [shapely.union_all(_polygons(drawn["obstacle"]).geoms)], rooms[~has_door]
     return Floor._make([*map(_polygons, areas), _lines([closed.difference(gaps)]), _lines([closed.intersection(gaps)])])
+
+
+def _widen_corridors(drawn: dict[str, list[Geometry]]) -> None:
+    """A line that runs through a drawn area is a route, and adds nothing."""
+    if len(lines := shapely.get_parts(_lines(drawn["corridor"]))):
+        areas = shapely.union_all(_polygons(drawn["corridor"] + drawn["outline"]).geoms)
+        shapely.prepare(areas)
+        bare = lines[~shapely.intersects(areas, shapely.line_interpolate_point(lines, 0.5, normalized=True))]
+        widened = list(shapely.buffer(bare, _CORRIDOR_REACH, cap_style="square", join_style="mitre"))
+        drawn["corridor"] += widened
+        drawn["outline"] += widened if _polygons(drawn["outline"]).area else []
+
+
+def _clear_doors(drawn: dict[str, list[Geometry]]) -> None:
+    """People pass through a door, whatever obstacle is drawn over it."""
+    middles, obstacles = shapely.centroid(np.array(drawn["door"], object)), drawn["obstacle"]
+    for door, i in shapely.STRtree(obstacles).query(middles, "intersects").T if len(middles) and obstacles else ():
+        depth = middles[door].distance(_polygons([obstacles[i]]).boundary) if obstacles[i].area else 0
+        obstacles[i] = obstacles[i].difference(middles[door].buffer(depth + DOOR_WIDTH / 2))
 
 
 def joined(polygons: Iterable[Geometry]) -> Geometry:
@@ -93,7 +128,7 @@ def joined(polygons: Iterable[Geometry]) -> Geometry:
 def _gap(door: Geometry) -> Geometry:
     """What a door takes out of the walls. It need not lie exactly on them."""
     if not door.length:
-        return door.buffer(DOOR_WIDTH / 2)
+        return door.buffer(DOOR_WIDTH / 2, quad_segs=6)
     wider = max(DOOR_WIDTH / door.length, 1)
     return shapely.affinity.scale(door, wider, wider).buffer(_SEAM, cap_style="flat")
 

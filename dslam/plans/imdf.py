@@ -4,10 +4,11 @@ from pathlib import Path
 
 from dslam.errors import InputError
 from dslam.files.text import in_any_case
-from dslam.plans.floor import Role, Shape
+from dslam.plans.floor import Role, Shape, leave_out
 from dslam.plans.geojson import floors_of, read_features
 
 LEVELS = "level.geojson"
+PARTS = ("unit.geojson", "opening.geojson")
 _OPEN = ("walkway", "walkway.island", "unenclosedarea", "lobby", "platform", "footbridge", "parking", "road")
 _SLOPING = ("ramp", "steps", "escalator", "movingwalkway")
 _SOLID = ("column", "structure", "opentobelow", "brick", "concrete", "drywall", "glass", "wood", "vegetation")
@@ -19,16 +20,16 @@ def read(path: Path) -> list[Shape]:
     shapes = []
     floors = {}
     for level in read_features(path):
-        if not (ordinal := floors_of(level, path, ("ordinal",))):
+        if not (ordinal := floors_of(level, ("ordinal",))):
             raise InputError(f'{level.name} needs an "ordinal" that is a whole number', path)
         floors[str(level.properties["id"])] = ordinal
-        shapes.append(Shape("outline", level.geometry, ordinal))
-    units = in_any_case(path.with_name("unit.geojson"))
-    openings = in_any_case(path.with_name("opening.geojson"))
+        shapes.append(Shape("outline", level.geometry, ordinal, f"{level.name} of {LEVELS}"))
+    units, openings = (in_any_case(path.with_name(name)) for name in PARTS)
     for file in (units, openings) if openings.exists() else (units,):
         for feature in read_features(file):
             if (on := floors.get(str(feature.properties.get("level_id")))) is None:
-                raise InputError(f'{feature.name} has a "level_id" that is not in {LEVELS}', file)
+                leave_out(f"{feature.name} of {file.name}", f'has a "level_id" that is not in {LEVELS}')
+                continue
             role = _UNITS.get(str(feature.properties.get("category")), "room") if file == units else "door"
-            shapes.append(Shape(role, feature.geometry, on))
+            shapes.append(Shape(role, feature.geometry, on, f"{feature.name} of {file.name}"))
     return shapes

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 
@@ -10,11 +11,11 @@ import shapely
 
 from dslam.errors import InputError, checked
 from dslam.files.archives import unpacked
-from dslam.files.text import read_head
+from dslam.files.text import in_any_case, read_head
 from dslam.geo import Origin, to_local
 from dslam.logs.competition import PLAN_INFO
 from dslam.plans import competition, geojson, imdf, osm, ros
-from dslam.plans.floor import Shape, assemble
+from dslam.plans.floor import LEFT_OUT, Shape, assemble, leave_out
 from dslam.plans.plan import FILE_NAME, FORMAT, Plan
 
 log = logging.getLogger(__name__)
@@ -24,6 +25,7 @@ READERS |= {".geojson": geojson.read, ".osm": osm.read, ".yaml": ros.read, ".yml
 """By a file's name or else its suffix, in the order in which a folder is searched."""
 READERS_OF_NAMED = {".json": geojson.read, ".xml": osm.read}
 _WIDEST_METRES = 2000.0
+_DEGREE = 111e3  # metres, at most
 _NARROWEST_METRES = 0.5  # a plan that spans less than this is not in metres
 
 
@@ -56,20 +58,30 @@ def load_plan(
 
 
 def _read(path: Path, origin: Origin | None, scale: float) -> Plan:
+    if path.name.lower() in imdf.PARTS and (levels := in_any_case(path.with_name(imdf.LEVELS))).exists():
+        path = levels
     files = _files_in(path) if path.is_dir() else [path.with_name(competition.MAP) if path.name == PLAN_INFO else path]
     if FORMAT.encode() in read_head(files[0])[:100]:
         return Plan.load(files[0]).tied_to(origin)
     shapes: list[Shape] = []
+    LEFT_OUT.set(left_out := list[str]())
     for file in files:
         if not (reader := READERS.get(file.name.lower()) or (READERS | READERS_OF_NAMED).get(file.suffix.lower())):
             raise InputError("is no plan: give GeoJSON, IMDF, an .osm file, or for a picture its ROS .yaml file", file)
         found = [shape for shape in reader(file) if shape.geometry.length or shape.role == "door"]
         if all(shape.role == "door" or shape.floors == () for shape in found):
-            raise InputError("holds no room, corridor, wall or outline", file)
+            raise InputError(": ".join(["holds no room, corridor, wall or outline", *left_out[-1:]]), file)
         if len(files) > 1 and all(shape.floors is None for shape in found):
             raise InputError("is one of several plans here and names no floor: give one file, or add floors", file)
         shapes += found
-    return _in_metres(shapes, origin, scale, path)
+    plan = _in_metres(shapes, origin, scale, path)
+    if left_out:
+        log.warning(
+            "%s: left out, as %s",
+            path.name,
+            "; ".join(left_out[:10] + [f"{len(left_out) - 10} more"] * (len(left_out) > 10)),
+        )
+    return plan
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -82,10 +94,26 @@ def _files_in(folder: Path) -> list[Path]:
     raise InputError(f"holds no plan: none of {', '.join(READERS)}", folder)
 
 
+def _reaches(geometry: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, float]:
+    """How far each shape reaches from the middle of those that are `counted`, and how far most of those do."""
+    bounds = shapely.bounds(geometry).reshape(-1, 2, 2)
+    middle = np.quantile(bounds[counted].mean(1), 0.5, axis=0, method="lower")
+    reach = np.abs(bounds - middle).max((1, 2))
+    return reach, np.quantile(reach[counted], 0.5, method="lower")
+
+
 def _in_metres(shapes: list[Shape], origin: Origin | None, scale: float, path: Path) -> Plan:
     geometry = np.array([shape.geometry for shape in shapes])
-    west, south, east, north = shapely.total_bounds([shape.geometry for shape in shapes if shape.role != "door"])
-    if max(east - west, north - south) >= _NARROWEST_METRES / max(scale, 1):
+    counted = np.array([shape.role != "door" for shape in shapes])
+    reach, usual = _reaches(geometry, counted)
+    in_degrees = usual < _NARROWEST_METRES / 4 / max(scale, 1)
+    unit = _DEGREE if in_degrees else scale
+    if (strays := reach * unit > max(_WIDEST_METRES, 10 * usual * unit)).any():
+        for name in dict.fromkeys(shape.name for shape in compress(shapes, strays & counted)):
+            leave_out(name, "lies far from the rest of the plan")
+        shapes, geometry, counted = [*compress(shapes, ~strays)], geometry[~strays], counted[~strays]
+    west, south, *_ = shapely.total_bounds(geometry[counted])
+    if not in_degrees:
         origin = None
         geometry = shapely.transform(geometry, lambda xy: scale * xy)
     elif abs(west) > 180 or abs(south) > 90:

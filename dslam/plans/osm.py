@@ -1,5 +1,6 @@
 """OpenStreetMap's XML, as the website, JOSM and Overpass write it."""
 
+from collections import defaultdict
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -7,8 +8,8 @@ import shapely
 
 from dslam.errors import InputError
 from dslam.files.text import read_bytes
-from dslam.plans.floor import Shape
-from dslam.plans.geojson import Feature, tagged_shapes
+from dslam.plans.floor import Shape, leave_out
+from dslam.plans.geojson import Feature, tagged_role, tagged_shapes
 
 
 def read(path: Path) -> list[Shape]:
@@ -18,7 +19,13 @@ def read(path: Path) -> list[Shape]:
         root = ElementTree.fromstring(text)
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise InputError(f"is not valid XML: {error}", path) from None
-    by_id = {(e.tag, e.get("id")): e for e in root if e.get("action") != "delete" and e.get("visible") != "false"}
+    by_id: dict[tuple[str, str | None], ElementTree.Element] = {}
+    tags_of = defaultdict[tuple[str, str | None], dict](dict)
+    for element in (e for e in root if e.get("action") != "delete" and e.get("visible") != "false"):
+        key = element.tag, element.get("id")
+        tags_of[key] |= {tag.get("k", ""): tag.get("v") for tag in element.findall("tag")}
+        if key not in by_id or element.get("lat") or element.find("*[@ref]") is not None:  # Overpass lists some twice
+            by_id[key] = element
 
     def geometry(element: ElementTree.Element) -> shapely.Geometry:
         if element.tag == "node":
@@ -33,15 +40,14 @@ def read(path: Path) -> list[Shape]:
 
     features = []
     for (kind, number), element in by_id.items():
-        tags = {tag.get("k", ""): tag.get("v") for tag in element.findall("tag")}
         try:
-            if tags.keys() & {"indoor", "door", "entrance"}:
+            if tagged_role(tags := tags_of[kind, number], is_point=kind == "node"):
                 features.append(Feature(f"{kind} {number}", geometry(element), tags))
         except KeyError as error:
-            raise InputError(f"{kind} {number} needs {error}, which the file lacks", path) from None
+            leave_out(f"{kind} {number}", f"needs {error}, which the file lacks")
         except (ValueError, shapely.errors.ShapelyError) as error:
-            raise InputError(f"{kind} {number} has no valid geometry: {error}", path) from None
-    return tagged_shapes(features, path)
+            leave_out(f"{kind} {number}", f"has no valid geometry: {error}")
+    return tagged_shapes(features)
 
 
 def _place(node: ElementTree.Element) -> tuple[float, float]:

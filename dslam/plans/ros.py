@@ -34,17 +34,19 @@ def read(path: Path) -> list[Shape]:
     free, occupied = (_numbers(given, name, 0, 1, path) for name in ("free_thresh", "occupied_thresh"))
     x, y, yaw = _numbers(given, "origin", -1e8, 1e8, path, (3,))
     floors = (int(_numbers(given, "floor", -999, 999, path)),) if "floor" in given else None
-    if given["mode"] not in ("trinary", "scale", "raw"):
+    if (mode := str(given["mode"]).lower()) not in ("trinary", "scale", "raw"):
         raise InputError(f"its mode must be trinary, scale or raw, not {given['mode']!r}", path)
 
     grey, opaque = _pixels(path.parent / str(given["image"]))
-    occupancy = grey / 100 if given["mode"] == "raw" else grey / 255 if negate else 1 - grey / 255
-    known = opaque & (occupancy <= 1) & ((occupancy < free) | (occupancy > occupied))
-    known &= (grey != _UNKNOWN_GREY) | (given["mode"] != "trinary")
-    if not (known & (occupancy < free)).any():
+    occupancy = grey / 100 if mode == "raw" else grey / 255 if negate else (255 - grey) / 255
+    is_occupied = occupancy >= occupied
+    known = opaque & (occupancy <= 1)
+    if mode == "trinary":  # in the other modes, what lies between the thresholds is known, and can be walked on
+        known &= ((occupancy <= free) | is_occupied) & (grey != _UNKNOWN_GREY)
+    if not (known & ~is_occupied).any():
         raise InputError("its image has no free pixel: check `negate` and `free_thresh`", path)
     turn = resolution * np.array([[np.cos(yaw), np.sin(yaw)], [-np.sin(yaw), np.cos(yaw)]])
-    traced = _traced(known), _traced(known & (occupancy > occupied))
+    traced = _traced(known), _traced(known & is_occupied)
     outline, obstacles = shapely.transform(traced, lambda pixel: pixel @ turn + (x, y))
     return [Shape("outline", outline, floors), Shape("obstacle", obstacles, floors)]
 

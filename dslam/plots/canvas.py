@@ -1,15 +1,22 @@
 """What all pictures share: figures, colours and saving."""
 
+import logging
+import re
+import unicodedata
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from os import PathLike
 from typing import Any
 
-from matplotlib import color_sequences, rc_context
+from matplotlib import color_sequences, font_manager, get_cachedir, rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import Collection, LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from dslam.files.atomic import atomic_file
 
@@ -29,12 +36,42 @@ def new_figure(width: float, height: float, *, layout: Any = "constrained", dpi:
 
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     """Write the picture whole or not at all, in the format that the suffix names."""
-    with atomic_file(path) as staged, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+    with atomic_file(path) as staged, legible(figure):
         kind = staged.suffix[1:] or "png"
         undated = {"CreationDate": None} if kind == "pdf" else None
         with rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
             figure.savefig(staged, dpi="figure", format=kind, metadata=undated)
+
+
+@contextmanager
+def legible(figure: Figure) -> Iterator[None]:
+    """Around drawing. Text in a script that the usual font lacks gets an installed font that has it."""
+    for text in (text for text in figure.findobj(Text) if not text.get_text().isascii()):
+        text.set_fontfamily([*dict.fromkeys(filter(None, ["DejaVu Sans", *map(_font_for, text.get_text())]))])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `_font_for` has said so
+        yield
+
+
+@cache
+def _font_for(letter: str) -> str | None:
+    usable = (font for font in font_manager.fontManager.ttflist if not re.search("Last Resort|Color", font.name))
+    for font in sorted(usable, key=lambda font: (font.name != "DejaVu Sans", font.style != "normal", font.name)):
+        with suppress(OSError, RuntimeError):
+            if not letter.isprintable() or font_manager.get_font(font.fname).get_char_index(ord(letter)):
+                return font.name
+    _warn_of(unicodedata.name(letter, "unknown").split()[0])
+    return None
+
+
+@cache
+def _warn_of(script: str) -> None:
+    logging.getLogger(__name__).warning(
+        "Pictures show boxes for %s letters, as a font is missing: install Noto Sans %s, and delete %s",
+        script,
+        script if script == "CJK" else "CJK" if script in ("HIRAGANA", "KATAKANA", "HANGUL") else script.title(),
+        f"Matplotlib's list of fonts in {get_cachedir()}",
+    )
 
 
 def draw_lines(axes: Axes, lines: Any, **style: Any) -> Collection:

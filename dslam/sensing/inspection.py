@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
+from dslam.events.coverage import other_clocks
 from dslam.recording import Recording
 from dslam.schema import RAW_SENSORS
 from dslam.sensing.constants import GAP
@@ -50,6 +51,7 @@ def inspect(recording: Recording) -> dict[str, Any]:
         "trackable": any(user["obstacle"] is None for user in users.values()),
         "users": users,
         "faults": [fault._asdict() for fault in stream.faults],
+        "clocks": [*other_clocks(converted)],
         "skipped": converted.skipped,
         "advice": _advice(users, gaps={fault.user for fault in stream.faults if fault.kind == "gap"}),
     }

@@ -10,6 +10,7 @@ import polars as pl
 from dslam.errors import listing
 from dslam.events import wifi
 from dslam.events.arrays import codes, distinct
+from dslam.events.coverage import TIMED, other_clocks
 from dslam.events.scene import Scene
 from dslam.events.screening import REPEATS, SCANS
 from dslam.recording import Recording
@@ -18,16 +19,11 @@ from dslam.sites.site import Site
 _MUCH = 0.5  # of a table's rows
 _STRANGE = 0.9  # of its readings, of transmitters that the site lacks
 _UNMAPPED = 0.7  # of the scans
-_AWAY = 900.0  # seconds before or after a walk
 
 
 def _shares(name: str, table: pl.DataFrame, scene: Scene) -> Iterator[tuple[np.ndarray, str]]:
-    walks, t = scene.walks, table["t"].to_numpy()
-    user = codes(table["user"], walks.names)
-    first, last = walks.t[walks.is_head], walks.t[np.roll(walks.is_head, -1)]
-    away = (user >= 0) & (last > first)[user] & ((t < first[user] - _AWAY) | (t > last[user] + _AWAY))
+    user = codes(table["user"], scene.walks.names)
     yield user < 0, "are of users who have no steps and no start: are their ids spelled alike?"
-    yield away, "lie far from their users' steps in time: are they on the same clock, in seconds?"
     if name == "wifi":
         yield table["age"].to_numpy() > wifi.STALE, f"are over {wifi.STALE:g} s old, and not used: is age in seconds?"
 
@@ -45,7 +41,8 @@ def strangers(recording: Recording) -> Iterator[str]:
 
 def causes(recording: Recording, scene: Scene, floors: Iterable[int]) -> Iterator[str]:
     """`floors` are those of the tracks."""
-    for name in "sightings", "floor_changes", "magnetic_field", "bluetooth", "ranges", "fixes", *SCANS:
+    yield from other_clocks(recording)
+    for name in TIMED:
         for rows, cause in _shares(name, table, scene) if (table := getattr(recording, name)).height else ():
             if rows.mean() > _MUCH:
                 yield f"{rows.mean():.0%} of the {name} rows {cause}"

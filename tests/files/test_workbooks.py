@@ -1,3 +1,5 @@
+import io
+import zipfile
 from datetime import UTC, datetime
 
 import pytest
@@ -77,3 +79,15 @@ def test_phyphox_with_its_clock_and_a_padded_column(tmp_path, caplog):
 def test_phyphox_in_the_older_binary_format(unpacked):
     [path] = unpacked("inputs").rglob("walk.xls")
     assert dslam.load(path).accelerometer.row(1) == ("walk", 0.02, 0, 0, pytest.approx(12.2427463))
+
+
+@pytest.mark.parametrize("cell", ["Z1048576", "XFD1048576", "XFD4"])
+def test_a_stray_cell_is_named(tmp_path, cell):
+    with zipfile.ZipFile(io.BytesIO(xlsx({"steps": [["user", "t", "length", "heading"], ["a", 1, 0.7, 0]]}))) as book:
+        parts = {name: book.read(name).decode() for name in book.namelist()}
+    stray = f'<row r="{cell.lstrip("XFDZ")}"><c r="{cell}" t="inlineStr"><is><t> </t></is></c></row></sheetData>'
+    with zipfile.ZipFile(tmp_path / "book.xlsx", "w") as book:
+        for name, text in parts.items():
+            book.writestr(name, text.replace("</sheetData>", stray))
+    with pytest.raises(dslam.InputError, match=f"far from all others, {cell}"):
+        dslam.load(tmp_path / "book.xlsx")

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from matplotlib import font_manager
 from matplotlib.collections import EllipseCollection
 from PIL import Image
 
 import dslam
+from dslam.plots import canvas
 from dslam.plots.animation import _frame_times, draw_animation
 from dslam.plots.errors import draw_errors
 from dslam.plots.floors import coloured_tracks, draw_ellipses, floor_panels
@@ -149,3 +151,14 @@ def test_frames_skip_the_times_when_nobody_is_about():
 def test_pyplot_is_left_alone():
     code = "import sys, dslam.plots.tracks, dslam.plots.errors, dslam.plots.animation; print(*sys.modules)"
     assert "matplotlib.pyplot" not in subprocess.check_output([sys.executable, "-c", code], text=True).split()
+
+
+@pytest.mark.parametrize("installed", [True, False])
+def test_a_name_gets_a_font_that_has_its_letters_or_a_warning(tmp_path, monkeypatch, caplog, installed):
+    fonts = [f for f in font_manager.fontManager.ttflist if f.name in ("DejaVu Sans", "STIXGeneral" * installed)]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", fonts)
+    canvas._font_for.cache_clear(), canvas._warn_of.cache_clear()
+    text = (figure := canvas.new_figure(2, 1)).text(0.1, 0.5, "Zoë の")  # Matplotlib's own STIX has that letter
+    canvas.save_figure(figure, tmp_path / "name.png")
+    assert text.get_fontfamily() == ["DejaVu Sans", "STIXGeneral"][: 1 + installed]
+    assert ("font is missing: install Noto Sans CJK" in caplog.text) != installed
