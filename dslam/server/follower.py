@@ -77,6 +77,7 @@ class Follower:
         self.origin: Origin | None = None
         self.notes: dict[str, tuple[float, str]] = {}  # by user: when, and what
         self.failures = 0
+        self.reached = 0  # the `seq` up to which all is tracked, or was erased
         self._held = pl.DataFrame(schema=MARKED_TRACKS.dtypes) if beside else None  # its tracks
         self._held_since = beside.clock - _MINUTE if beside else -math.inf
         self._readings = _NO_READINGS
@@ -102,6 +103,7 @@ class Follower:
         """Track all that has come by `now`. The `report` does not wait for a checkpoint."""
         self._now = now
         self.encounters = {pair: t for pair, t in self.encounters.items() if t > now - _ENCOUNTER_SECONDS}
+        ((top,),) = self.store.execute("SELECT ifnull(max(seq), 0) FROM sqlite_sequence")
         heads = self._heads()
         self._note_late(heads, now)
         may_save = self._held is None and not self.is_stale
@@ -123,6 +125,7 @@ class Follower:
             return
         if rewinding:
             self._next_rewind = now + (time.monotonic() - began) / (_REWIND_SHARE if self.own_clock else 1)
+        self.reached = max(top, self.seq)
         report(self)
         if may_save and now >= self._next_save and self._wanted == math.inf and self.seq != self._saved:
             self._save(now)

@@ -43,7 +43,7 @@ def main() -> None:
 
     def report(follower: Follower) -> None:
         tell(
-            seq=follower.seq,
+            seq=follower.reached,
             clock=follower.clock,
             failures=follower.failures,
             rehearsed=rehearsal.done,

@@ -130,3 +130,11 @@ def test_somebody_who_pauses_keeps_their_place_through_a_rebuild(tmp_path, monke
     erase(bench, "gone")
     (again := Bench(tmp_path)).feed(walk("pausing", 40, 5), 100)
     assert (again.position("pausing")["x"], again.position("pausing")["placed"]) == (pytest.approx(57, abs=0.5), 1)
+
+
+def test_rows_that_are_erased_before_they_are_tracked_are_no_backlog(tmp_path):
+    bench = Bench(tmp_path)
+    bench.send(walk("a", 0, 3), 0), bench.send(walk("gone", 0, 3), 0)
+    erase(bench, "gone")
+    bench.follower.step(0)
+    assert bench.follower.reached == bench.inbox.seq == 8
