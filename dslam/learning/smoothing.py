@@ -1,5 +1,6 @@
 """A smoother as a JAX function. It solves on the host, and the implicit function theorem gives its gradient."""
 
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -17,6 +18,11 @@ _NUDGE = 0.02
 _shifted = jax.jit(shifted)
 
 
+def _on_host(function: Callable, shapes: Any, *arguments: Any) -> Any:
+    """It waits for the answer: the function runs JAX too, and would never get its turn behind what had been queued."""
+    return jax.block_until_ready(jax.pure_callback(function, shapes, *arguments, vmap_method="sequential"))
+
+
 class Solution:
     """Every row's position and covariance in one scene."""
 
@@ -29,10 +35,10 @@ class Solution:
         shapes = tuple(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((rows, 2), (rows, 2, 2)))
 
         def solve(free: Shifts, seed: Array) -> Rows:
-            return jax.pure_callback(self.rows, shapes, free, seed, vmap_method="sequential")
+            return _on_host(self.rows, shapes, free, seed)
 
         def backward(given: tuple, cotangent: Rows) -> tuple:
-            return jax.pure_callback(self.gradient, given[0], *given, cotangent, vmap_method="sequential"), None
+            return _on_host(self.gradient, given[0], *given, cotangent), None
 
         function = jax.custom_vjp(solve)
         function.defvjp(lambda *given: (solve(*given), given), backward)

@@ -37,7 +37,7 @@ def velocities(
     """The network's answers at these ticks, from the signals up to 1.92 s after each. NaN where it is not `asked`."""
     answers = np.full((len(centres), 5), np.nan)
     if network is not None and len(index := np.flatnonzero(asked)):
-        rows = signals(motion).astype(np.float32)
+        rows = signals(motion)
         for chunk in np.split(index, range(_CHUNK, len(index), _CHUNK)):
             answers[chunk] = np.column_stack(network(windows(rows, centres[chunk])))
     return Velocity(answers[:, :2], answers[:, 2:4], answers[:, 4])

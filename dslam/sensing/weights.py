@@ -35,7 +35,7 @@ def network_from(description: Mapping[str, Any]) -> Network:
 
 @lru_cache(maxsize=4)
 def _decoded(text: str) -> Network:
-    numbers = np.frombuffer(base64.b64decode(text, validate=True), "<f2").astype(np.float32)
+    numbers = np.frombuffer(base64.b64decode(text, validate=True), "<f2").astype(float)
     leaves, layout = jax.tree.flatten(Network.untrained())
     ends = np.cumsum([leaf.size for leaf in leaves])
     if len(numbers) != ends[-1] or not np.isfinite(numbers).all():

@@ -41,7 +41,7 @@ def test_one_compilation_gives_the_results_of_track(method, compiled):
         alone = dslam.track(**{name: values[i] for name, values in runs.items()})
         for table in "tracks", "anchors", "encounters":
             assert_frame_equal(getattr(results[i], table), getattr(alone, table), abs_tol=1e-3)
-        assert results[i].run == about(alone.run)
+        assert results[i].run == about(alone.run) | {"input": alone.run["input"]}
     assert np.abs(numbers(results[:1]) - numbers(results[2:3])).max() > 0.05
 
 

@@ -144,7 +144,7 @@ def test_impossible_and_stray_rows_do_no_lasting_harm():
     parts = pieces(clean, 1)
     found = fed([*parts[:6], stray, *parts[6:]], **PLAIN).result()
     assert_same(found, dslam.track(clean, **PLAIN), 1e-4)
-    assert found.run["skipped"] == {"rows with impossible values": 3}
+    assert found.run["skipped"] == {"rows with impossible values": 3, "sightings that this method does not use": 1}
 
 
 def test_a_given_clock_is_not_moved_by_a_phone_whose_own_is_wrong():

@@ -156,7 +156,9 @@ def test_a_wrong_start_or_clock_is_given_up_everywhere(entry, doubted, tmp_path,
     with warnings_of(caplog) as said:
         result = through(entry, walks, tmp_path)
     (warning,) = (message for message in said if "contradict" in message)
-    assert warning.startswith(f"The encounters of u001 contradict their track: their {doubted}")
+    who = " ##" if entry == "server" else "u001"  # a server's log has keys for ids: this is the second to come
+    assert warning.startswith(f"The encounters of {who} contradict their track: their {doubted}")
+    assert entry != "server" or "of  #2 contradict" in caplog.text
     if result:
         assert [(each["user"], each["doubted"]) for each in result.run["contradictions"]] == [("u001", doubted)]
         score = dslam.score(result, walks.of_users("u001"))
