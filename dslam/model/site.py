@@ -80,7 +80,7 @@ class SiteFactor(AbstractFactor):
     traffic_floor: Scalar = parameter(0.06, "m/m²")
     # For a scan with no walk around it
     nearness: Scalar = parameter(1.2, "m from the mapped scans, within which it mostly is")
-    unmapped: Scalar = parameter(0.2, "odds that it is nowhere near them")
+    unmapped: Scalar = parameter(0.5, "odds that it is nowhere near them")
     scan_inflation: Scalar = parameter(1.0, "ratio of covariances")
 
     def log_likelihood(

@@ -16,6 +16,7 @@ from dslam.evaluation.sweeping import metrics
 from dslam.files.store import read_store
 from dslam.learning.examples import build_examples
 from dslam.learning.validation import held_out
+from dslam.live.public import independent
 from dslam.tracking.job import Job
 from tests.live.feeding import assert_same, fed, pieces
 from tests.server.serving import Bench
@@ -120,6 +121,7 @@ def test_every_entry_point_gives_what_track_does(method, seed, tmp_path, caplog)
         assert_alike(live, tracked, metres)
         assert (said, live.run | {"input": run["input"]}) == (expected, run)  # a stream has no whole to hash
         rows = served(tmp_path / "server", walks, method, given["site"])
+        tracked = dslam.track(walks, independent(params), seed=3, **given)  # a server's users share no biases
         assert rows["user", "floor"].rows() == tracked.tracks.sort("user", "t")["user", "floor"].rows()
         np.testing.assert_allclose(rows["x", "y"], tracked.tracks.sort("user", "t")["x", "y"], atol=metres)
 
