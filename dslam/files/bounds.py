@@ -1,5 +1,6 @@
 """What values a measurement can have. A table outside these bounds is refused; a log's record is left out."""
 
+from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -8,10 +9,6 @@ import polars as pl
 from jaxtyping import Bool
 
 from dslam.schema import BUILT_IN, TABLES
-
-NO_RSS = "readings with RSS 0 or 127, which mean none"
-UNMEASURED = (0.0, 127.0)
-"""The levels that iOS and Android give for what they cannot measure."""
 
 
 class Bound(NamedTuple):
@@ -63,15 +60,32 @@ def bound(table: str, column: str) -> Bound:
     return _BY_TABLE[table] if table in _BY_TABLE and column != "t" else _BY_COLUMN[column]
 
 
+def is_unmeasured(rssi: np.ndarray) -> Bool[np.ndarray, "*shape"]:
+    """iOS gives 0 for a level that it cannot measure, and Android 127."""
+    return (rssi == 0) | (rssi == 127)
+
+
+def measured(table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
+    """Any table without the rows whose radio level stands for none. Those are counted."""
+    if "rssi" not in table.columns or not (none := is_unmeasured(table["rssi"].to_numpy())).any():
+        return table
+    skipped["readings with RSS 0 or 127, which mean none"] += int(none.sum())
+    return table.filter(~none)
+
+
+def within(table: str, column: pl.Series) -> Bool[np.ndarray, " rows"]:
+    """Whether each number is a measurement. NaN and null are none."""
+    values = column.to_numpy()
+    low, high, _ = bound(table, column.name)
+    inside = (low <= values) & (values <= high)
+    return inside & ~is_unmeasured(values) if column.name == "rssi" else inside
+
+
 def possible(name: str, table: pl.DataFrame, optional: Collection[str]) -> Bool[np.ndarray, " rows"]:
-    """Whether each row has all that it needs, within bounds. NaN is outside all bounds."""
+    """Whether each row has all that it needs, within bounds."""
     good = np.ones(table.height, bool)
     for column in table:
-        if column.dtype == pl.String:
-            passes = (column != "").to_numpy().astype(bool)  # null becomes False
-        else:
-            values = column.to_numpy()
-            low, high, _ = bound(name, column.name)
-            passes = (low <= values) & (values <= high) & (values != 0 if column.name == "rssi" else True)
+        # A null among the comparisons of text becomes False.
+        passes = (column != "").to_numpy().astype(bool) if column.dtype == pl.String else within(name, column)
         good &= passes | column.is_null().to_numpy() if column.name in optional and column.has_nulls() else passes
     return good

@@ -1,11 +1,15 @@
-"""Delimited text as people save it, split into cells of text that know their lines."""
+"""Delimited text as people save it, split into cells that know their lines, and those as numbers or dates."""
 
 import csv
 import io
+import logging
+import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 import polars as pl
@@ -13,6 +17,8 @@ import polars as pl
 from dslam.errors import InputError
 from dslam.files import limits
 from dslam.files.text import read_text
+
+logger = logging.getLogger(__name__)
 
 LINE = "\nline"
 """The column of line numbers, under a name that no header can give."""
@@ -22,6 +28,8 @@ _TITLE_LINES = 50
 # Five bytes mean nothing in Windows-1252. They stay distinct, so that two ids do not become one.
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)}
 _NUMBER_START = r"^[-+]?\d"  # an id may begin with # like a comment, but its row has numbers
+_DATE = r"^\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:?\d\d"
+_TOTALS = ("total", "totals", "grand total", "sum")
 _OUR_UNITS = re.compile(r"\s*[(\[](s|m|rad|dbm|hpa|rad/s|m/s[²2]|m/s\^2|[µμu]t)[)\]]$")
 
 
@@ -43,6 +51,69 @@ class Cells:
             cell = self.frame[column][row]
             shown = "empty" if cell is None else repr(cell if len(cell) <= 40 else cell[:40] + "…")
             raise InputError(f"{column} is {shown}{cause}", self.path, self.frame[LINE][row])
+
+    def refuse_totals(self) -> None:
+        """A spreadsheet's last row of sums would pass for a user, an anchor or a scan."""
+        table = self.frame.drop(LINE)
+        if table.height > 2 and any(cell and cell.lower().strip(":") in _TOTALS for cell in table.row(-1)):
+            for column in self.numbers(table.columns):
+                if column[-1] and math.isclose(column[-1], column[:-1].sum(), rel_tol=1e-5):
+                    raise InputError("is a row of totals: remove it", self.path, self.frame[LINE][-1])
+
+    def is_given(self, column: str) -> pl.Series:
+        """Whether each cell is neither empty nor a word for that."""
+        return ~self.frame[column].str.contains(r"(?i)^(nan|na|n/a|#n/a|null|none|-)$").fill_null(True)
+
+    def numbers(self, columns: Sequence[str]) -> pl.DataFrame:
+        """These columns as floats, null where a cell is no number. One decimal mark holds for the whole file."""
+        text = self.frame.select(columns)
+        plain = text.select(pl.all().cast(pl.Float64, strict=False))
+        if _nulls(plain) == _nulls(text):
+            return plain
+        text = text.select(pl.all().str.replace_all("−", "-").str.replace_all(r"[\s'’]", " ").str.strip_chars())
+        point = text.select(_spelt(".", ","))
+        comma = text.select(_spelt(",", "."))
+        if _nulls(point) <= _nulls(comma):
+            return point
+        thousands = text.select(pl.all().str.contains(r"^[+-]?[1-9]\d{0,2},\d{3}$"))
+        with_comma = text.select(pl.all().str.contains(",", literal=True))
+        if self.separator != ";" and thousands.equals(with_comma):
+            for column in columns:
+                self.refuse(thousands[column], column, ", and its comma may mark decimals or thousands: write a point")
+        return comma
+
+    def dates(self, column: str) -> pl.Series | None:
+        """Unix seconds if the column holds ISO dates, else None."""
+        text = self.frame[column]
+        if not text.head(1).str.contains(_DATE).any():
+            return None
+        moments = [_moment(cell) for cell in text]
+        self.refuse(pl.Series([m is None for m in moments]), column, ", which is not an ISO date like those above it")
+        zoned = pl.Series([m is not None and m.tzinfo is not None for m in moments])
+        self.refuse(zoned != zoned[0], column, ", and only some of the dates have a time zone: give it on all")
+        if not zoned[0]:
+            logger.warning("%s: the dates have no time zone, and are read as UTC", self.path.name)
+        return pl.Series(column, [m.replace(tzinfo=m.tzinfo or UTC).timestamp() for m in moments if m])
+
+
+def _nulls(frame: pl.DataFrame) -> int:
+    return sum(frame.null_count().row(0))
+
+
+def _spelt(mark: str, other: str) -> pl.Expr:
+    """Numbers with this decimal mark. A lone group, as in 1,234, is no number: it could be the other mark."""
+    text = pl.all()
+    grouped = rf"^[+-]?[1-9]\d{{0,2}}(([{other}]\d{{3}}){{2,}}|[{other}]\d{{3}}[{mark}]\d+|( \d{{3}})+)([{mark}]\d*)?$"
+    bare = text.str.replace_all(f"[{other} ]", "")
+    digits = pl.when(text.str.contains(grouped) | (text == bare)).then(bare)
+    return digits.str.replace(mark, ".", literal=True).cast(pl.Float64, strict=False)
+
+
+def _moment(cell: str | None) -> datetime | None:
+    with suppress(ValueError):
+        if cell and re.match(_DATE, cell):
+            return datetime.fromisoformat(re.sub(r" ?UTC$", "Z", cell).replace("/", "-"))
+    return None
 
 
 def read_cells(

@@ -13,7 +13,7 @@ import numpy as np
 
 from dslam.errors import InputError
 from dslam.files.atomic import write_file
-from dslam.files.text import format_version
+from dslam.files.text import format_version, parse_json, read_text
 from dslam.model.params import FACTORS, Entry, Params, table_factors
 from dslam.model.radio import SOURCES
 from dslam.recording import Recording
@@ -88,16 +88,12 @@ def load_params(source: str | PathLike[str]) -> Params:
         if str(source) not in shipped_names():
             raise InputError(f"is neither a file nor a shipped set ({', '.join(shipped_names())})", source)
         path = models_folder() / f"{source}.json"
+    if path.stat().st_size > _LARGEST:
+        raise InputError("is far too large for a parameter file", path)
     try:
-        if path.stat().st_size > _LARGEST:
-            raise InputError("is far too large for a parameter file", path)
-        params = _parsed(path.read_bytes(), jax.dtypes.canonicalize_dtype(float), tuple(FACTORS.values()))
-    except json.JSONDecodeError as error:
-        raise InputError(f"is not JSON: {error.msg}", path, error.lineno) from None
-    except (OSError, UnicodeError, RecursionError) as error:
-        raise InputError(f"cannot be read: {error}", path) from None
+        params = _parsed(read_text(path), jax.dtypes.canonicalize_dtype(float), tuple(FACTORS.values()))
     except InputError as error:
-        raise InputError(error.cause, path) from None
+        raise InputError(error.cause, path, error.line) from None
     return dataclasses.replace(params, provenance=copy.deepcopy(params.provenance))
 
 
@@ -105,7 +101,7 @@ def load_params(source: str | PathLike[str]) -> Params:
 def _parsed(text: bytes, precision: np.dtype, factors: tuple) -> Params:
     """Building the arrays takes longer than tracking a short walk, so it is done once for each content."""
     with jax.ensure_compile_time_eval():
-        return from_description(json.loads(text))
+        return from_description(parse_json(text))
 
 
 def from_description(content: Any) -> Params:

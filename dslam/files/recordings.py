@@ -13,7 +13,7 @@ from dslam.errors import InputError
 from dslam.files.atomic import RECORDING_MARKER, PathLike, atomic_folder, cut_off_tables, json_text
 from dslam.files.store import STORE, read_store
 from dslam.files.tables import read_measurements, write_table
-from dslam.files.text import read_bytes, read_versioned
+from dslam.files.text import in_any_case, read_bytes, read_versioned
 from dslam.geo import Origin, to_geographic
 from dslam.recording import FloorPlan, Recording
 
@@ -73,7 +73,7 @@ def origin_from_json(content: Any, path: Path | None = None) -> Origin | None:
 
 
 def _read_description(folder: Path) -> Recording:
-    path = folder / RECORDING_MARKER
+    path = in_any_case(folder / RECORDING_MARKER)
     content = read_versioned(path, "recording", FORMAT_VERSION)
     for table in cut_off_tables(folder, RECORDING_MARKER):  # no error, as people edit these tables
         logger.warning("%s may be cut off: its last line has no end", table)
@@ -86,7 +86,8 @@ def _read_description(folder: Path) -> Recording:
             plan = FloorPlan(read_bytes(folder / _PLAN_IMAGE), float(size["width"]), float(size["height"]))
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise InputError("its skipped or floor_plan entry is not as dslam writes it", path) from error
-    phones = content.get("from_phones") is True
+    if not isinstance(phones := content.get("from_phones") or False, bool):
+        raise InputError(f"from_phones must be true or false, without quotation marks, not {phones!r:.40}", path)
     parameters = str(content.get("parameters") or "")
     return Recording(origin=origin, floor_plan=plan, from_phones=phones, parameters=parameters, skipped=skipped)
 

@@ -1,15 +1,14 @@
 """One CSV file to one typed table, and back."""
 
 import logging
-import math
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
-from dslam.errors import InputError
-from dslam.files import limits, values
-from dslam.files.bounds import NO_RSS, UNMEASURED, bound
+from dslam.files import limits
+from dslam.files.bounds import bound, measured
 from dslam.files.cells import LINE, Cells, read_cells
 from dslam.files.units import check_units, hint
 from dslam.schema import SIGNATURE_SIZE, TABLES, Table
@@ -18,8 +17,8 @@ logger = logging.getLogger(__name__)
 
 DUPLICATES = "exact duplicate rows"
 _MAP_WITH_PLACES = Table(TABLES["anchors"].required, (*TABLES["anchors"].optional, "lat", "lon"))
-_TOTALS = ("total", "totals", "grand total", "sum")
-_NOT_GIVEN = r"(?i)^(nan|na|n/a|#n/a|null|none|-)$"
+_FORMULA = r"^'*(\s*[=+\-@]|[\t\r])"
+_NUMBERS = r"^'*[+-]?\d+(\.\d+)?([eE][+-]?\d+)?( +[+-]?\d+(\.\d+)?([eE][+-]?\d+)?)*$"
 _BUILT_IN_KINDS = r"(?i)^(entrance|door|stairs|elevator|escalator|turn|magnetic|wifi)$"
 
 
@@ -28,34 +27,45 @@ def write_table(table: pl.DataFrame, path: Path) -> None:
     text = [name for name, dtype in table.schema.items() if dtype == pl.String]
     # A spreadsheet set to semicolons or tabs would begin a new cell inside unquoted text.
     splits = any(table[name].str.contains("[;\t]").any() for name in text)
-    table.with_columns(map(values.guarded, text)).write_csv(path, quote_style="non_numeric" if splits else "necessary")
+    table.with_columns(map(_guarded, text)).write_csv(path, quote_style="non_numeric" if splits else "necessary")
+
+
+def _needs_guard(text: pl.Expr) -> pl.Expr:
+    """Text that a spreadsheet would run, with any guards that it has already: so that guarding can be undone."""
+    return text.str.contains(_FORMULA) & ~text.str.contains(_NUMBERS)
+
+
+def _guarded(column: str) -> pl.Expr:
+    text = pl.col(column)
+    return pl.when(_needs_guard(text)).then("'" + text).otherwise(text).alias(column)
+
+
+def _unguarded(column: str) -> pl.Expr:
+    text = pl.col(column)
+    return pl.when(text.str.starts_with("'") & _needs_guard(text)).then(text.str.slice(1)).otherwise(text)
 
 
 def read_table(path: Path, table: Table) -> pl.DataFrame:
     """The file's rows with the columns of `table`. All numbers are finite."""
-    _check_totals(cells := read_cells(path, table.required, optional=table.optional))
-    return table.conform(_typed(cells, table))
+    return table.conform(_typed(read_cells(path, table.required, optional=table.optional), table))
 
 
 def read_measurements(path: Path, name: str, skipped: Counter[str]) -> pl.DataFrame:
     """A table of a recording, checked for impossible values and wrong units. Anchors come with `lat` and `lon`."""
     table = _MAP_WITH_PLACES if name == "anchors" else TABLES[name]
     cells = read_cells(path, table.required, optional=table.optional)
-    _check_totals(cells)
-    frame = _typed(cells, table)
-
-    unmeasured = pl.repeat(False, frame.height, eager=True)
-    if "rssi" in frame.columns:
-        unmeasured = frame["rssi"].is_in(UNMEASURED)
-        skipped[NO_RSS] += int(unmeasured.sum())
-    elif name == "gps":
-        unmeasured = frame["accuracy"] < 0
-        skipped["GPS rows with a negative accuracy, which means no fix"] += int(unmeasured.sum())
-    for column in frame.select(pl.exclude(pl.String)).columns:
-        low, high, unit = bound(name, column)
-        if (outside := ~frame[column].is_between(low, high) & ~unmeasured).any():
-            advice = hint(name, column, frame[column], frame[column].filter(outside)[0])
-            cells.refuse(outside, column, advice or f", outside what is possible: {low:g} to {high:g} {unit}".rstrip())
+    typed = _typed(cells, table)
+    frame = measured(typed.with_columns(cells.frame[LINE]), skipped)
+    if name == "gps":
+        frame = frame.filter(pl.col("accuracy") >= 0)
+        skipped["GPS rows with a negative accuracy, which means no fix"] += typed.height - frame.height
+    if frame.height < typed.height:
+        cells = replace(cells, frame=cells.frame.filter(pl.col(LINE).is_in(frame[LINE].implode())))
+    for column in frame.drop(LINE).select(pl.exclude(pl.String)):
+        low, high, unit = bound(name, column.name)
+        if (outside := ~column.is_between(low, high)).any():
+            usual = f", outside what is possible: {low:g} to {high:g} {unit}".rstrip()
+            cells.refuse(outside, column.name, hint(name, column.name, column, column.filter(outside)[0]) or usual)
     frame = table.conform(frame)
     _check_rows(name, frame, cells)
     if "kind" in frame.columns:
@@ -64,9 +74,8 @@ def read_measurements(path: Path, name: str, skipped: Counter[str]) -> pl.DataFr
             pl.when(kind.str.contains(_BUILT_IN_KINDS)).then(kind.str.to_lowercase()).otherwise(kind)
         )
 
-    frame = frame.with_columns(cells.frame[LINE]).filter(~unmeasured)
-    check_units(name, frame, path)
-    return without_duplicates(frame.drop(LINE), skipped)
+    check_units(name, frame.with_columns(cells.frame[LINE]), path)
+    return without_duplicates(frame, skipped)
 
 
 def without_duplicates(table: pl.DataFrame, skipped: Counter[str], reason: str = DUPLICATES) -> pl.DataFrame:
@@ -79,6 +88,7 @@ def without_duplicates(table: pl.DataFrame, skipped: Counter[str], reason: str =
 
 def _typed(cells: Cells, table: Table) -> pl.DataFrame:
     """The columns that the file has, as text or as finite floats."""
+    cells.refuse_totals()
     present = [column for column in table.dtypes if column in cells.frame.columns]
     text = [column for column in present if table.dtypes[column] == pl.String]
     for column in table.required:
@@ -87,20 +97,19 @@ def _typed(cells: Cells, table: Table) -> pl.DataFrame:
         too_long = cells.frame[column].str.len_chars() > limits.ID_LENGTH
         cells.refuse(too_long, column, f", longer than the limit of {limits.ID_LENGTH} characters")
     if cells.code_page and any(cells.frame[column].str.contains(r"[^\x00-\x7f]").any() for column in text):
-        logger.warning(
-            "%s is not Unicode and is read as Windows-1252: if names look wrong, save it as UTF-8", cells.path.name
-        )
+        cause = "is not Unicode and is read as Windows-1252: if names look wrong, save it as UTF-8"
+        logger.warning("%s %s", cells.path.name, cause)
 
-    columns = cells.frame.select(map(values.unguarded, text)).get_columns()
-    times = values.dates(cells, "t") if "t" in present else None
+    columns = cells.frame.select(map(_unguarded, text)).get_columns()
+    times = cells.dates("t") if "t" in present else None
     numeric = [column for column in present if column not in text and (column != "t" or times is None)]
-    for number in values.numbers(cells, numeric) if numeric else ():
+    for number in cells.numbers(numeric) if numeric else ():
         column = number.name
         finite = number.is_finite().fill_null(False)
         if not finite.all():
             bad = ~finite
             if column in table.optional:
-                bad &= ~cells.frame[column].str.contains(_NOT_GIVEN).fill_null(True)
+                bad &= cells.is_given(column)
             other = " of seconds, nor an ISO date and time such as 2024-05-31T14:00:00Z" if column == "t" else ""
             if cells.frame[column].filter(bad).head(1).str.contains(r"^[+-]?\d*[.,]\d+$").any():
                 other += " in a file whose other numbers have the other decimal mark"
@@ -110,15 +119,6 @@ def _typed(cells: Cells, table: Table) -> pl.DataFrame:
             cells.refuse((number != number.round()) | (number.abs() >= 2**31), column, ", which is not a whole number")
         columns.append(number)
     return pl.DataFrame(columns if times is None else [*columns, times])
-
-
-def _check_totals(cells: Cells) -> None:
-    """A spreadsheet's last row of sums would pass for a user or an anchor."""
-    last = cells.frame.drop(LINE).tail(1).rows()
-    if cells.frame.height > 2 and any(cell and cell.lower().strip(":") in _TOTALS for cell in last[0]):
-        for column in values.numbers(cells, cells.frame.drop(LINE).columns):
-            if column[-1] and math.isclose(column[-1], column[:-1].sum(), rel_tol=1e-5):
-                raise InputError("is a row of totals: remove it", cells.path, cells.frame[LINE][-1])
 
 
 def _check_rows(name: str, frame: pl.DataFrame, cells: Cells) -> None:

@@ -61,7 +61,7 @@ def read_json(path: Path) -> Any:
     return parse_json(read_text(path), path)
 
 
-def parse_json(data: bytes, path: Path) -> Any:
+def parse_json(data: bytes, path: Path | None = None) -> Any:
     try:
         return json.loads(data.decode(errors="replace"))
     except json.JSONDecodeError as error:

@@ -16,8 +16,8 @@ from dslam.files import limits
 from dslam.files.archives import bare_name
 from dslam.files.atomic import PathLike
 from dslam.files.merging import merge
+from dslam.files.radio import read_survey
 from dslam.files.recordings import read_recording
-from dslam.files.surveys import read_survey
 from dslam.files.units import check_clocks
 from dslam.inputs.notices import mapping_advice, nothing_in, report_files, report_logs
 from dslam.inputs.survey import WALKING, Contents, Survey, surveying

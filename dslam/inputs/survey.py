@@ -13,8 +13,8 @@ from dslam.files import limits
 from dslam.files.archives import Unpacker, bare_name, is_archive
 from dslam.files.atomic import MARKERS, RECORDING_MARKER, RESULT_MARKER, recover, written_files
 from dslam.files.cells import header_names, plain_name
+from dslam.files.radio import is_survey
 from dslam.files.store import STORE
-from dslam.files.surveys import is_survey
 from dslam.files.text import read_head
 from dslam.files.workbooks import WORKBOOKS, write_sheets
 from dslam.logs import FORMATS, Format, phyphox
@@ -178,7 +178,7 @@ class Survey:
             found.namesakes.append(path)
         elif name and (head.strip() or path == found.root):
             self._table(name, path, folder, found)
-        elif path.name == STORE or (path.name == RECORDING_MARKER and b'"format_version"' in head):
+        elif path.name == STORE or (path.name.lower() == RECORDING_MARKER and b'"format_version"' in head):
             found.saved.append(folder)
         elif path.name == PLAN_INFO:
             found.plans.append(folder)

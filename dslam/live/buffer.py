@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from dslam.events.arrays import Floats
-from dslam.files.bounds import bound, possible
+from dslam.files.bounds import possible, within
 from dslam.files.tables import without_duplicates
 from dslam.recording import Recording
 from dslam.schema import LABELS, RAW_SENSORS, TABLES
@@ -101,10 +101,7 @@ def _is_plainly_sound(table: str, column: pl.Series, optional: bool) -> bool:
     """A quick look, which spares nearly all pieces the check row by row."""
     if nulls := column.null_count():
         return optional and nulls == column.len()
-    if column.dtype == pl.String:
-        return True
-    values, (low, high, _) = column.to_numpy(), bound(table, column.name)
-    return bool(low <= values.min() and values.max() <= (-1 if column.name == "rssi" else high))
+    return column.dtype == pl.String or bool(within(table, column).all())
 
 
 def recording_of(tables: Mapping[str, pl.DataFrame], **fields: Any) -> Recording:

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from dslam.files import values
 from dslam.files.cells import Cells
 from dslam.logs.sensor_logger_records import STANDARD_GRAVITY
 
@@ -97,7 +96,7 @@ def clock_seconds(cells: Cells, column: str) -> pl.Series | None:
     parts = text.str.extract_groups(rf"^(.*{CLOCK}):0?(\d{{1,3}})$").struct.unnest()
     text = (parts["1"] + "." + parts["2"].str.zfill(3)).fill_null(text).str.replace(",", ".", literal=True)
     timed = Cells(cells.frame.filter(rows).with_columns(text.alias(column)), cells.path)
-    if (seconds := values.dates(timed, column)) is None:
+    if (seconds := timed.dates(column)) is None:
         of_day = text.str.extract_groups(_TIME_OF_DAY).struct.unnest().cast(pl.Float64).to_numpy() @ [3600, 60, 1]
         timed.refuse(pl.Series(np.isnan(of_day)), column, ", which is no ISO date and no time such as 14:05:09.250")
         seconds = pl.Series(np.unwrap(of_day, period=12 * 3600))  # past midnight, or past noon on a 12-hour clock

@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 
 from dslam.errors import InputError
-from dslam.files import values
 from dslam.files.cells import Cells, header_names, read_cells
 from dslam.files.text import read_head
 from dslam.logs import columns
@@ -81,7 +80,7 @@ def _unit(kind: str, names: list[str], cells: Cells) -> str | None:
     """Empty where none is needed, and None if the values fit none."""
     if kind == "gps" or (kind == "t" and cells.frame[names[0]].str.contains(columns.CLOCK).any()):
         return ""
-    numbers = values.numbers(cells, names)
+    numbers = cells.numbers(names)
     if numbers[names[0]].null_count() == numbers.height:
         return None
     fitting = columns.units_that_fit(kind, numbers.to_numpy())

@@ -13,7 +13,7 @@ import polars as pl
 from jaxtyping import Bool
 
 from dslam.errors import InputError
-from dslam.files.bounds import NO_RSS, UNMEASURED, possible
+from dslam.files.bounds import measured, possible
 from dslam.files.limits import LimitError
 from dslam.files.order import clock_runs, in_time_order
 from dslam.files.tables import without_duplicates
@@ -99,8 +99,7 @@ class Log:
 
 
 def _good_rows(name: str, table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
-    if "rssi" in table.columns:
-        table = kept(table, ~np.isin(table["rssi"].to_numpy(), UNMEASURED), NO_RSS, skipped)
+    table = measured(table, skipped)
     table = kept(table, possible(name, table, TABLES[name].optional), DAMAGED, skipped)
     interval = np.diff(table["t"].to_numpy())
     if (interval > 0).all():

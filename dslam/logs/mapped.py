@@ -9,7 +9,6 @@ from typing import NamedTuple
 import polars as pl
 
 from dslam.errors import InputError
-from dslam.files import values
 from dslam.files.cells import LINE, Cells, header_names, read_cells
 from dslam.files.text import read_head
 from dslam.logs import columns
@@ -87,7 +86,7 @@ class Mapped:
         if "user" in cells.frame.columns and cells.frame["user"].n_unique() > 1:
             raise InputError("has several users, and a mapped table is one phone's: split it", path)
         clock = columns.clock_seconds(cells, time := layout["t"][0])
-        numbers = values.numbers(cells, [name for name in used if name != time or clock is None])
+        numbers = cells.numbers([name for name in used if name != time or clock is None])
         moving = bool(layout.keys() - {"t", "barometer", "gps"})  # only motion sensors have a usual rate
         t = self._in_our_units("t", numbers.select(time), cells, check=moving)["t"] if clock is None else clock
         for kind in (kind for kind in layout if kind != "t"):

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from dslam.errors import InputError
-from dslam.files import values
 from dslam.files.cells import LINE, header_names, read_cells
 from dslam.files.text import in_any_case, read_head
 from dslam.logs.columns import PARTS
@@ -92,7 +91,7 @@ def _read_set(path: Path, header: list[str], log: Log) -> None:
     layout = _layout(path, [name for name in cells.frame.columns if name != LINE])
     used = [time, *(name for columns in layout.values() for name in columns.values())]
     log.unread |= {name for name in cells.frame.columns if name not in (LINE, *used) and not _DERIVED.match(name)}
-    parsed = values.numbers(cells, used).fill_nan(None)  # what the app pads short columns with
+    parsed = cells.numbers(used).fill_nan(None)  # what the app pads short columns with
     for sensor, columns in layout.items():
         if sensor in log.tables:
             log.unread.add(f"a second {sensor} in {path.name}")
@@ -106,7 +105,7 @@ def _starts(export: Path) -> pl.DataFrame | None:
     if not (path := next(filter(Path.is_file, places), None)):
         return None
     cells = read_cells(path, ["event", "experiment time", "system time"], lenient=True)
-    times = values.numbers(cells, ["experiment time", "system time"])
+    times = cells.numbers(["experiment time", "system time"])
     events = cells.frame["event"].str.to_uppercase()
     # A START that was passed over would shift all its samples by the length of a pause.
     cells.refuse(~events.is_in(["START", "PAUSE", "CLEAR"]).fill_null(False), "event", ", not START or PAUSE")

@@ -10,7 +10,6 @@ from typing import Any
 import polars as pl
 
 from dslam.errors import InputError
-from dslam.files import values
 from dslam.files.cells import header_names, read_cells
 from dslam.files.text import parse_json, read_head, read_text
 from dslam.logs.log import DAMAGED, STALE, Log, kept, report_no_gravity
@@ -92,7 +91,7 @@ def _from_csv(path: Path, name: str, log: Log) -> pl.DataFrame:
     log.skipped[DAMAGED] += cells.damaged
     numeric = [theirs for ours, theirs in columns.items() if ours not in TEXT and theirs in cells.frame.columns]
     table = cells.frame.with_columns(seconds_elapsed=pl.lit(None, pl.Float64))
-    table = table.with_columns(values.numbers(cells, numeric)).select(**columns)
+    table = table.with_columns(cells.numbers(numeric)).select(**columns)
     # A spreadsheet rounds the nanoseconds to 1.67907E+18, and all samples would fall on one instant.
     rounded = cells.frame["time"].head(1).str.contains(r"(?i)^.{1,13}e\+?18$").any()
     if table["t"].n_unique() < (table.height if rounded else table["elapsed"].n_unique()) / 2:
@@ -107,8 +106,10 @@ def _from_json(path: Path, log: Log) -> tuple[Sensors, dict[str, Any]]:
         log.skipped[DAMAGED] += 1
     keys = ["sensor", "time", "seconds_elapsed", *_METADATA, *(k for c in COLUMNS.values() for k in c.values())]
     records = _records(data, dict.fromkeys(keys, pl.String), path)
+    records = records.with_columns(pl.col("sensor").str.strip_chars().replace("", None))
     names = {name: sensor_name(name) for name in records["sensor"].drop_nulls().unique()}
     log.unread |= names.keys()
+    log.skipped[DAMAGED] += records["sensor"].null_count()
     records = records.with_columns(pl.col("sensor").replace(names))
     sensors = {}
     for name, columns in COLUMNS.items():

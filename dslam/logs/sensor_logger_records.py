@@ -68,5 +68,6 @@ def _acceleration(sensors: Sensors, platform: str, standardised: bool, path: Pat
     else:
         return None
     if not platform:
-        raise InputError("its Metadata is missing, so the sign of acceleration (Android's or iOS's) is unknown", path)
+        cause = "its Metadata is missing or names no platform"
+        raise InputError(f"{cause}, so the sign of acceleration (Android's or iOS's) is unknown", path)
     return table.with_columns(pl.col("x", "y", "z") * ios_factor) if platform == "ios" and not standardised else table

@@ -68,9 +68,10 @@ def _read(path: Path, origin: Origin | None, scale: float) -> Plan:
     for file in files:
         if not (reader := READERS.get(file.name.lower()) or (READERS | READERS_OF_NAMED).get(file.suffix.lower())):
             raise InputError("is no plan: give GeoJSON, IMDF, an .osm file, or for a picture its ROS .yaml file", file)
+        before = len(left_out)
         found = [shape for shape in reader(file) if shape.geometry.length or shape.role == "door"]
         if all(shape.role == "door" or shape.floors == () for shape in found):
-            raise InputError(": ".join(["holds no room, corridor, wall or outline", *left_out[-1:]]), file)
+            raise InputError(": ".join(["holds no room, corridor, wall or outline", *left_out[before:][:1]]), file)
         if len(files) > 1 and all(shape.floors is None for shape in found):
             raise InputError("is one of several plans here and names no floor: give one file, or add floors", file)
         shapes += found

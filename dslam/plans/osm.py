@@ -7,14 +7,14 @@ from xml.etree import ElementTree
 import shapely
 
 from dslam.errors import InputError
-from dslam.files.text import read_bytes
+from dslam.files.text import read_text
 from dslam.plans.floor import Shape, leave_out
 from dslam.plans.geojson import Feature, tagged_role, tagged_shapes
 
 
 def read(path: Path) -> list[Shape]:
     """The nodes, ways and multipolygons that have indoor tags."""
-    text = read_bytes(path).lstrip()
+    text = read_text(path).decode(errors="replace").lstrip()  # an editor that recodes it leaves the declaration
     try:
         root = ElementTree.fromstring(text)
     except (ElementTree.ParseError, LookupError, ValueError) as error:

@@ -19,7 +19,7 @@ from dslam.estimators.method import Function, Method
 from dslam.events.regions import Regions
 from dslam.events.scene import Scene
 from dslam.events.walks import Walks, build_walks, frame_centre
-from dslam.files.bounds import NO_RSS, UNMEASURED
+from dslam.files.bounds import measured
 from dslam.files.params import describe
 from dslam.files.tracks import checked_tracks
 from dslam.model.params import Params
@@ -198,7 +198,10 @@ def plan_agreement(site: Site | None, walks: Walks) -> Agreement | None:
 def with_steps(recording: Recording, params: Params | str | PathLike[str] | None = None) -> Recording:
     """`dslam.convert`, and the plan turned and scaled as those steps show it to be drawn, unless that is known."""
     recording.check()
-    recording = measured(recording)
+    skipped = Counter(recording.skipped)
+    heard = {name: measured(table, skipped) for name, table in recording.tables().items()}
+    if skipped != Counter(recording.skipped):  # tables that were made in Python may hold such levels
+        recording = recording.replace(**heard, skipped=dict(skipped))
     if any(getattr(recording, name).height for name in RAW_SENSORS):
         from dslam.sensing import convert  # slow to import
 
@@ -211,15 +214,6 @@ def with_steps(recording: Recording, params: Params | str | PathLike[str] | None
         return recording
     log.warning("The plan %s. It is taken so; give those flags, or others, to say how it is drawn", drawn.advice)
     return in_site(recording, None, load_plan(site.plan, bearing=drawn.bearing, scale=drawn.scale))
-
-
-def measured(recording: Recording) -> Recording:
-    """Without the levels that stand for none, which tables that were made in Python may hold."""
-    for name, table in recording.tables().items():
-        if "rssi" in table.columns and (none := table["rssi"].is_in(UNMEASURED)).any():
-            skipped = Counter(recording.skipped) + Counter({NO_RSS: int(none.sum())})
-            recording = recording.replace(**{name: table.filter(~none)}, skipped=dict(skipped))
-    return recording
 
 
 def check_seed(seed: int) -> int:

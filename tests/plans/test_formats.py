@@ -97,6 +97,22 @@ def test_every_format_gives_the_same_floor(tmp_path, make):
     assert json.loads(json.dumps(plan.drawing()))[0]["floor"] == 1
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_an_editor_may_recode_osm_and_leave_its_declaration(tmp_path, encoding):
+    path = osm(tmp_path) / "a.osm"
+    clean = load_plan(path).drawing()
+    path.write_bytes(path.read_text().replace("<osm>", '<osm generator="Café">').encode(encoding))
+    assert load_plan(path).drawing() == clean
+
+
+def test_a_broken_level_is_named_and_not_the_units_on_it(tmp_path):
+    imdf(tmp_path)
+    path = tmp_path / "venue/level.geojson"
+    path.write_text(path.read_text().replace("[[[", "[[[null, ", 1))
+    with pytest.raises(InputError, match="feature 1 has no valid GeoJSON geometry"):
+        load_plan(path)
+
+
 def test_degrees_follow_the_origin_of_the_recording(tmp_path):
     plan = load_plan(general(tmp_path, degrees))
     assert plan.origin == pytest.approx(ORIGIN, abs=1e-7)
