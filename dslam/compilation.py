@@ -25,8 +25,6 @@ _CPU_OPTIONS = {
     # A library call pays for matrix products, but not for small sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-
-
 _GPU_OPTIONS = {"xla_gpu_deterministic_ops": True}  # or scatter-adds would sum in any order
 
 
@@ -43,9 +41,8 @@ def compiler_options(device: Any = None) -> dict[str, Any]:
             return False
         return True
 
-    return {
-        name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "") and is_known(name)
-    }
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in wanted.items() if name not in flags and is_known(name)}
 
 
 @contextmanager

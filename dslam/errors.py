@@ -30,7 +30,6 @@ def listing(items: list[str], most: int = 5, separator: str = ", ") -> str:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """JAX's error for that is no `MemoryError`."""
-    of_jax = type(error).__name__ == "JaxRuntimeError"
-    return isinstance(error, MemoryError) or (
-        of_jax and bool(re.search("(?i)RESOURCE_EXHAUSTED|out of memory", str(error)))
-    )
+    if type(error).__name__ == "JaxRuntimeError":
+        return bool(re.search("(?i)RESOURCE_EXHAUSTED|out of memory", str(error)))
+    return isinstance(error, MemoryError)

@@ -86,10 +86,8 @@ def _at_labels(recording: Recording, labels: pl.DataFrame) -> Recording:
         rows = rows.join_asof(near, on="t", by="user", strategy="nearest", tolerance=TICK, check_sortedness=False)
         kept = rows.filter(pl.col("is_near").is_not_null() | ~pl.col("user").is_in(labels["user"].unique().to_list()))
         if left := rows.height - kept.height:
-            cause = (
-                "%d %s rows of users with no steps are far in time from their labels, and left out: are steps missing?"
-            )
-            log.warning(cause, left, name)
+            cause = "are far in time from their labels, and left out: are steps missing?"
+            log.warning("%d %s rows of users with no steps %s", left, name, cause)
         recording = recording.replace(**{name: kept.drop("is_near")})
     return recording.replace(fixes=recording.fixes.vstack(labels))
 
@@ -124,9 +122,8 @@ def _with_walks(site: Site, recording: Recording, job: Job) -> Site:
     recording = recording.replace(site=site if site.plan or site.mapped.height or site.anchors.height else None)
     result = job.in_metres(recording)
     found = _extended(site, recording, result)
-    loose = sorted(
-        distinct(recording.steps["user"]) - distinct(recording.starts["user"]) - distinct(recording.fixes["user"])
-    )
+    tied = distinct(recording.starts["user"]) | distinct(recording.fixes["user"])
+    loose = sorted(distinct(recording.steps["user"]) - tied)
     for count in _PARTS if loose and frame_centre(recording) is not None and found.mapped.height else ():
         located = [
             job.in_metres(recording.of_users(part).replace(site=_extended(site, recording, result, part)), quiet=True)

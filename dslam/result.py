@@ -60,6 +60,5 @@ class Result:
 
     def __repr__(self) -> str:
         users = self.tracks["user"].n_unique()
-        return (
-            f"Result({self.run.get('method')}: {users} users, {self.tracks.height} rows, {self.anchors.height} anchors)"
-        )
+        sizes = f"{users} users, {self.tracks.height} rows, {self.anchors.height} anchors"
+        return f"Result({self.run.get('method')}: {sizes})"

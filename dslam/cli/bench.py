@@ -10,6 +10,7 @@ import os
 
 from dslam.cli import options, report
 from dslam.errors import InputError, checked
+from dslam.files.atomic import atomic_folder, check_output
 from dslam.simulation.scenario import Scenario
 
 EXAMPLES = """\
@@ -29,8 +30,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dslam.files.atomic import atomic_folder, check_output
-
     check_output(args.output, overwrite=args.overwrite)
     if not all(0 < count <= 65_536 for count in args.batches):
         raise InputError("a batch has from 1 to 65,536 runs")

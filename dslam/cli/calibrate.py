@@ -9,6 +9,7 @@ import argparse
 from pathlib import Path
 
 from dslam.cli import options, report
+from dslam.files.atomic import check_output
 
 EXAMPLES = """\
   dslam calibrate packets.csv -o radio
@@ -29,7 +30,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dslam.files.atomic import check_output
     from dslam.learning.calibration import calibrate
 
     check_output(args.output, overwrite=args.overwrite, inputs=args.inputs)

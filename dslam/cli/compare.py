@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dslam.cli import options, report
 from dslam.errors import InputError
+from dslam.files.atomic import check_output
 
 EXAMPLES = """\
   dslam compare mine.csv joint smooth --labels logs -o comparison
@@ -29,7 +30,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from dslam.evaluation.comparison import compare
-    from dslam.files.atomic import check_output
     from dslam.files.papers import rounded_rows
 
     given = [("", text) if Path(text).exists() or "=" not in text else text.split("=", 1) for text in args.tracks]

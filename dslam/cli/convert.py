@@ -8,7 +8,9 @@ and is quicker.
 
 import argparse
 
+import dslam
 from dslam.cli import options, report
+from dslam.files.atomic import RECORDING_MARKER, check_output
 
 EXAMPLES = """\
   dslam convert logs -o recording
@@ -30,9 +32,6 @@ def add_columns(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import dslam
-    from dslam.files.atomic import RECORDING_MARKER, check_output
-
     check_output(args.output, overwrite=args.overwrite, marker=RECORDING_MARKER, inputs=args.inputs)
     recording = dslam.load(*args.inputs, columns=args.columns)
     report.contents("Read", recording)
@@ -40,10 +39,9 @@ def run(args: argparse.Namespace) -> int:
     recording = dslam.convert(recording, params=args.params, **height)
     recording.save(args.output, overwrite=args.overwrite)
 
-    sightings = f"{recording.sightings.height:,} sightings{report.kinds(recording.sightings['kind'].to_list())}"
-    report.line(
-        "Found", f"{recording.steps.height:,} steps, {sightings}, {recording.floor_changes.height} floor changes"
-    )
+    sightings = f"{recording.sightings.height:,} sightings{report.kinds(recording.sightings['kind'])}"
+    changes = f"{recording.floor_changes.height} floor changes"
+    report.line("Found", f"{recording.steps.height:,} steps, {sightings}, {changes}")
     report.skipped(recording.skipped)
     report.wrote(args.output)
     if recording.steps.height:

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 
 import dslam
 from dslam.cli import collect_less_often, options, report
+from dslam.files.atomic import OTHER_MARKER, atomic_folder, check_output, json_text, read_marker
 
 if TYPE_CHECKING:
     from dslam.evaluation.scoring import Score
@@ -44,8 +45,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dslam.files.atomic import OTHER_MARKER, atomic_folder, check_output, json_text, read_marker
-
     again = read_marker(args.output).get("command") == _MARK["command"]
     check_output(args.output, overwrite=args.overwrite or again)
     log.info("Simulating the paper's testbed, and tracking it with five methods. The first run also compiles them.")

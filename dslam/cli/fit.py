@@ -8,9 +8,8 @@ measurements. The loss curve is drawn beside the parameter file. Ctrl-C keeps th
 import argparse
 import signal
 import textwrap
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -46,14 +45,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @contextmanager
 def _terminating_like_ctrl_c() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
+    with ExitStack() as stack:
+        with suppress(ValueError):  # not the main thread, which alone gets signals
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -93,9 +88,8 @@ def run(args: argparse.Namespace) -> int:
     if params.provenance.get("interrupted"):
         print(end="", flush=True)
         raise KeyboardInterrupt
-    report.suggest(
-        "track", args.inputs[0], "-o", "result", "--method", params.provenance["method"], "--params", args.output
-    )
+    method = params.provenance["method"]
+    report.suggest("track", args.inputs[0], "-o", "result", "--method", method, "--params", args.output)
     return 0
 
 
@@ -132,15 +126,10 @@ def _summarise(story: dict[str, Any]) -> None:
     _names("Frozen", story["frozen"])
     _names("Not told", story["left_at_default"])
     if posterior := story.get("posterior"):
-        rows = [
-            [
-                name,
-                *(f"{row[column]:.4g}" for column in ("median", "q05", "q95")),
-                f"{row['r_hat']:.2f}",
-                f"{row['ess']:.0f}",
-            ]
-            for name, row in posterior["parameters"].items()
-        ]
-        report.table([["posterior", "median", "5%", "95%", "R-hat", "effective samples"], *rows])
+        rows = [["posterior", "median", "5%", "95%", "R-hat", "effective samples"]]
+        for name, row in posterior["parameters"].items():
+            quantiles = (f"{row[column]:.4g}" for column in ("median", "q05", "q95"))
+            rows.append([name, *quantiles, f"{row['r_hat']:.2f}", f"{row['ess']:.0f}"])
+        report.table(rows)
         if devices := posterior["device_rss_offsets"]:
             report.line("Devices", f"the RSS offsets of {len(devices)} phones are in the parameter file")

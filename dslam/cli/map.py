@@ -7,11 +7,10 @@ standing scans serves too: a table with x, y and a column for each access point.
 """
 
 import argparse
-import logging
 
+import dslam
 from dslam.cli import options, report
-
-log = logging.getLogger(__name__)
+from dslam.files.atomic import SITE_MARKER, check_output
 
 EXAMPLES = """\
   dslam map logs -o mall --plan floor.geojson
@@ -32,18 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dslam.files.atomic import SITE_MARKER, check_output
-
     check_output(args.output, overwrite=args.overwrite, marker=SITE_MARKER, inputs=args.inputs)
 
-    import dslam
     from dslam.model.trails import TRAIL_SOURCES
 
-    log.info("Reading %s", ", ".join(map(str, args.inputs)))
-    recording = dslam.load(*args.inputs)
-    report.contents("Read", recording)
-    if args.floor_height is not None:
-        recording = dslam.convert(recording, params=args.params, floor_height=args.floor_height)
+    recording = options.read_inputs(args, args.params)
     given = {name: getattr(args, name) for name in ("site", "use_labels", "seed")} | {"plan": options.plan_of(args)}
     site = dslam.build_site(recording, args.params, **given)
     site.save(args.output, overwrite=args.overwrite)

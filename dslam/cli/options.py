@@ -1,10 +1,13 @@
 """Arguments that several commands share."""
 
 import argparse
+import logging
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import dslam
+from dslam.cli import report
 from dslam.errors import InputError
 from dslam.settings import CHOICES, Settings
 from dslam.shipped import shipped_names
@@ -31,6 +34,16 @@ _SETTINGS_HELP = {
 def add_inputs(parser: argparse.ArgumentParser) -> None:
     meaning = "a recording folder, a phone log, a folder of logs, an archive of any of them, or a saved anchors.csv"
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help=meaning)
+
+
+def read_inputs(args: argparse.Namespace, params: Any) -> Any:
+    """The recording, in steps already if `--floor-height` is to count its floors."""
+    logging.getLogger(__name__).info("Reading %s", ", ".join(map(str, args.inputs)))
+    recording = dslam.load(*args.inputs)
+    report.contents("Read", recording)
+    if args.floor_height is None:
+        return recording
+    return dslam.convert(recording, params=params, floor_height=args.floor_height)
 
 
 def add_output(parser: argparse.ArgumentParser, meaning: str, default: str | None = None) -> None:
@@ -66,8 +79,6 @@ def plan_of(args: argparse.Namespace) -> Any:
         return args.plan
     if args.plan is None:
         raise InputError("--plan-bearing and --plan-scale need --plan; a site keeps its own")
-    import dslam
-
     return dslam.load_plan(args.plan, bearing=args.plan_bearing, scale=args.plan_scale)
 
 

@@ -2,9 +2,11 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from dslam.files.atomic import MARKERS, RESULT_MARKER, written_files
 
 if TYPE_CHECKING:
     from dslam.evaluation.scoring import Score
@@ -22,7 +24,7 @@ def counts(numbers: Mapping[str, int]) -> str:
     return ", ".join(f"{number:,} {name}" for name, number in numbers.items() if number) or "nothing"
 
 
-def kinds(names: Sequence[str]) -> str:
+def kinds(names: Collection[str]) -> str:
     """As in " (2 door, 1 stairs)"."""
     return f" ({counts(dict(Counter(names).most_common(12)))})" if len(names) else ""
 
@@ -43,8 +45,6 @@ def skipped(reasons: Mapping[str, int]) -> None:
 
 
 def wrote(folder: Path) -> None:
-    from dslam.files.atomic import MARKERS, RESULT_MARKER, written_files
-
     files = [name for marker in MARKERS for name in written_files(folder, marker) or ()]
     files += [RESULT_MARKER] * (folder / RESULT_MARKER).is_file()
     names = sorted({"".join(name.partition("/")[:2]) for name in files})
@@ -63,12 +63,8 @@ def table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def score_table(heading: str, scores: Mapping[str, "Score"]) -> None:
-    rows = [
-        [name, *(f"{getattr(score, column):.2f}" for column in SCORE_COLUMNS), _percent(score.coverage95)]
-        for name, score in scores.items()
-    ]
-    table([[heading, *SCORE_COLUMNS, "in 95% ellipse"], *rows])
-
-
-def _percent(share: float | None) -> str:
-    return "-" if share is None else f"{share:.1%}"
+    rows = [[heading, *SCORE_COLUMNS, "in 95% ellipse"]]
+    for name, score in scores.items():
+        covered = "-" if score.coverage95 is None else f"{score.coverage95:.1%}"
+        rows.append([name, *(f"{getattr(score, column):.2f}" for column in SCORE_COLUMNS), covered])
+    table(rows)

@@ -13,7 +13,9 @@ import argparse
 import json
 from pathlib import Path
 
+import dslam
 from dslam.cli import options, report
+from dslam.files.atomic import atomic_folder, check_output
 
 EXAMPLES = """\
   dslam score result logs
@@ -27,24 +29,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="LABELLED_INPUT", help=meaning)
     options.add_window(parser)
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
-    parser.add_argument(
-        "--plots", type=Path, metavar="DIR", help="draw the error's CDF, course and calibration into this folder"
-    )
+    meaning = "draw the error's CDF, course and calibration into this folder"
+    parser.add_argument("--plots", type=Path, metavar="DIR", help=meaning)
     parser.add_argument("--overwrite", action="store_true", help="replace earlier plots in that folder")
 
 
 def run(args: argparse.Namespace) -> int:
-    import dslam
     from dslam.evaluation.scoring import MATCH_RADIUS
-    from dslam.files.atomic import atomic_folder, check_output
     from dslam.files.tracks import resolve_tracks
 
     if args.plots:
-        check_output(
-            args.plots,
-            overwrite=args.overwrite,
-            inputs=[args.result, *args.inputs] if args.result.is_file() else args.inputs,
-        )
+        inputs = [args.result, *args.inputs] if args.result.is_file() else args.inputs
+        check_output(args.plots, overwrite=args.overwrite, inputs=inputs)
     labelled = dslam.load(*args.inputs)
     result = resolve_tracks(args.result, set(labelled.truth["user"].unique()))
     score = dslam.score(result, labelled, window=args.window)

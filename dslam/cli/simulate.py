@@ -8,7 +8,9 @@ The folder also holds the floor plan, so it can be given to --plan.
 
 import argparse
 
+import dslam
 from dslam.cli import options, report
+from dslam.files.atomic import RECORDING_MARKER, atomic_folder, check_output
 from dslam.simulation.scenario import Scenario
 
 EXAMPLES = """\
@@ -39,8 +41,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import dslam
-    from dslam.files.atomic import RECORDING_MARKER, atomic_folder, check_output
     from dslam.simulation.scenes import default_truth
 
     check_output(args.output, overwrite=args.overwrite, marker=RECORDING_MARKER)

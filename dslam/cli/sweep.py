@@ -12,6 +12,7 @@ names for --vary and --set:
   true.bluetooth.noise    a true parameter of the simulator"""
 
 import argparse
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -36,10 +37,8 @@ _MOST_SHOWN = 40
 
 def _value(text: str) -> Any:
     for kind in int, float:
-        try:
+        with suppress(ValueError):
             return kind(text)
-        except ValueError:
-            continue
     return {"true": True, "false": False}.get(text.lower(), text)
 
 

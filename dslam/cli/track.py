@@ -20,9 +20,11 @@ import logging
 from importlib import import_module
 from threading import Thread
 
+import dslam
 from dslam import estimators
 from dslam.cli import options, report
 from dslam.errors import listing
+from dslam.files.atomic import RESULT_MARKER, atomic_folder, check_output
 
 log = logging.getLogger(__name__)
 
@@ -50,25 +52,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dslam.files.atomic import RESULT_MARKER, atomic_folder, check_output
-
     settings = options.settings_of(args)
     check_output(args.output, overwrite=args.overwrite, marker=RESULT_MARKER, inputs=args.inputs)
 
-    import dslam
     from dslam.tracking.job import check_seed
 
     check_seed(args.seed)
     params = None if args.params is None else dslam.Params.load(args.params)
-    log.info("Reading %s", ", ".join(map(str, args.inputs)))
-    recording = dslam.load(*args.inputs)
-    report.contents("Read", recording)
-    if args.floor_height is not None:
-        recording = dslam.convert(recording, params=params, floor_height=args.floor_height)
+    recording = options.read_inputs(args, params)
     Thread(target=import_module, args=["dslam.plots.canvas"]).start()  # matplotlib loads while XLA works
-    result = dslam.track(
-        recording, params, args.method, args.seed, site=args.site, plan=options.plan_of(args), settings=settings
-    )
+    plan = options.plan_of(args)
+    result = dslam.track(recording, params, args.method, args.seed, site=args.site, plan=plan, settings=settings)
 
     if args.animate:
         from dslam.plots.animation import draw_animation
@@ -79,9 +73,8 @@ def run(args: argparse.Namespace) -> int:
     else:
         result.save(args.output, overwrite=args.overwrite, exports=args.export)
 
-    walkers = result.tracks.filter(result.tracks["user"].is_duplicated() | ("standing scans" in result.run["used"]))[
-        "user"
-    ].unique()
+    tracked = result.tracks["user"]
+    walkers = tracked.filter(tracked.is_duplicated() | ("standing scans" in result.run["used"])).unique()
     if still := sorted(report.users_of(recording) - set(walkers)):
         log.warning("%d user(s) have no steps to track: %s", len(still), listing(still))
     if unplaced := result.unplaced:
@@ -90,9 +83,7 @@ def run(args: argparse.Namespace) -> int:
     report.skipped(result.run["skipped"])
     floors = result.tracks["floor"].n_unique()
     found = f"{result.tracks['user'].n_unique():,} track(s)" + (f" on {floors} floors" if floors > 1 else "")
-    report.line(
-        "Found", f"{found}, {result.anchors.height:,} anchor(s){report.kinds(result.anchors['kind'].to_list())}"
-    )
+    report.line("Found", f"{found}, {result.anchors.height:,} anchor(s){report.kinds(result.anchors['kind'])}")
     report.wrote(args.output)
     if recording.truth.height > recording.truth["user"].n_unique():
         report.suggest("score", args.output, *args.inputs)

@@ -10,12 +10,11 @@ import argparse
 from pathlib import Path
 
 from dslam.cli import options, report
+from dslam.files.atomic import check_output
 
 EXAMPLES = """\
   dslam verify
   dslam verify -o checks --trials 20000"""
-
-FAILED = 1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +26,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dslam.files.atomic import check_output
     from dslam.verification import verify
 
     if args.output:
@@ -43,4 +41,4 @@ def run(args: argparse.Namespace) -> int:
     if args.output:
         found.save(args.output, overwrite=args.overwrite)
         report.wrote(args.output)
-    return 0 if found.passed else FAILED
+    return int(not found.passed)

@@ -73,7 +73,7 @@ class Unpacker:
     def unpack(self, archive: Path, folder: Path) -> Path:
         """Unpack into the empty `folder`. Give the folder, or the one file, that stands for the archive."""
         root = folder / bare_name(archive)
-        links = self._links = []
+        self._links = []
         try:
             self._ceiling = self._bytes + self.allowance(archive)
             start = read_bytes(archive, 8)
@@ -90,7 +90,7 @@ class Unpacker:
         except (*_DAMAGE, OSError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"the archive is damaged, cut off or cannot be unpacked: {cause}", archive) from error
-        if links:
+        if links := self._links:
             logger.warning("%s: left out %d link(s) or device(s), first %.200r", archive.name, len(links), links[0])
         return root
 
@@ -125,9 +125,8 @@ class Unpacker:
                 with suppress(UnicodeError):  # many tools write UTF-8 names without the flag that says so
                     member.filename = member.filename.encode("utf-8" if member.flag_bits & 0x800 else "cp437").decode()
                 member.filename = member.filename.replace("\\", "/")
-                if self._admit(
-                    member.filename, member.file_size, not stat.S_ISLNK(member.external_attr >> 16), archive
-                ):
+                is_plain = not stat.S_ISLNK(member.external_attr >> 16)
+                if self._admit(member.filename, member.file_size, is_plain, archive):
                     source.extract(member, root)
 
     def _admit(self, name: str, size: int, is_plain: bool, archive: Path) -> bool:

@@ -44,7 +44,6 @@ def atomic_file(path: PathLike) -> Iterator[Path]:
 
 
 def write_file(path: PathLike, content: str | bytes) -> None:
-    """Replace `path` by `content` in one step."""
     with atomic_file(path) as staged:
         staged.write_bytes(content.encode() if isinstance(content, str) else content)
 

@@ -21,6 +21,5 @@ def save_draws(draws: Mapping[str, np.ndarray], diverging: np.ndarray, path: str
                     if axis not in group.dimensions:
                         group.dimensions[axis] = size
                         group.create_variable(axis, (axis,), data=np.arange(size))
-                group.create_variable(key, axes, data=array).attrs.update(
-                    {"dtype": "bool"} if key == "diverging" else {}
-                )
+                group.create_variable(key, axes, data=array)
+        file["sample_stats/diverging"].attrs["dtype"] = "bool"

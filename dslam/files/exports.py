@@ -26,13 +26,12 @@ def write_tum(result: Result, folder: Path) -> None:
     """tum/USER.tum with lines of `t x y z qx qy qz qw`. A pose faces along the step that led to it, and z is 0."""
     (folder / "tum").mkdir()
     taken: set[str] = set()
-    for user, track in _tracks(result):
+    for (user,), track in result.tracks.sort("user", "t", maintain_order=True).group_by("user", maintain_order=True):
         dx, dy = pl.col("x").diff(), pl.col("y").diff()
         yaw = pl.when((dx != 0) | (dy != 0)).then(pl.arctan2(dy, dx)).forward_fill().backward_fill().fill_null(0.0)
         poses = track.select("t", "x", "y", z=0.0, qx=0.0, qy=0.0, qz=(yaw / 2).sin(), qw=(yaw / 2).cos())
-        poses.write_csv(
-            folder / "tum" / _file_name(user, taken), separator=" ", include_header=False, float_precision=6
-        )
+        path = folder / "tum" / _file_name(user, taken)
+        poses.write_csv(path, separator=" ", include_header=False, float_precision=6)
 
 
 def write_geojson(result: Result, folder: Path) -> None:
@@ -46,7 +45,7 @@ def write_geojson(result: Result, folder: Path) -> None:
         return np.column_stack(to_geographic(table["x"], table["y"], result.origin)[::-1]).round(9).tolist()
 
     features = []
-    for user, track in _tracks(result):
+    for (user,), track in result.tracks.sort("user", "t", maintain_order=True).group_by("user", maintain_order=True):
         line = positions(track)
         about = {"user": user, "t": track["t"].to_list(), "floor": track["floor"].to_list()}
         features.append(_feature("LineString", line, about) if len(line) > 1 else _feature("Point", line[0], about))
@@ -57,11 +56,6 @@ def write_geojson(result: Result, folder: Path) -> None:
 
 
 EXPORTS: dict[str, Callable[[Result, Path], None]] = {"tum": write_tum, "geojson": write_geojson}
-
-
-def _tracks(result: Result) -> list[tuple[str, pl.DataFrame]]:
-    ordered = result.tracks.sort("user", "t", maintain_order=True)
-    return [(track["user"][0], track) for track in ordered.partition_by("user", maintain_order=True)]
 
 
 def _feature(shape: str, coordinates: Any, properties: dict[str, Any]) -> dict[str, Any]:

@@ -20,9 +20,8 @@ class LimitError(InputError):
 
 def check_bytes(size: int, limit: int, what: str, path: str | Path) -> None:
     if size > limit:
-        raise LimitError(
-            f"{what} is too large: {size / 2**20:,.0f} MiB, and the limit is {limit / 2**20:,.0f} MiB", path
-        )
+        sizes = f"{size / 2**20:,.0f} MiB, and the limit is {limit / 2**20:,.0f} MiB"
+        raise LimitError(f"{what} is too large: {sizes}", path)
 
 
 def check_count(count: int, path: str | Path) -> None:

@@ -75,9 +75,8 @@ def save_params(params: Params, path: str | PathLike[str], *, overwrite: bool = 
     check_target(path, overwrite=overwrite)
     check_params(params)
     content = describe(params)
-    lines = [
-        f'    "{name}": {json.dumps(entry, ensure_ascii=False)}' for name, entry in content.pop("parameters").items()
-    ]
+    entries = content.pop("parameters")
+    lines = [f'    "{name}": {json.dumps(entry, ensure_ascii=False)}' for name, entry in entries.items()]
     head = json.dumps(content, indent=2, ensure_ascii=False).removesuffix("\n}")
     write_file(path, head + ',\n  "parameters": {\n' + ",\n".join(lines) + "\n  }\n}\n")  # a parameter a line
 
@@ -123,15 +122,12 @@ def from_description(content: Any) -> Params:
     check_params(params)
     if version < 3:  # a site's scans were matched to their nearest neighbours, and had other scores
         both = zip(defaults.entries(), params.entries(), strict=True)
-        by_source = {new.name: new.value.at[0].set(old.value[0]) for new, old in both if _is_by_source(new)}
+        in_site = [(new, old) for new, old in both if new.name.startswith("site.") and new.value.shape == (3,)]
+        by_source = {new.name: new.value.at[0].set(old.value[0]) for new, old in in_site}
         params = params.replace(by_source)
         if earlier := {name: given[name] for name in by_source if name in given}:
             provenance = provenance | {"superseded": earlier}
     return dataclasses.replace(params, provenance=provenance, odometry=odometry)
-
-
-def _is_by_source(entry: Entry) -> bool:
-    return entry.name.startswith("site.") and entry.value.shape == (3,)
 
 
 def _from_version_1(given: dict[str, Any]) -> dict[str, Any]:

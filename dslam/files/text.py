@@ -85,7 +85,6 @@ def format_version(content: Mapping[str, Any], newest: int, path: Path | None = 
         found = "it is missing" if given is None else f"it is {given!r:.40}"
         raise InputError(f"has no valid format_version: {found}, and must be a whole number such as {newest}", path)
     if (version := int(whole[1])) > newest:
-        raise InputError(
-            f"has format version {version}, newer than the {newest} that this dslam reads: upgrade dslam", path
-        )
+        cause = f"has format version {version}, newer than the {newest} that this dslam reads: upgrade dslam"
+        raise InputError(cause, path)
     return version

@@ -1,8 +1,9 @@
-"""From paths to a recording."""
+"""From paths to a recording. What an input holds and is not read is told, each thing once."""
 
 import filecmp
 import logging
 import os
+import shlex
 import unicodedata
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -19,14 +20,15 @@ from dslam.files.merging import merge
 from dslam.files.radio import read_survey
 from dslam.files.recordings import read_recording
 from dslam.files.units import check_clocks
-from dslam.inputs.notices import mapping_advice, nothing_in, report_files, report_logs
 from dslam.inputs.survey import WALKING, Contents, Survey, surveying
-from dslam.logs import Format
+from dslam.logs import FORMATS, Format
 from dslam.logs.competition import read_floor_plan
-from dslam.logs.log import Log
+from dslam.logs.guessing import guess_mapping
+from dslam.logs.log import DAMAGED, Log
 from dslam.logs.mapped import Mapped
 from dslam.progress import progress
 from dslam.recording import Recording
+from dslam.schema import TABLES
 
 logger = logging.getLogger(__name__)
 
@@ -49,12 +51,12 @@ def load(path: PathLike, *more_paths: PathLike, columns: str | None = None) -> R
         inputs = [survey.contents(given) for given in paths]
         if mapped and not mapped.files:
             cause = "no table has the mapping's column for t and those of a sensor"
-            raise InputError(cause + mapping_advice(inputs, survey), paths[0])
+            raise InputError(cause + _mapping_advice(inputs, survey), paths[0])
         for contents in inputs:
             if len(folders := _recordings(contents)) > 1:
                 names = listing([_within(contents, folder, survey) for folder in folders])
                 raise InputError(f"holds {len(folders)} separate recordings ({names}): give one of them", contents.root)
-        return _read(inputs, survey, _name(paths[0]))
+        return _read(inputs, survey, bare_name(paths[0].resolve()))
 
 
 def load_each(*paths: PathLike) -> list[Recording]:
@@ -65,7 +67,7 @@ def load_each(*paths: PathLike) -> list[Recording]:
             contents = survey.contents(path)
             folders = _recordings(contents) if len(contents.plans) < 2 else contents.plans
             if len(folders) < 2:
-                recordings.append(_read([contents], survey, _name(path)))
+                recordings.append(_read([contents], survey, bare_name(path.resolve())))
                 continue
             if outside := [log.name for log in contents.logs if not any(map(log.is_relative_to, folders))]:
                 logger.warning("Left out, as they belong to none of the recordings in %s: %s", path, listing(outside))
@@ -73,13 +75,9 @@ def load_each(*paths: PathLike) -> list[Recording]:
     return recordings
 
 
-def _name(path: Path) -> str:
-    return bare_name(path.resolve())
-
-
 def _within(contents: Contents, folder: Path, survey: Survey) -> str:
     inner = survey.shown(folder).relative_to(survey.shown(contents.root))
-    return inner.as_posix() if inner.name else _name(survey.shown(folder))
+    return inner.as_posix() if inner.name else bare_name(survey.shown(folder).resolve())
 
 
 def _recordings(contents: Contents) -> list[Path]:
@@ -104,7 +102,7 @@ def _part(contents: Contents, folder: Path) -> Contents:
 def _read(inputs: list[Contents], survey: Survey, name: str) -> Recording:
     for contents in inputs:
         if not (contents.logs or contents.tables or contents.saved or contents.surveys):
-            raise nothing_in(contents, survey)
+            raise _nothing_in(contents, survey)
     parts = []
     by_file = dict[Path, pl.DataFrame]()
     for contents in inputs:
@@ -125,8 +123,11 @@ def _read(inputs: list[Contents], survey: Survey, name: str) -> Recording:
     unreadable += [error for contents in inputs for error in contents.unreadable]
     unreadable += [error for log in about.values() for error in log.unreadable]
     unknown = [path for contents in inputs for path in contents.unknown]
-    report_files(unreadable, inputs, survey)
-    report_logs(about, {path.name for c in inputs for path in c.others if path.parent in c.logs})
+    if unreadable:
+        logger.warning("Skipped as unreadable: %s", listing([str(survey.reworded(e)) for e in unreadable], 10, "; "))
+    if names := list(dict.fromkeys(survey.shown(path).name for path in unknown)):
+        logger.warning("Skipped, as no known table or log: %s%s", listing(names, 30), _mapping_advice(inputs, survey))
+    _report_logs(about, {path.name for c in inputs for path in c.others if path.parent in c.logs})
 
     plans = [folder for contents in inputs for folder in contents.plans]
     if len(plans) > 1:
@@ -200,13 +201,49 @@ def _read_logs(
         except pl.exceptions.PolarsError as error:
             return InputError(f"is damaged, and cannot be parsed ({str(error).splitlines()[0]})", path)
 
-    pool = ThreadPoolExecutor(_READERS)
-    try:
+    with ThreadPoolExecutor(_READERS) as pool:
         outcomes = list(progress(pool.map(read, logs), "Reading logs", len(logs)))
-    finally:
-        pool.shutdown(cancel_futures=True)
     good = [outcome for outcome in outcomes if not isinstance(outcome, InputError)]
     if len(sites := {log.site for _, log in good if log.site}) > 1:
         raise InputError(f"the logs are from {len(sites)} buildings, which share no frame: give one at a time", root)
     bad = [outcome for outcome in outcomes if isinstance(outcome, InputError)]
     return [recording for recording, _ in good], {recording.name: log for recording, log in good}, bad
+
+
+def _nothing_in(contents: Contents, survey: Survey) -> InputError:
+    if not (advice := _mapping_advice([contents], survey)) and contents.unreadable:
+        return contents.unreadable[0]
+    cause = "holds no recording and no phone log" if contents.root.is_dir() else "is no known table or phone log"
+    if contents.unknown and contents.root.is_dir():
+        cause += f" (not recognised: {listing([path.name for path in contents.unknown])})"
+    expected = f"CSV or Excel tables named {', '.join(list(TABLES)[:3])} and so on"
+    advice = advice or f". dslam reads {expected}, logs of {', '.join(FORMATS)}, and others by `convert --columns`"
+    return InputError(cause + advice, contents.root)
+
+
+def _mapping_advice(inputs: list[Contents], survey: Survey) -> str:
+    """The end of a message, if the inputs have unknown tables with sensor-like columns."""
+    for contents in inputs:
+        if mapping := guess_mapping([path for path in contents.unknown if path.parent not in contents.logs]):
+            words = ["dslam", "convert", str(survey.shown(contents.root)), "-o", "recording", "--columns", mapping]
+            return f". It has columns like a phone's sensors. Check this mapping, and try:\n  {shlex.join(words)}"
+    return ""
+
+
+def _report_logs(logs: dict[str, Log], others: set[str]) -> None:
+    """Name what the users' logs hold and is not read. `others` are the files of their exports that are no tables."""
+    if damaged := {user: log.skipped[DAMAGED] for user, log in logs.items() if log.skipped[DAMAGED]}:
+        logger.warning("Left out %d %s, in %s", sum(damaged.values()), DAMAGED, listing(list(damaged)))
+    if unread := others.union(*(log.unread - log.spare for log in logs.values())):
+        logger.warning("In the logs, but not read: %s", listing(sorted(unread), 40))
+    if spare := set().union(*(log.spare for log in logs.values())):
+        logger.info("Not needed, as these sensors were read in another form: %s", ", ".join(sorted(spare)))
+
+    floors = defaultdict(list)
+    for name, number in sorted({log.floor for log in logs.values() if log.floor}):
+        floors[number].append(name)
+    if unknown := floors.pop(None, None):
+        logger.warning("Unknown FloorName %s: these logs have no floor, and count as floor 0", listing(unknown))
+    for number, names in floors.items():
+        if len(names) > 1:
+            logger.warning("FloorName %s all mean floor %d: if they differ, give one at a time", listing(names), number)

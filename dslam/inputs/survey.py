@@ -69,7 +69,7 @@ class Survey:
         depth = 0
         while root.is_file() and is_archive(root):
             root = self._unpack(root, depth)
-            depth = depth + 1
+            depth += 1
         if root.is_file() and root.suffix.lower() in WORKBOOKS:
             root = self._sheets(root)
         found = Contents(root)
@@ -204,9 +204,8 @@ class Survey:
             head = read_head(path)
             keyed = _columns_of(name, head) & {"user", "t", "kind"}
             timed = any(column.startswith("time") for names in header_names(head) for column in names)
-            if path.parent in found.logs or (
-                "user" not in keyed and not walks and name in RAW_SENSORS and guess_mapping([path])
-            ):
+            of_a_logger = "user" not in keyed and not walks and name in RAW_SENSORS
+            if path.parent in found.logs or (of_a_logger and guess_mapping([path])):
                 found.unknown.append(path)
             elif not keyed and (found.logs or (walks and timed)):
                 columns = ", ".join(TABLES[name].required)

@@ -22,11 +22,8 @@ UNITS = {  # ours first, and the factors that lead to it
     "barometer": {"hPa": 1.0, "kPa": 10.0, "Pa": 0.01},
     "gps": {"deg": 1.0},
 }
-PARTS = dict.fromkeys(UNITS, ("x", "y", "z")) | {
-    "t": ("t",),
-    "barometer": ("pressure",),
-    "gps": ("lat", "lon", "accuracy"),
-}
+PARTS: dict[str, tuple[str, ...]] = dict.fromkeys(UNITS, ("x", "y", "z"))
+PARTS |= {"t": ("t",), "barometer": ("pressure",), "gps": ("lat", "lon", "accuracy")}
 _USUAL = {  # the range of `_size` for a phone, in our units
     "t": (2e-4, 1.9),
     "accelerometer": (6, 25),
@@ -64,7 +61,6 @@ def unit_named(kind: str, text: str) -> str | None:
 
 
 def unit_in_header(kind: str, name: str) -> str | None:
-    """The unit that a column gives in brackets."""
     return next(filter(None, (unit_named(kind, text) for text in _BRACKETS.findall(name))), None)
 
 

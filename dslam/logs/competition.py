@@ -12,7 +12,7 @@ import polars as pl
 from dslam.errors import InputError
 from dslam.files.text import read_bytes, read_json, read_text
 from dslam.logs.lines import Lines, broken_at
-from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, kept, with_scalar_part
+from dslam.logs.log import CACHED, DAMAGED, UNKNOWN, Log, kept
 from dslam.recording import FloorPlan
 
 logger = logging.getLogger(__name__)
@@ -67,7 +67,6 @@ def read(path: Path) -> Log:
         tables[name] = kept(table, np.abs(table["t"].to_numpy() - usual) < _SAME_CLOCK_SECONDS, DAMAGED, skipped)
     floor = floor_number(floor_name := header.get("FloorName", "").strip())
     tables["truth"] = tables["truth"].with_columns(floor=pl.lit(floor, pl.Int32), sigma=WAYPOINT_SIGMA)
-    tables["orientation"] = with_scalar_part(tables["orientation"])
     tables["wifi"] = _fresh_readings(tables["wifi"], skipped)
     return Log(tables, skipped, header.get("SiteID"), (floor_name, floor) if floor_name else None, unread, spare)
 

@@ -18,18 +18,7 @@ from dslam.files.order import in_time_order
 from dslam.files.tables import without_duplicates
 from dslam.files.text import read_bytes, read_text
 from dslam.logs.lines import Lines, broken_at
-from dslam.logs.log import (
-    CACHED,
-    DAMAGED,
-    REPEATED,
-    STALE,
-    STALE_SECONDS,
-    UNKNOWN,
-    Log,
-    in_scans,
-    kept,
-    with_scalar_part,
-)
+from dslam.logs.log import CACHED, DAMAGED, REPEATED, STALE, STALE_SECONDS, UNKNOWN, Log, in_scans, kept
 
 logger = logging.getLogger(__name__)
 
@@ -82,10 +71,9 @@ def read(path: Path) -> Log:
         logger.warning("%s has neither a readable creation date nor a GPS fix: its clock starts at 0", path.name)
 
     tables |= {name: _evenly_timed(table, skipped) for name, table in tables.items() if "sensor_t" in table.columns}
-    tables["orientation"] = with_scalar_part(tables["orientation"])
     tables["wifi"] = _fresh_readings(tables["wifi"], skipped)
-    fixes = tables["gps"].unique(("fix_t", "lat", "lon", "accuracy"), keep="first", maintain_order=True)
-    skipped["repeated GPS fixes"] += tables["gps"].height - fixes.height
+    is_new = tables["gps"].select(pl.struct(pl.exclude("t")).is_first_distinct()).to_series().to_numpy()
+    fixes = kept(tables["gps"], is_new, "repeated GPS fixes", skipped)
     tables["gps"] = kept(fixes, ~_is_stale(fixes), STALE, skipped).drop("fix_t")
     # A mark made without a map has the position 0, 0.
     placed = (tables["truth"]["lat"].to_numpy() != 0) | (tables["truth"]["lon"].to_numpy() != 0)

@@ -13,11 +13,9 @@ from dslam.logs.log import DAMAGED, Log
 
 _VECTORS = {"accelerometer": "Accel", "gyroscope": "Gyro", "magnetometer": "Mag"}
 _AXES = {"x": 3, "y": 4, "z": 5}  # places in the line; an uncalibrated sensor's bias follows
+_FIX = {"t": "unixtimemillis|.*timeinms", "lat": "latitude.*", "lon": "longitude.*", "accuracy": "accur.*"}
 _NAMED = {  # these have moved between versions, so the header gives their places
-    "gps": (
-        "Fix",
-        {"t": "unixtimemillis|.*timeinms", "lat": "latitude.*", "lon": "longitude.*", "accuracy": "accur.*"},
-    ),
+    "gps": ("Fix", _FIX),
     "barometer": ("Pressure", {"t": "utctimemillis", "pressure": "pressurehpa"}),
 }
 _PROVIDERS = ("GPS", "FLP", "FUSED")  # the first that the log has; a network's guess says nothing of entrances

@@ -15,15 +15,11 @@ class Lines:
         if (last := data.rfind(separator.encode())) > data.rfind(b"\n"):
             end = last + 1  # the last field may be cut short: its record counts as whole only if it can do without
         text = b"".join([separator.join(schema).encode(), b"\n", memoryview(data)[:end], b"\n"])
-
-        def split(text: bytes) -> pl.DataFrame:
-            lines = pl.scan_csv(text, separator=separator, schema=schema, quote_char=None, truncate_ragged_lines=True)
-            return lines.select(wanted).collect(engine="in-memory")
-
-        try:
-            self._fields = split(text)
-        except pl.exceptions.ComputeError:  # a network's name in some code page; mending all logs would cost a third
-            self._fields = split(text.decode(errors="replace").encode())
+        # A network's name may be in any code page.
+        lines = pl.scan_csv(
+            text, separator=separator, schema=schema, quote_char=None, truncate_ragged_lines=True, encoding="utf8-lossy"
+        )
+        self._fields = lines.select(wanted).collect(engine="in-memory")
 
     def __getitem__(self, place: int) -> pl.Series:
         return self._fields[str(place)]

@@ -99,6 +99,8 @@ class Log:
 
 
 def _good_rows(name: str, table: pl.DataFrame, skipped: Counter[str]) -> pl.DataFrame:
+    if name == "orientation" and "w" not in table.columns:
+        table = _with_scalar_part(table)
     table = measured(table, skipped)
     table = kept(table, possible(name, table, TABLES[name].optional), DAMAGED, skipped)
     interval = np.diff(table["t"].to_numpy())
@@ -130,7 +132,7 @@ def kept(table: pl.DataFrame, keep: Bool[np.ndarray, " rows"], reason: str, skip
     return table if keep.all() else table.filter(keep)
 
 
-def with_scalar_part(rotation: pl.DataFrame) -> pl.DataFrame:
+def _with_scalar_part(rotation: pl.DataFrame) -> pl.DataFrame:
     """Android's rotation vector is the x, y and z of a unit quaternion whose w is not negative."""
     with np.errstate(over="ignore"):
         rest = 1 - sum(rotation[axis].to_numpy() ** 2 for axis in "xyz")

@@ -51,9 +51,7 @@ def read(path: Path) -> Log:
     sensors = {name: table for name, table in sensors.items() if table.height}
     platform, standardised = (str(metadata.get(key) or "").strip().lower() for key in _METADATA)
     if platform not in ("android", "ios", ""):
-        raise InputError(
-            f"its Metadata has the platform {platform!r}, and the signs are known for android and ios", path
-        )
+        raise InputError(f"its Metadata has the platform {platform!r}, and must have android or ios", path)
     log.tables = tables_of(sensors, platform, standardised == "true", path)
     if "accelerometer" in sensors and "accelerometer" not in log.tables:
         report_no_gravity(log.tables, path, "record Gravity too")

@@ -49,7 +49,6 @@ class Floor(NamedTuple):
         return bool(shapely.dwithin(self.doors, self.outline.boundary, 0.01))
 
     def transformed(self, move: Callable[[np.ndarray], np.ndarray]) -> "Floor":
-        """The floor with every point moved."""
         return Floor(*(shapely.transform(part, move) for part in self))
 
     def coordinates(self) -> dict[str, list[Any]]:

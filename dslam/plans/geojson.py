@@ -69,9 +69,8 @@ def tagged_shapes(features: list[Feature]) -> list[Shape]:
         if (role := tagged_role(feature.properties, is_point=not feature.geometry.length))
     ]
     doors = [shape for shape in shapes if shape.role == "door"]
-    others = [
-        shape._replace(floors=(0,)) if shape.floors is None else shape for shape in shapes if shape.role != "door"
-    ]
+    others = [shape for shape in shapes if shape.role != "door"]
+    others = [shape._replace(floors=(0,)) if shape.floors is None else shape for shape in others]
     at_corner = defaultdict[tuple, set[int]](set)
     for shape in others if any(door.floors is None for door in doors) else ():
         for corner in shapely.get_coordinates(shape.geometry).tolist():

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from dslam.errors import InputError, checked
+from dslam.errors import InputError, checked, listing
 from dslam.files.archives import unpacked
 from dslam.files.text import in_any_case, read_head
 from dslam.geo import Origin, to_local
@@ -77,11 +77,7 @@ def _read(path: Path, origin: Origin | None, scale: float) -> Plan:
         shapes += found
     plan = _in_metres(shapes, origin, scale, path)
     if left_out:
-        log.warning(
-            "%s: left out, as %s",
-            path.name,
-            "; ".join(left_out[:10] + [f"{len(left_out) - 10} more"] * (len(left_out) > 10)),
-        )
+        log.warning("%s: left out, as %s", path.name, listing(left_out, 10, "; "))
     return plan
 
 
@@ -95,18 +91,13 @@ def _files_in(folder: Path) -> list[Path]:
     raise InputError(f"holds no plan: none of {', '.join(READERS)}", folder)
 
 
-def _reaches(geometry: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, float]:
-    """How far each shape reaches from the middle of those that are `counted`, and how far most of those do."""
-    bounds = shapely.bounds(geometry).reshape(-1, 2, 2)
-    middle = np.quantile(bounds[counted].mean(1), 0.5, axis=0, method="lower")
-    reach = np.abs(bounds - middle).max((1, 2))
-    return reach, np.quantile(reach[counted], 0.5, method="lower")
-
-
 def _in_metres(shapes: list[Shape], origin: Origin | None, scale: float, path: Path) -> Plan:
     geometry = np.array([shape.geometry for shape in shapes])
     counted = np.array([shape.role != "door" for shape in shapes])
-    reach, usual = _reaches(geometry, counted)
+    bounds = shapely.bounds(geometry).reshape(-1, 2, 2)
+    middle = np.quantile(bounds[counted].mean(1), 0.5, axis=0, method="lower")
+    reach = np.abs(bounds - middle).max((1, 2))
+    usual = np.quantile(reach[counted], 0.5, method="lower")
     in_degrees = usual < _NARROWEST_METRES / 4 / max(scale, 1)
     unit = _DEGREE if in_degrees else scale
     if (strays := reach * unit > max(_WIDEST_METRES, 10 * usual * unit)).any():
@@ -130,8 +121,6 @@ def _in_metres(shapes: list[Shape], origin: Origin | None, scale: float, path: P
     floors = {n: assemble((role, part) for role, part, on in placed if on is None or n in on) for n in numbers}
     plan = Plan(floors, origin, scale=scale)
     if not (span := np.ptp(np.reshape(plan.bounds, (2, 2)), axis=0).max()) <= _WIDEST_METRES:
-        raise InputError(
-            f"spans {span:,.0f} m, and the limit is {_WIDEST_METRES:,.0f}: give one venue, or --plan-scale",
-            path,
-        )
+        cause = f"spans {span:,.0f} m, and the limit is {_WIDEST_METRES:,.0f}: give one venue, or --plan-scale"
+        raise InputError(cause, path)
     return plan

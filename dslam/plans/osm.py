@@ -32,9 +32,8 @@ def read(path: Path) -> list[Shape]:
             return shapely.Point(_place(element))
         if element.tag == "relation":
             ways = (member for member in element.findall("member") if member.get("type") == "way")
-            return shapely.MultiLineString(
-                [geometry(way if len(way) else by_id["way", way.get("ref")]) for way in ways]
-            )
+            whole = (way if len(way) else by_id["way", way.get("ref")] for way in ways)
+            return shapely.MultiLineString(list(map(geometry, whole)))
         nodes = element.findall("nd")
         return shapely.LineString([_place(nd if nd.get("lat") else by_id["node", nd.get("ref")]) for nd in nodes])
 

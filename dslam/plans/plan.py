@@ -45,7 +45,6 @@ class Plan:
         return tuple(shapely.total_bounds([part for floor in self.floors.values() for part in floor]).tolist())
 
     def floor(self, number: int | None) -> Floor | None:
-        """The geometry of a floor, if the plan has it."""
         return self.floors.get(number, self.floors.get(None))
 
     def grid(self, centre: Any = (0.0, 0.0)) -> PlanGrid:
@@ -62,9 +61,9 @@ class Plan:
 
     def in_units(self, scale: float) -> "Plan":
         """The same drawing, if a unit of it is so many metres."""
-        return (
-            self if scale == self.scale else replace(self.transformed(lambda xy: xy * scale / self.scale), scale=scale)
-        )
+        if scale == self.scale:
+            return self
+        return replace(self.transformed(lambda xy: xy * scale / self.scale), scale=scale)
 
     def tied_to(self, origin: Origin | None) -> "Plan":
         """The plan in the frame of a recording. Unless both are georeferenced, their frames are taken to be one."""
@@ -91,12 +90,12 @@ class Plan:
         with suppress(LookupError, TypeError, ValueError, shapely.errors.ShapelyError):
             given = {entry["floor"]: Floor.from_coordinates(entry) for entry in content["floors"]}
             floors = {None if number is None else int(number): floor for number, floor in given.items()}
-            latitude, longitude = content["origin"] or (None, 0)
-            drawn = (
-                None if (bearing := content.get("bearing")) is None else float(bearing),
-                float(content.get("scale", 1)),
-            )
-            plan = Plan(floors, None if latitude is None else (float(latitude), float(longitude)), *drawn)
+            origin = None
+            if content["origin"]:
+                latitude, longitude = map(float, content["origin"])
+                origin = latitude, longitude
+            bearing = None if content.get("bearing") is None else float(content["bearing"])
+            plan = Plan(floors, origin, bearing, float(content.get("scale", 1)))
             if np.isfinite([*plan.bounds, plan.bearing or 0, plan.scale]).all() and plan.scale > 0:
                 return plan
         raise InputError("its floors or origin are not as dslam writes them", path)

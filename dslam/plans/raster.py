@@ -40,13 +40,9 @@ def _packed(floor: Floor, centres: Centres, cell: float) -> Int32[np.ndarray, "n
     outline = whole if floor.outline.is_empty or floor.has_entrance else shapely.union_all(floor.outline.geoms)
     ground = outline.difference(shapely.union_all(floor.obstacles.geoms))
     hall = ground.difference(joined(floor.rooms.geoms))
-    fields = (
-        _depth_beyond(hall, centres, cell),
-        _depth_beyond(ground, centres, cell),
-        _distance(floor.walls, centres, cell),
-    )
+    depths = [_depth_beyond(area, centres, cell) for area in (hall, ground)]
     packed = np.zeros(centres.shape[1:], np.int32)
-    for byte, metres in enumerate(fields):
+    for byte, metres in enumerate([*depths, _distance(floor.walls, centres, cell)]):
         packed |= (np.rint(metres / UNIT).astype(np.int32) & 0xFF) << 8 * byte
     return packed
 

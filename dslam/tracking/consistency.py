@@ -132,9 +132,8 @@ def find(run: Chapter, walks: Walks, params: Params, aside: list[str]) -> Contra
         return np.interp(user * span + np.clip(t, first[user], last[user]), clock, track)
 
     some = take(found, _evenly(np.arange(len(found.t)), _SCREENED))
-    cost = _summed(params, some, -1, np.abs(at(some.user, some.t) - at(some.peer, some.peer_t))[None], (1, _SCREENED))[
-        0
-    ]
+    apart = np.abs(at(some.user, some.t) - at(some.peer, some.peer_t))
+    (cost,) = _summed(params, some, -1, apart[None], (1, _SCREENED))
     ends = np.append(some.user, some.peer)
     excess = np.bincount(ends, np.tile(cost - cost.mean(), 2)) / np.sqrt(np.bincount(ends) + 1)
     evidence, clearest = _EVIDENCE, None
@@ -160,10 +159,8 @@ def find(run: Chapter, walks: Walks, params: Params, aside: list[str]) -> Contra
             delay = np.append(_DELAYS, 0 * shifts.real)[best]
             evidence = better[best]
             by_time = np.argsort(some.t[: len(own)])
-            astray = not delay and np.cumsum((cost[0] - cost[1 + best])[by_time]).min() < -_EVIDENCE
-            clearest = Contradiction(
-                walks.names[user], float(shift.real), float(shift.imag), float(delay), bool(astray)
-            )
+            astray = bool(not delay and np.cumsum((cost[0] - cost[1 + best])[by_time]).min() < -_EVIDENCE)
+            clearest = Contradiction(walks.names[user], float(shift.real), float(shift.imag), float(delay), astray)
     return clearest
 
 

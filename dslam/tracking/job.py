@@ -50,9 +50,8 @@ class Findings(NamedTuple):
         for found in self.contradictions:
             log.warning("The encounters of %s contradict their track: %s", found.user, found.cause)
         if self.plan and self.plan.problem:
-            log.warning(
-                "The plan does not fit the walks: %s. Check its floor, scale, bearing and origin", self.plan.problem
-            )
+            advice = "Check its floor, scale, bearing and origin"
+            log.warning("The plan does not fit the walks: %s. %s", self.plan.problem, advice)
         if self.evicted:
             log.warning("The map was full, so %d seldom seen anchors made way: raise max_anchors", self.evicted)
 
@@ -121,9 +120,8 @@ class Job:
     ) -> Result:
         """Of the walks. A `quiet` one has not looked for anything amiss."""
         scene, estimate, contradictions = self.estimate(scene or self.scene(recording), first)
-        found = self.tables(
-            tables.chapter_of(scene, estimate), estimate.anchors, scene.walks, scene.kinds, scene.regions
-        )
+        whole = tables.chapter_of(scene, estimate)
+        found = self.tables(whole, estimate.anchors, scene.walks, scene.kinds, scene.regions)
         found["tracks"] = mark_unplaced(found["tracks"], framed=frame_centre(recording) is not None)
         if quiet:
             return Result(**found)
@@ -160,10 +158,8 @@ class Job:
     ) -> dict[str, Any]:
         """A result's `run`."""
         how = {"method": self.method.name, "seed": self.seed, "settings": asdict(self.settings)} | environment()
-        counts: dict[str, Any] = {
-            "used": used,
-            "skipped": {reason: int(count) for reason, count in sorted(skipped.items()) if count},
-        }
+        skipped = {reason: int(count) for reason, count in sorted(skipped.items()) if count}
+        counts: dict[str, Any] = {"used": used, "skipped": skipped}
         if log_evidence is not None and np.isfinite(log_evidence):
             counts["log_evidence"] = float(log_evidence)
         return how | {"parameters": describe(self.params)} | findings.describe() | counts
@@ -191,7 +187,6 @@ def as_drawn(result: Result, site: Site | None) -> Result:
 
 
 def plan_agreement(site: Site | None, walks: Walks) -> Agreement | None:
-    """How well the site's plan fits these walks, if it has one."""
     return check_plan(site.plan, Openings.none().extended(walks)) if site and site.plan else None
 
 

@@ -120,9 +120,8 @@ def find_drawing(plan: Plan, openings: Openings) -> Drawing | None:
     turns = np.arange(0, 360, _TURN)
     rows, gain = np.tile(walks, len(turns)), np.repeat(np.exp(1j * np.radians(turns)), len(walks))
     fits = np.array([_tried(plan, openings, rows, gain, unit=unit)[0].reshape(len(turns), -1) for unit in _UNITS])
-    score = np.log(
-        _MISFIT + (1 - _MISFIT) * len(turns) * scipy.special.softmax(_TEMPERING * fits.astype(float), 1)
-    ).sum(2)
+    share = scipy.special.softmax(_TEMPERING * fits.astype(float), 1)
+    score = np.log(_MISFIT + (1 - _MISFIT) * len(turns) * share).sum(2)
     unit, best = np.unravel_index(score.argmax(), score.shape)
     off = np.abs((turns - turns[best] + 180) % 360 - 180)
     as_drawn = score[0, [-1, 0, 1]].max()  # a compass may well be off by so much
@@ -145,10 +144,8 @@ def check_plan(plan: Plan, openings: Openings) -> Agreement:
     lead = evidence[0] - evidence[1:]
     decided = np.abs(lead) > 1  # nats
     wins = float(np.mean(lead[decided] > 0)) if decided.any() else None
-    beyond = (
-        np.abs(xy(openings.moves[rows, 0]) - np.reshape(plan.bounds, (2, 2)).mean(0))
-        > np.diff(np.reshape(plan.bounds, (2, 2)), axis=0) / 2 + 50
-    ).any(1)
+    low, high = np.reshape(plan.bounds, (2, 2))
+    beyond = (np.abs(xy(openings.moves[rows, 0]) - (low + high) / 2) > (high - low) / 2 + 50).any(1)
     if drawn := find_drawing(plan, openings):
         return Agreement(count, wins, f"it {drawn.advice}")
     if (off := np.maximum(outside[0], beyond).mean()) > 0.5:

@@ -35,8 +35,8 @@ def fingerprint(recording: Recording) -> str:
         if name == "truth" and table["sigma"].is_null().all():  # stored sweeps were hashed without that column
             table = table.drop("sigma")
         for column in table:
-            is_text = column.dtype == pl.String
-            digest.update(
-                column.fill_null("").str.join("\0").item().encode() if is_text else column.to_numpy().tobytes()
-            )
+            if column.dtype == pl.String:
+                digest.update(column.fill_null("").str.join("\0").item().encode())
+            else:
+                digest.update(column.to_numpy().tobytes())
     return digest.hexdigest()[:16]

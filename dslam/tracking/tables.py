@@ -48,7 +48,6 @@ def chapter_of(scene: Scene, estimate: Estimate) -> Chapter:
 
 
 def joined(chapters: list[Chapter]) -> Chapter:
-    """The chapters as one."""
     blank = Chapter(empty(TrackRows, position=np.zeros((0, 2)), cov=np.zeros((0, 2, 2))), empty(Encounters))
     return Chapter(*(stack(*tables) for tables in zip(blank, *chapters, strict=True)))
 
@@ -107,9 +106,7 @@ def map_table(anchors: AnchorMap, kinds: list[str], centre: complex) -> pl.DataF
     rows = rows[np.lexsort((anchors.position[rows, 0], -anchors.sightings[rows]))]
     columns = {"id": pl.Series([f"a{i:03}" for i in range(len(rows))], dtype=pl.String)}
     columns["kind"] = _texts(kinds, np.asarray(anchors.kind[rows]))
-    columns["signature"] = pl.Series(
-        [format_signature(s) for s in np.asarray(anchors.signature)[rows]], dtype=pl.String
-    )
+    columns["signature"] = pl.Series(map(format_signature, np.asarray(anchors.signature)[rows]), dtype=pl.String)
     counts = {"floor": anchors.floor[rows], "sightings": anchors.sightings[rows]}
     return MAP.conform(columns | counts | _gaussians(anchors.position[rows], anchors.cov[rows], centre))
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import numpy as np
-import polars as pl
 
 from dslam.errors import listing
 from dslam.events import wifi
@@ -19,13 +18,6 @@ from dslam.sites.site import Site
 _MUCH = 0.5  # of a table's rows
 _STRANGE = 0.9  # of its readings, of transmitters that the site lacks
 _UNMAPPED = 0.7  # of the scans
-
-
-def _shares(name: str, table: pl.DataFrame, scene: Scene) -> Iterator[tuple[np.ndarray, str]]:
-    user = codes(table["user"], scene.walks.names)
-    yield user < 0, "are of users who have no steps and no start: are their ids spelled alike?"
-    if name == "wifi":
-        yield table["age"].to_numpy() > wifi.STALE, f"are over {wifi.STALE:g} s old, and not used: is age in seconds?"
 
 
 def strangers(recording: Recording) -> Iterator[str]:
@@ -43,9 +35,12 @@ def causes(recording: Recording, scene: Scene, floors: Iterable[int]) -> Iterato
     """`floors` are those of the tracks."""
     yield from other_clocks(recording)
     for name in TIMED:
-        for rows, cause in _shares(name, table, scene) if (table := getattr(recording, name)).height else ():
-            if rows.mean() > _MUCH:
-                yield f"{rows.mean():.0%} of the {name} rows {cause}"
+        table = getattr(recording, name)
+        if table.height and (share := np.mean(codes(table["user"], scene.walks.names) < 0)) > _MUCH:
+            cause = "are of users who have no steps and no start: are their ids spelled alike?"
+            yield f"{share:.0%} of the {name} rows {cause}"
+    if recording.wifi.height and (share := np.mean(recording.wifi["age"].to_numpy() > wifi.STALE)) > _MUCH:
+        yield f"{share:.0%} of the wifi rows are over {wifi.STALE:g} s old, and not used: is age in seconds?"
     if (share := scene.skipped[REPEATS] / max(recording.wifi.height, 1)) > _MUCH:
         yield f"{share:.0%} of the wifi rows repeat the scan before, and are not used: are the phone's scans throttled?"
     scans = [found.places for source, found in scene.candidates.items() if source and len(found.t)]
