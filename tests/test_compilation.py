@@ -54,20 +54,28 @@ def test_a_command_replays_its_traces_and_nobody_else_does(tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     dslam.simulate(0, users=2, area=300, walk_length=20, anchors=3, aps=0).save("walks")
     cache = tmp_path / "cache"
-    command = """
-import sys
+    start = """
+import jax, pathlib, pytest, sys
 from dslam.cli import main
 from dslam.model import motion
 
-motion.move = {}
-sys.argv[1:] = "track walks -o {} --method dead-reckoning".split()
-assert main({}) == 0
+def track(output, as_command=True):
+    jax.clear_caches()
+    sys.argv[1:] = f"track walks -o {output} --method dead-reckoning".split()
+    assert main(None if as_command else sys.argv[1:]) == 0
 """
-    run(command.format("motion.move", "first", None), cache, DSLAM_CACHE=str(cache))
-    [trace] = cache.glob("trace-*")
-    run(command.format(None, "second", None), cache, DSLAM_CACHE=str(cache))  # so it traced nothing
-    with pytest.raises(subprocess.CalledProcessError):
-        run(command.format(None, "never", "sys.argv[1:]"), cache, DSLAM_CACHE=str(cache))
-    trace.write_bytes(trace.read_bytes()[:100])
-    run(command.format("motion.move", "third", None), cache, DSLAM_CACHE=str(cache))
+    later = """
+move, motion.move = motion.move, None  # so nothing can be traced
+with pytest.raises(TypeError, match="not callable"):
+    track("never", as_command=False)
+track("second")
+
+motion.move = move
+[trace] = pathlib.Path("cache").glob("trace-*")
+trace.write_bytes(trace.read_bytes()[:100])
+track("third")
+assert trace.stat().st_size > 100
+"""
+    run(start + "track('first')", cache, DSLAM_CACHE=str(cache))
+    run(start + later, cache, DSLAM_CACHE=str(cache))
     assert len({(tmp_path / name / "tracks.csv").read_bytes() for name in ("first", "second", "third")}) == 1

@@ -36,7 +36,7 @@ def causes(recording: Recording, scene: Scene, floors: Iterable[int]) -> Iterato
     yield from other_clocks(recording)
     for name in TIMED:
         table = getattr(recording, name)
-        if table.height and (share := np.mean(codes(table["user"], scene.walks.names) < 0)) > _MUCH:
+        if table.height and (share := (codes(table["user"], scene.walks.names) < 0).mean()) > _MUCH:
             cause = "are of users who have no steps and no start: are their ids spelled alike?"
             yield f"{share:.0%} of the {name} rows {cause}"
     if recording.wifi.height and (share := np.mean(recording.wifi["age"].to_numpy() > wifi.STALE)) > _MUCH:

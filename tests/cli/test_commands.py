@@ -2,6 +2,7 @@ import json
 import logging
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from dataclasses import asdict, fields
@@ -19,8 +20,15 @@ TINY = "--users 3 --area 300 --walk-length 40 --anchors 6 --join-window 5"
 TRACK = "track walk -o out --method dead-reckoning"
 
 
+@pytest.fixture(scope="module")
+def walk(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("walk")
+    assert main(["simulate", "-o", str(folder), *TINY.split()]) == 0
+    return folder
+
+
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(walk, tmp_path, monkeypatch, capsys):
     """Run a command line in a folder that holds the recording `walk`, and give what it printed."""
 
     def run(line, status=0):
@@ -28,7 +36,7 @@ def run(tmp_path, monkeypatch, capsys):
         return capsys.readouterr()
 
     monkeypatch.chdir(tmp_path)
-    run(f"simulate -o walk {TINY}")
+    shutil.copytree(walk, tmp_path / "walk")
     return run
 
 

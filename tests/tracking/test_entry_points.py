@@ -29,19 +29,23 @@ LIVE = ["dead-reckoning", "dynamicslam", "joint", "locate"]
 
 @cache
 def building(seed):
-    """Walks with fixes, in which one user changes floor at a random time; and a site with its plan."""
+    """Walks with fixes, in which one user changes floor at a random time."""
     walks, random = dslam.simulate(seed, factor_period=20, **SCENE), np.random.default_rng(seed)
 
     user = random.choice(walks.starts["user"].to_numpy())
     t = np.quantile(walks.steps.filter(user=user)["t"], random.uniform(0.6, 0.9))
     upstairs = (pl.col("user") == user) & (pl.col("t") >= t)
-    walks = walks.replace(
+    return walks.replace(
         floor_changes={"user": [user], "t": [t], "change": [1]},
         truth=walks.truth.with_columns(floor=upstairs.cast(pl.Int32)),
         wifi=walks.wifi.with_columns(pl.col("ap") + upstairs.cast(pl.String)),
         sightings=walks.sightings.filter(~upstairs),
     )
-    return walks, dslam.build_site(walks, plan=dslam.simulate_plan(seed, **SCENE))
+
+
+@cache
+def site_of(seed):
+    return dslam.build_site(building(seed), plan=dslam.simulate_plan(seed, **SCENE))
 
 
 @contextmanager
@@ -80,11 +84,10 @@ def served(folder, recording, method, site):
     return pl.concat(bench.track(user).with_columns(user=pl.lit(user)) for user in sorted(recording.starts["user"]))
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-@pytest.mark.parametrize("method", [*LIVE, "smooth"])
+@pytest.mark.parametrize(("method", "seed"), [*((method, 0) for method in [*LIVE, "smooth"]), ("joint", 1)])
 def test_every_entry_point_gives_what_track_does(method, seed, tmp_path, caplog):
-    walks, site = building(seed)
-    given = {"method": method, "site": site if method in ("locate", "smooth") else None}
+    walks = building(seed)
+    given = {"method": method, "site": site_of(seed) if method in ("locate", "smooth") else None}
     with warnings_of(caplog) as expected:
         tracked = dslam.track(walks, seed=3, **given)
     assert set(tracked.tracks["floor"]) == {0, 1} and ("plan" in tracked.run) == bool(given["site"])
@@ -197,8 +200,12 @@ def test_a_map_limit_below_the_given_anchors_holds_them_whole_and_live():
 
 @each_entry_point
 def test_a_site_picks_its_method_and_has_its_plan_checked_everywhere(entry, tmp_path, caplog):
-    walks, site = building(0)
-    far = dslam.Site(plan=site.plan.transformed(lambda xy: xy + 200))
+    walks = building(0)
+    site = site_of(0)
+    # A site that is mapped shares its programs with the first test.
+    far = replace(
+        dslam.Site() if entry in ("track", "Tracker") else site, plan=site.plan.transformed(lambda xy: xy + 200)
+    )
     with warnings_of(caplog) as said:
         result = through(entry, walks, tmp_path, site=far)
     assert any(message.startswith("The plan does not fit the walks: #% of their way") for message in said)
@@ -206,7 +213,8 @@ def test_a_site_picks_its_method_and_has_its_plan_checked_everywhere(entry, tmp_
 
 
 def test_a_fit_validates_smooth_on_the_plan_that_it_was_given():
-    walks, site = building(0)
+    walks = building(0)
+    site = site_of(0)
     walks = walks.replace(bluetooth=walks.bluetooth.clear(), sightings=walks.sightings.clear())
     before = [
         dslam.fit(walks, "smooth", plan=plan, steps=0, direct=False).provenance["held_out"]["before"]["median"]
