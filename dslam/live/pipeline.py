@@ -13,7 +13,7 @@ from dslam.events.arrays import distinct, pad
 from dslam.events.regions import Regions
 from dslam.events.ticks import TICK
 from dslam.events.trails.matcher import trail_choice
-from dslam.events.walks import UNKNOWN_START, bearing, build_walks, frame_centre, placing_tables
+from dslam.events.walks import UNKNOWN_START, build_walks, frame_centre, no_walks, placing_tables
 from dslam.files.params import resolve_params
 from dslam.live import public, review
 from dslam.live.advice import Budget
@@ -212,11 +212,10 @@ class Pipeline:
         if (centre := before.centre if before else frame_centre(piece)) is not None:
             self.regions = self.regions if engine else Regions()  # the centre is not yet settled
             vars(piece).update(self.regions.folded(pending, centre, set(before.names if before else ())))
-        walks = build_walks(piece, Counter(), before, warn=False)
-        if self._preview.names and self.intake.sensors and walks.names:
-            guessed = self._preview.steps(walks, self.intake.sensors.decided, bearing(piece))
+        if self._preview.names and self.intake.sensors and (before or piece.steps.height):
+            guessed = self._preview.steps(before or no_walks(0j), piece, self.intake.sensors.decided)
             vars(piece)["steps"] = pl.concat([piece.steps, guessed], how="diagonal")
-            walks = build_walks(piece, Counter(), before, warn=False)
+        walks = build_walks(piece, Counter(), before, warn=False)
         everyone = np.arange(len(walks.names))
         end = np.full(len(everyone), np.finfo(float).max)
         t = walks.t[walks.row(everyone, end)]

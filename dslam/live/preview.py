@@ -11,8 +11,8 @@ import polars as pl
 import scipy
 from jaxtyping import Float
 
-from dslam.events.arrays import Floats, codes
-from dslam.events.walks import Walks
+from dslam.events.arrays import Floats, codes, run_starts, scatter
+from dslam.events.walks import Walks, bearing
 from dslam.recording import Recording
 from dslam.schema import TABLES
 
@@ -47,10 +47,18 @@ class Preview:
             for total, values in zip(sums, (*axes, length, np.ones(len(t))), strict=True):
                 np.add.at(total.ravel(), user[good] * _BINS + at[good].astype(int), values[good].astype(np.float32))
 
-    def steps(self, walks: Walks, decided: Callable[[str], float], bearing: float) -> pl.DataFrame:
-        """Those after each user's last one in `walks`, and after the time up to which sensing has `decided`."""
-        user = codes(pl.Series(self.names, dtype=pl.String), walks.names)
-        last = walks.row(user, np.full(len(user), np.finfo(float).max))
+    def _last_steps(self, before: Walks, piece: Recording) -> Float[np.ndarray, "3 users"]:
+        """The time, length and measured heading of each user's last step. One who has none gets the length 0."""
+        user = codes(pl.concat([pl.Series(before.names, dtype=pl.String), piece.steps["user"]]), self.names)
+        earlier = np.column_stack([before.t, before.length, before.heading - bearing(piece)])
+        steps = np.vstack([earlier, piece.steps["t", "length", "heading"].to_numpy()])
+        rows = np.lexsort((-steps[:, 0], user))
+        rows = rows[run_starts(user[rows]) & (user[rows] >= 0)]
+        return scatter((len(self.names),), (user[rows],), steps[rows]).T
+
+    def steps(self, before: Walks, piece: Recording, decided: Callable[[str], float]) -> pl.DataFrame:
+        """Those after the steps of `piece`, which follows `before`, and after what sensing has `decided` on."""
+        last_t, length, heading = self._last_steps(before, piece)
         t = (np.arange(self.end - _BINS, self.end) + 0.5) / _RATE
         force, spin = self.sums
 
@@ -61,14 +69,13 @@ class Preview:
         bounce = mean(0.09) - mean(0.3)
         is_step = bounce >= scipy.ndimage.maximum_filter1d(bounce, 2 * _REACH + 1).clip(_LEAST_BOUNCE)
         is_step &= np.roll(force[4] + np.roll(force[4], 1, 1), -_REACH, 1) > 0  # or its samples have not all come
-        is_step &= t > np.maximum(walks.t[last] + _REACH / _RATE, [decided(name) for name in self.names])[:, None]
-        is_step &= ((user >= 0) & (walks.t[last] > t[0]) & (walks.length[last] > 0))[:, None]
+        is_step &= t > np.maximum(last_t + _REACH / _RATE, [decided(name) for name in self.names])[:, None]
+        is_step &= ((last_t > t[0]) & (length > 0))[:, None]
         up = scipy.ndimage.uniform_filter1d(force[:3], _RATE)
         rates = scipy.ndimage.uniform_filter1d(np.stack([(spin[:3] * up).sum(0), spin[4]]), 5)
         yaw = np.cumsum(rates[0] / np.maximum(rates[1] * np.sqrt((up**2).sum(0)), 1e-3), 1) / _RATE
         who, at = np.nonzero(is_step)
-        row = last[who]
-        heading = walks.heading[row] - bearing + yaw[who, at] - yaw[who, np.searchsorted(t[:-1], walks.t[row])]
-        doubt = dict.fromkeys(("sigma_along", "sigma_across"), _DOUBT * walks.length[row])
-        columns = {"user": pl.Series(self.names, dtype=pl.String).gather(who), "t": t[at], "length": walks.length[row]}
+        heading = heading[who] + yaw[who, at] - yaw[who, np.searchsorted(t[:-1], last_t[who])]
+        doubt = dict.fromkeys(("sigma_along", "sigma_across"), _DOUBT * length[who])
+        columns = {"user": pl.Series(self.names, dtype=pl.String).gather(who), "t": t[at], "length": length[who]}
         return TABLES["steps"].conform(columns | doubt | {"heading": heading})
