@@ -5,7 +5,6 @@ import json
 import logging
 import math
 import time
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,11 +18,14 @@ from dslam.geo import Origin
 from dslam.live.tracker import Tracker
 from dslam.recording import Recording
 from dslam.result import IS_PLACED
-from dslam.schema import ENCOUNTERS, MAP, MARKED_TRACKS, TRACKS
+from dslam.schema import MAP, MARKED_TRACKS, TRACKS
+from dslam.server.answers import Answers
+from dslam.server.checkpoints import Checkpoints
+from dslam.server.inbox import last_seq
 from dslam.server.limits import PRESENT
 from dslam.server.names import hashed
-from dslam.server.options import changed, is_alike, with_plan
-from dslam.server.tracks import COLUMNS, Checkpoint, Tracks
+from dslam.server.options import with_plan
+from dslam.server.tracks import COLUMNS, Tracks
 from dslam.sites.site import in_frame
 
 log = logging.getLogger(__name__)
@@ -33,15 +35,12 @@ REBUILD_ROWS = 1_000_000
 _REWIND_ROWS = 100_000  # the most that are tracked again for the sake of late rows, while time runs on
 _CHUNK_ROWS = 40_000
 _EARLIEST = -1e11  # the earliest time that a tracker takes
-_CHECKPOINTS = 3
-_CHECKPOINT_SECONDS = 10.0
-_CHECKPOINT_SHARE, _REWIND_SHARE = 0.015, 0.1  # of the time, in which positions stand still
+_REWIND_SHARE = 0.1  # of the time, in which positions stand still
 _RECENT_SECONDS = 1.0  # the messages that came within it set the clock of the data
 _ENCOUNTER_SECONDS = 6.0  # for which the map shows one
 _LONGEST_LAG = 16.0  # seconds of the filter behind the window for late rows
 _MOST_ENCOUNTERS = 2000
 _MINUTE, _LONGEST_PAUSE = 60.0, 3600.0
-_NO_READINGS = ENCOUNTERS.empty().select("user", "peer", "t")
 
 
 class Head(NamedTuple):
@@ -70,7 +69,8 @@ class Follower:
         self.own_clock = own_clock
         self.options = options
         self.late = options["late"]
-        self.setup = json.dumps([own_clock, options, changed(options)], sort_keys=True)
+        self.checkpoints = Checkpoints(self.tracks, own_clock, options)
+        self.answers = Answers(folder)
         self.positions = TRACKS.empty()
         self.anchors = MAP.empty()
         self.encounters: dict[tuple[str, str], float] = {}  # when each was last reported
@@ -80,9 +80,8 @@ class Follower:
         self.reached = 0  # the `seq` up to which all is tracked, or was erased
         self._held = pl.DataFrame(schema=MARKED_TRACKS.dtypes) if beside else None  # its tracks
         self._held_since = beside.clock - _MINUTE if beside else -math.inf
-        self._readings = _NO_READINGS
         self._wanted = math.inf  # the earliest of the late rows that are still to be made up for
-        self._now = self._next_save = self._next_rewind = 0.0
+        self._now = self._next_rewind = 0.0
         self._settled, self._framed = False, True
         self._restore()
 
@@ -103,7 +102,7 @@ class Follower:
         """Track all that has come by `now`. The `report` does not wait for a checkpoint."""
         self._now = now
         self.encounters = {pair: t for pair, t in self.encounters.items() if t > now - _ENCOUNTER_SECONDS}
-        ((top,),) = self.store.execute("SELECT ifnull(max(seq), 0) FROM sqlite_sequence")
+        top = last_seq(self.store)
         heads = self._heads()
         self._note_late(heads, now)
         may_save = self._held is None and not self.is_stale
@@ -127,7 +126,7 @@ class Follower:
             self._next_rewind = now + (time.monotonic() - began) / (_REWIND_SHARE if self.own_clock else 1)
         self.reached = max(top, self.seq)
         report(self)
-        if may_save and now >= self._next_save and self._wanted == math.inf and self.seq != self._saved:
+        if may_save and now >= self.checkpoints.due and self._wanted == math.inf and self.seq != self._saved:
             self._save(now)
 
     def _heads(self) -> list[Head]:
@@ -140,8 +139,7 @@ class Follower:
         self.notes = {user: note for user, note in self.notes.items() if note[0] > now - PRESENT}
         if late := [head for head in heads if -math.inf < head.first < self.clock - self.late]:
             since = max(head.seq for head in heads) - (_REWIND_ROWS if self.own_clock else REBUILD_ROWS)
-            clocks = [point.clock for point in self.tracks.checkpoints() if point.seq >= since]
-            reach = -math.inf if since <= 0 else min(clocks, default=math.inf) - self.late
+            reach = -math.inf if since <= 0 else self.checkpoints.reach(since)
             for head in late:
                 if head.first >= reach:
                     self._wanted = min(self._wanted, head.first)
@@ -151,12 +149,9 @@ class Follower:
     def _feed(self, heads: list[Head], now: float, *, keep: bool) -> None:
         """In the order of the rows' time, and with a clock that makes none of them late."""
         if not self.own_clock:  # it follows the slowest sender, so that a stray time makes nobody late
-            timed = [head for head in heads if head.last is not None]
-            newest = max((head.received for head in timed), default=0.0)
-            now = min(
-                (h.last for h in timed if h.last is not None and h.received > newest - _RECENT_SECONDS),
-                default=_EARLIEST,
-            )
+            timed = [(head.received, head.last) for head in heads if head.last is not None]
+            newest = max((received for received, _ in timed), default=0.0)
+            now = min((last for received, last in timed if received > newest - _RECENT_SECONDS), default=_EARLIEST)
         chunk = list[int]()
         rows = 0
         for head in heads:
@@ -175,26 +170,8 @@ class Follower:
         messages = self.store.execute(f"SELECT user, tables, has_peers FROM messages WHERE {where}", values).fetchall()
         tables = frames_of((message[:2] for message in messages), orjson.loads)
         one_sided = [user for user, _, has_peers in messages if has_peers == ONE_SIDED]
-        fields: dict[str, Any] = tables | self._answered(tables, one_sided) | about(self.store)
+        fields: dict[str, Any] = tables | self.answers.answered(tables, one_sided, self.clock) | about(self.store)
         return Recording(**fields)
-
-    def _answered(self, tables: dict[str, pl.DataFrame], senders: list[str]) -> dict[str, pl.DataFrame]:
-        """These senders' readings count only if the peer has lately read them too. Else anybody could claim to stand
-        beside anybody, and so move them, and learn where they are."""
-        met = {name: rows for name, rows in tables.items() if "peer" in rows.columns}
-        if not met:
-            return {}
-        t = pl.col("t")
-        every = pl.concat([self._readings, *(rows.select(_NO_READINGS.columns) for rows in met.values())]).sort("t")
-        self._readings = every.filter(t > self.clock - _MINUTE).unique(["user", "peer"], keep="last")
-        back = every.select("t", user="peer", peer="user", answered=True)
-        nearest: dict[str, Any] = {"by": ["user", "peer"], "strategy": "nearest", "check_sortedness": False}
-        is_kept = pl.col("answered").is_not_null() | ~pl.col("user").is_in(senders)
-        return {
-            name: rows.sort("t").join_asof(back, on="t", tolerance=_MINUTE, **nearest).filter(is_kept).drop("answered")
-            for name, rows in met.items()
-            if senders
-        }
 
     def _update(self, chunk: list[int], now: float, keep: bool) -> None:
         piece = self._piece("seq IN (SELECT value FROM json_each(?))", json.dumps(chunk))
@@ -218,9 +195,8 @@ class Follower:
             if erased := {digest for _, digest, _ in self.tracks.erased() if digest}:
                 rows = rows.filter(~pl.col("user").is_in([u for u in rows["user"].unique() if hashed(u) in erased]))
             mark = self.tracks.write(self.mark, rows.iter_rows())
-            self.tracks.db.execute(
-                "REPLACE INTO progress VALUES (0, ?, ?, ?)", (self.seq, *(self.origin or [None] * 2))
-            )
+            lat, lon = self.origin or (None, None)
+            self.tracks.db.execute("REPLACE INTO progress VALUES (0, ?, ?, ?)", (self.seq, lat, lon))
         self.mark = mark if final else self.mark
 
     def _settle(self) -> None:
@@ -236,43 +212,22 @@ class Follower:
         return rows.with_columns(placed=(IS_PLACED & self._framed).cast(pl.Int32)).select(COLUMNS)
 
     def _save(self, now: float) -> None:
-        began = time.monotonic()
-        point = Checkpoint(f"{uuid.uuid4().hex}.npz", self.base, self.seq, self.mark, self.clock, self.setup)
-        try:
-            with self.tracks.writing():
-                if not self.is_stale:
-                    self.tracker.save(self.tracks.folder / point.name)
-                    self.tracks.keep_only([point, *self.tracks.checkpoints()][:_CHECKPOINTS])
-                    self.tracks.db.execute("DELETE FROM erased")
-                    self._saved = self.seq
-        except InputError as error:
-            log.error("No checkpoint was made: %s", error)
-        self._next_save = now + max(_CHECKPOINT_SECONDS, (time.monotonic() - began) / _CHECKPOINT_SHARE)
-
-    def _keep(self, is_kept: Callable[[Checkpoint], bool]) -> None:
-        with self.tracks.writing():
-            self.tracks.keep_only([point for point in self.tracks.checkpoints() if is_kept(point)])
+        if self.checkpoints.save(
+            self.tracker, (self.base, self.seq, self.mark, self.clock), now, lambda: self.is_stale
+        ):
+            self._saved = self.seq
 
     def _restore(self, before: float = math.inf) -> None:
         """Go back to the newest checkpoint for which rows of this time are not late, or else begin anew."""
-        self.erased = max(
-            (number for number, *_ in self.tracks.erased()), default=0
-        )  # what is read from now on is clean
+        # What is read from now on is clean of these erasures.
+        self.erased = max((number for number, *_ in self.tracks.erased()), default=0)
         self._wanted = math.inf
         self._settled = False
-        points = [
-            p for p in self.tracks.checkpoints() if is_alike(p.setup, self.setup) and p.clock - self.late <= before
-        ]
-        for i, point in enumerate(points if self._held is None else []):
-            try:
-                self.tracker = Tracker.load(self.tracks.folder / point.name, public=True)
-            except InputError as error:
-                log.warning("A checkpoint is passed over: %s", error)
-                continue
-            self._keep(points[i:].__contains__)
-            self.base, self.seq, self.mark, self.clock, self._saved = *point[1:5], point.seq
-            return
-        self._begin()
+        if self._held is None and (found := self.checkpoints.go_back(before)):
+            self.tracker, (_, self.base, self.seq, self.mark, self.clock, _) = found
+            self._saved = self.seq
+        else:
+            self._begin()
 
     def _begin(self) -> None:
         self.tracker = Tracker(**with_plan(self.options), public=True)
@@ -317,7 +272,7 @@ class Follower:
             return False
 
         if (count := bisect.bisect_left(range(len(users) + 1), True, key=fails)) == 0:  # the checkpoint has the cause
-            self._keep(self.tracks.checkpoints()[1:].__contains__)
+            self.checkpoints.keep(self.tracks.checkpoints()[1:])
             self._restore()
         elif count <= len(users):
             log.error("The latest rows of %r stay in the store, but are not tracked", culprit := users[count - 1])

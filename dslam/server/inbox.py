@@ -27,6 +27,11 @@ _LINGER_SECONDS = 0.01  # for which a busy server gathers requests, as a commit 
 _KEEP_PHONE = "INSERT INTO phones VALUES (?, ?, ?) ON CONFLICT (user) DO UPDATE SET state = excluded.state"
 
 
+def last_seq(store: sqlite3.Connection) -> int:
+    """How many rows have ever been taken, those that were deleted since included."""
+    return store.execute("SELECT ifnull(max(seq), 0) FROM sqlite_sequence").fetchone()[0]
+
+
 class Inbox:
     def __init__(
         self,
@@ -45,7 +50,7 @@ class Inbox:
         self.most_anchors = most_anchors
         self.db.executescript("PRAGMA busy_timeout = 2000; PRAGMA wal_autocheckpoint = 10000")  # see `copy_log`
         self.phones: dict[str, Phone] = {}  # those who are present, by key
-        self.seq = self.db.execute("SELECT ifnull(max(seq), 0) FROM sqlite_sequence").fetchone()[0]
+        self.seq = last_seq(self.db)
         self.tracked = self.seq  # as far as the tracker has said
         self.failed = -math.inf  # when a commit last did
         self._reader, self._copier = open_store(folder), open_store(folder)
@@ -61,9 +66,6 @@ class Inbox:
 
     def platform(self, user: str, session: str) -> str:
         return phone.platform if session in ((phone := self.phone(self.names.key(user))).session, phone.earlier) else ""
-
-    def knows(self, key: str | None) -> bool:
-        return bool(self._reader.execute("SELECT 1 FROM phones WHERE user = ?", (key,)).fetchone())
 
     def check_backlog(self, now: float) -> None:
         edge = self.tracked + self.limits.max_backlog
@@ -201,9 +203,8 @@ class Inbox:
             last = first if last is None else last
             missed = (phone.has_missed(delivery, new[key], clock.offset) for key, phone in phones.items())
             clock = clock.after(first, last, now, missed=clock.is_far_back(last) and all(missed))
-        check_not_ahead(
-            max((max(t["starts"]["t"]) for t in new.values() if "starts" in t), default=-math.inf) + clock.offset - now
-        )
+        last_start = max((max(t["starts"]["t"]) for t in new.values() if "starts" in t), default=-math.inf)
+        check_not_ahead(last_start + clock.offset - now)
         for key, phone in phones.items():
             phone.clock = clock
             for columns in new[key].values() if clock.offset else ():

@@ -102,7 +102,7 @@ def test_a_start_that_comes_late_takes_back_the_steps_before_it(tmp_path):
 def test_a_restart_goes_on_where_it_was(tmp_path, monkeypatch, damage):
     bench = Bench(tmp_path)
     for first in range(0, 40, 10):
-        bench.follower._next_save = 0 if first < 30 else 1e18
+        bench.follower.checkpoints.due = 0 if first < 30 else 1e18
         bench.feed(walk("a", first, 10), first)
     for point in bench.follower.tracks.checkpoints()[: {"none": 0, "the newest checkpoint": 1}.get(damage)]:
         (tmp_path / "checkpoints" / point.name).write_text("damaged")

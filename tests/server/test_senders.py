@@ -91,6 +91,17 @@ def test_a_claim_to_stand_beside_somebody_counts_only_if_they_agree(tmp_path, an
     assert bench.follower.tracker.result().run["used"]["ranges encounters"] == 10 * answered - answered
 
 
+@pytest.mark.parametrize("has_token", [False, True])
+def test_readings_are_remembered_for_later_claims_only_where_somebody_has_a_token(tmp_path, has_token):
+    bench = Bench(tmp_path)
+    if has_token:
+        asyncio.run(bench.inbox.between_commits(bench.inbox.names.new_token, "ben", 0))
+    bench.feed(walk("anna", 0, 5) | {"bluetooth": [{"user": "anna", "t": 1, "peer": "ben", "rssi": -70}]}, 0)
+    anna, ben = map(bench.inbox.names.key, ("anna", "ben"))
+    claims = pl.DataFrame({"user": ben, "peer": anna, "t": [30.0, 90.0]})
+    assert bench.follower.answers.answered({"ranges": claims}, [ben], 30)["ranges"]["t"].to_list() == [30] * has_token
+
+
 def odd_rows(rng):
     """Any tables of one user, with values from all over what is allowed, and a walk whose fixes turn it round."""
     sizes = [0, 1e-30, 1e-3, 1, 15, 1e4, 1e6, 1e8]
