@@ -33,7 +33,6 @@ T = TypeVar("T")
 GivenParams = Params | str | PathLike[str] | None
 Shapes = dict[tuple, list[Shape]]  # those compiled so far, for each function with its static settings
 
-
 _SCENES_AT_ONCE = 32  # are prepared before the first of them runs; more would share shapes better, and start later
 
 
@@ -85,9 +84,8 @@ def track_batch(
         shown = placed[id(given)] = placed.get(id(given)) or in_site(given, ground, None)
         if (key := (id(parameters), given.parameters)) not in resolved:
             resolved[key] = resolve_params(parameters, given)
-        job = Job(
-            estimators.choose(name, shown.site), resolved[key], check_seed(number), with_options(choices, options)
-        )
+        chosen = estimators.choose(name, shown.site)
+        job = Job(chosen, resolved[key], check_seed(number), with_options(choices, options))
         if (sensed := (id(given), str(job.params.odometry))) not in converted:
             converted[sensed] = with_steps(shown.without_labels(), job.params)
         runs.append(Run(job, converted[sensed], shown))
@@ -155,12 +153,8 @@ def _prepared(runs: Sequence[Run]) -> Iterator[_Prepared]:
     groups: dict[int, dict[tuple, dict[int, Run]]] = defaultdict(lambda: defaultdict(dict))
     for number, run in enumerate(runs):
         if _is_compiled(run):
-            maps = (
-                repr(jax.device_get(jax.tree.leaves(run.job.params.radio_maps)))
-                if getattr(run.source, "site", None)
-                else ""
-            )
-            groups[id(run.source)][run.job.method.name, run.job.settings, maps][number] = run
+            maps = jax.tree.leaves(run.job.params.radio_maps) if getattr(run.source, "site", None) else []
+            groups[id(run.source)][run.job.method.name, run.job.settings, repr(jax.device_get(maps))][number] = run
     for by_settings in groups.values():
         recording = _recording(next(run for alike in by_settings.values() for run in alike.values()))
         for alike in by_settings.values():

@@ -5,7 +5,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -56,9 +56,7 @@ class _Bench:
         self.recordings: list[Recording] = [simulate(seed, **scenario) for seed in range(_SCENES)]
         self.scenes = [self.job.scene(recording.without_labels()) for recording in self.recordings]
         events = [method.prepare(scene, self.job.settings) for scene in self.scenes]
-        shape = shape_of(events[0])
-        for each in events:
-            shape = cover(shape, shape_of(each))
+        shape = reduce(cover, map(shape_of, events))
         self.events = [pad_events(each, shape) for each in events]
         self.preparing = (time.perf_counter() - began) / _SCENES
 
@@ -74,20 +72,18 @@ class _Bench:
         run_each(program, inputs[: min(program.at_once, count if self.hardware.stacks else 1)])  # loads its code
         estimates, running = _timed(partial(run_each, program, inputs))
         checked = np.unique(np.linspace(0, count - 1, _CHECKED).astype(int)).tolist()  # from every part of the batch
-        apart = [
-            np.median(
-                np.linalg.norm(estimates[i].position - own.position, axis=1)[: len(self.scenes[i % _SCENES].walks.t)]
-            )
-            for i, own in zip(checked, self._on_one_cpu([inputs[i] for i in checked]), strict=True)
-        ]
+        apart = [self._apart(i, inputs[i], estimates[i]) for i in checked]
         scored = [self._scoring(i, estimate) for i, estimate in enumerate(estimates[:_CHECKED])]
         row = {"task": "run" if count == 1 else "batch", "runs": count, "compile_s": compiling, "run_s": running}
         row |= {"prepare_s": self.preparing * min(count, _SCENES) + stacking, "score_s": count * min(scored)}
         return row | {"apart_m": float(np.max(apart))}
 
-    def _on_one_cpu(self, inputs: list[Inputs]) -> list[Any]:
+    def _apart(self, number: int, inputs: Inputs, estimate: Any) -> float:
+        """The median distance from a plain run on the CPU."""
         hardware = find_hardware(jax.local_devices(backend="cpu")[:1])
-        return run_each(Program(self.method.run, self.static, inputs[0], 1, hardware), inputs)
+        (own,) = run_each(Program(self.method.run, self.static, inputs, 1, hardware), [inputs])
+        rows = len(self.scenes[number % _SCENES].walks.t)
+        return float(np.median(np.linalg.norm(estimate.position - own.position, axis=1)[:rows]))
 
     def _scoring(self, number: int, estimate: Any) -> float:
         recording, scene = self.recordings[number], self.scenes[number]

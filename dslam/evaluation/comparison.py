@@ -73,9 +73,8 @@ def compare(
     if len({found.points for found in scores.values()}) > 1:
         log.warning("The methods have tracks for different users: the differences are of those whom both have")
     rows = [{"method": n} | {c: getattr(s, c) for c in ("points", "tracked", *COLUMNS)} for n, s in scores.items()]
-    return Comparison(
-        pl.DataFrame(rows, schema_overrides=dict.fromkeys(COLUMNS, pl.Float64)), _paired(errors, over), scores
-    )
+    table = pl.DataFrame(rows, schema_overrides=dict.fromkeys(COLUMNS, pl.Float64))
+    return Comparison(table, _paired(errors, over), scores)
 
 
 def _by_scene(given: GivenTracks | Sequence[GivenTracks], scenes: dict[str, Recording]) -> Sequence[GivenTracks]:

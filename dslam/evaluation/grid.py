@@ -32,7 +32,6 @@ class Point(NamedTuple):
 
 
 def check_size(runs: int) -> None:
-    """Refuse a sweep that is too large."""
     if runs > MOST_RUNS:
         raise InputError(f"the sweep would have {runs:,} runs or more, and the limit is {MOST_RUNS:,}")
 
@@ -62,9 +61,8 @@ def points(
 
 def _values(name: str, values: Any) -> list[Any]:
     values = [values] if isinstance(values, str | Real) else values
-    if not (
-        isinstance(values, Iterable) and (values := list(np.asarray(values) if hasattr(values, "shape") else values))
-    ):
+    values = np.asarray(values) if getattr(values, "shape", ()) else values
+    if not (isinstance(values, Iterable) and (values := list(values))):
         raise InputError(f"{name} needs a list of one value or more to try")
     return [value.item() if isinstance(value, np.generic) else value for value in values]
 
@@ -77,12 +75,9 @@ def kinds_of_names(names: list[str], simulated: bool) -> dict[str, str]:
     kinds |= {field.name: "setting" for field in fields(Settings)} | {f.name: "scenario" for f in fields(Scenario)}
     for name in names:
         if name not in kinds:
-            near = get_close_matches(str(name), kinds, 3) + [
-                known for known in parameters if known.endswith(f".{name}")
-            ]
-            hint = (
-                f": did you mean {' or '.join(dict.fromkeys(near))}?" if near else ", such as anchors.p0 or particles"
-            )
+            ending = [known for known in parameters if known.endswith(f".{name}")]
+            near = " or ".join(dict.fromkeys(get_close_matches(str(name), kinds, 3) + ending))
+            hint = f": did you mean {near}?" if near else ", such as anchors.p0 or particles"
             raise InputError(f"{name!r} is no parameter, setting or option of the simulator{hint}")
         if kinds[name] in ("scenario", "truth") and not simulated:
             raise InputError(f"{name} belongs to the simulator, which is used only where no recording is given")
@@ -105,11 +100,8 @@ def _point(
             raise InputError(f"{name} must be true or false, not {value!r}")
     settings = with_options(settings, of_kind("setting"))
     scenario = Scenario(**of_kind("scenario"))
-    typed: dict[str, Any] = (
-        {name: float(value) for name, value in numbers.items()} | vars(settings) | vars(scenario) | {"method": method}
-    )
-    changes, true_changes = (
-        tuple((name.removeprefix(TRUE), typed[name]) for name in sorted(of_kind(kind)))
-        for kind in ("parameter", "truth")
-    )
-    return Point({name: typed[name] for name in ("method", *varied)}, settings, changes, scenario, true_changes)
+    typed = {name: float(value) for name, value in numbers.items()} | vars(settings) | vars(scenario)
+    changes = tuple((name, typed[name]) for name in sorted(of_kind("parameter")))
+    true_changes = tuple((name.removeprefix(TRUE), typed[name]) for name in sorted(of_kind("truth")))
+    columns = {"method": method} | {name: typed[name] for name in varied if name != "method"}
+    return Point(columns, settings, changes, scenario, true_changes)

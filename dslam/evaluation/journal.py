@@ -20,19 +20,13 @@ log = logging.getLogger(__name__)
 FORMAT = "dslam-sweep"
 VERSION = 1
 JOURNAL = "journal.jsonl"
-_OF_A_RELEASE = (
-    "dslam version",
-    "parameters",
-    "sites",
-    "own methods",
-    "window",
-)  # parts of an identity that no other shares
+# The parts of an identity that no two releases share
+_OF_A_RELEASE = ("dslam version", "parameters", "sites", "own methods", "window")
 
 Row = dict[str, Any]
 
 
 def holds_sweep(folder: str | PathLike[str]) -> bool:
-    """Whether a sweep was begun in this folder."""
     return read_marker(folder).get("format") == FORMAT
 
 

@@ -14,7 +14,6 @@ _NEGLIGIBLE = 20_000  # numbers
 
 
 def shape_of(events: Any) -> Shape:
-    """The `Shape` of these events."""
     return tuple(np.shape(leaf) for leaf in jax.tree.leaves(events))
 
 

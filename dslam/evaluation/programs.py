@@ -109,9 +109,6 @@ def _compile(
     return jax.jit(function, in_shardings=place, compiler_options=options).lower(inputs).compile()
 
 
-forget_programs = _compile.cache_clear
-
-
 def bytes_needed(compiled: jax.stages.Compiled) -> int:
     """On each device, as the compiler has planned it."""
     plan: Any = compiled.memory_analysis()

@@ -45,9 +45,8 @@ log = logging.getLogger(__name__)
 
 _SCORES: tuple[str, ...] = ("p25", "median", "p75", "p90", "max", "mean", "rmse", "coverage95", "floor_accuracy")
 _SCORES += ("ate", "rte", "ipin", "nees", "coverage50", "tracked")
-METRICS = dict.fromkeys((*_SCORES, "map_median"), pl.Float64) | dict.fromkeys(
-    ("map_missed", "map_false", "pairs_met"), pl.Int64
-)
+METRICS: dict[str, Any] = dict.fromkeys((*_SCORES, "map_median"), pl.Float64)
+METRICS |= dict.fromkeys(("map_missed", "map_false", "pairs_met"), pl.Int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +122,8 @@ def sweep(
     if hosts.together(lambda: journal and journal.is_closed)[0]:
         return _tables(work, dict.fromkeys(work.runs, dict.fromkeys(METRICS)) | figures)
     todo = [number for number in work.runs if number not in figures]
-    log.info(
-        "%d run(s) to do%s; a new size of input compiles first",
-        len(todo),
-        f", after {len(figures)} done before" if figures else "",
-    )
+    before = f", after {len(figures)} done before" if figures else ""
+    log.info("%d run(s) to do%s; a new size of input compiles first", len(todo), before)
     for row in progress(hosts.shared(todo, partial(_rows, work, hardware)), "Runs", len(todo)):
         figures[row["run"]] = row
         if journal:

@@ -57,6 +57,7 @@ class Outlook(NamedTuple):
     floor: Float[Array, "users"]
 
 
+@jit
 def _pairs(params: Params, outlook: Outlook, limit: Float[Array, ""]) -> Float[Array, "2 users users"]:
     """For each pair, the chance of hearing each other, and the worth of a reading."""
     position, cov, stake, floor = outlook
@@ -72,9 +73,7 @@ def _pairs(params: Params, outlook: Outlook, limit: Float[Array, ""]) -> Float[A
     # The mean of u uᵀ over where the pair may be, for the unit vector u between them.
     aim = (plane.outer(offset, offset) + spread) / reach[..., None, None] ** 2
     radial = jnp.maximum(plane.trace(plane.times(aim, spread)), 0.0)
-    removed = plane.trace(
-        plane.times(aim, of_offsets(jnp.matmul(flat * jnp.repeat(stake, 2), flat, precision="highest")))
-    )
+    removed = plane.trace(plane.times(aim, of_offsets((flat * jnp.repeat(stake, 2)) @ flat)))
     curve = params.bluetooth.curve
     steepness = radio.steepness(curve, reach)
     scatter = jnp.sqrt(curve.noise**2 + steepness**2 * radial)
@@ -82,9 +81,6 @@ def _pairs(params: Params, outlook: Outlook, limit: Float[Array, ""]) -> Float[A
     chance *= (floor[:, None] == floor) & ~jnp.eye(len(stake), dtype=bool)
     # The root, as readings overlap in what they say: several slight ones beat one that looks as large as their sum.
     return jnp.stack([chance, jnp.sqrt(jnp.maximum(removed, 0.0)) * jnp.abs(steepness) / scatter])
-
-
-_compiled = jit(_pairs)
 
 
 def anchor_density(anchors: AnchorMap, position: Floats, floor: Ints) -> Floats:
@@ -122,7 +118,7 @@ def advise(
     full[np.arange(count), :, np.arange(count)] = cov
     stake = here / (2 * np.maximum(uncertainty, 0.5) * (1 + density / DENSE))
     outlook = Outlook._make([pad(position + ahead, size), full, pad(stake, size), pad(floor.astype(float), size)])
-    chance, worth = np.asarray(_compiled(setup.bare, outlook, bluetooth_limit(setup.settings.bluetooth_cutoff)))
+    chance, worth = np.asarray(_pairs(setup.bare, outlook, bluetooth_limit(setup.settings.bluetooth_cutoff)))
     chance = chance[:count, :count] * here
 
     walkers = max(int(moving.sum()), 1)

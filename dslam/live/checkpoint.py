@@ -33,12 +33,11 @@ from dslam.tracking.tables import joined
 FORMAT = "dslam-checkpoint"
 _SLACK = 1 << 30  # bytes that somebody may have saved by compressing a checkpoint
 _INTAKE = ("late", "clock", "closed", "origin", "from_phones", "parameters", "skipped", "skipped_before")
-_DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, EOFError, RuntimeError, MemoryError)
-_BROKEN_ZIP = (zipfile.BadZipFile, zlib.error, SyntaxError)
+_DAMAGE: tuple = (KeyError, IndexError, TypeError, ValueError, AttributeError, EOFError, RuntimeError, MemoryError)
+_DAMAGE += (zipfile.BadZipFile, zlib.error, SyntaxError)
 
 
 def save(pipeline: Pipeline, path: str | PathLike[str], *, overwrite: bool) -> None:
-    """Write a checkpoint, whole or not at all."""
     if Path(path).is_dir():
         raise InputError("is a folder, and a checkpoint is a file", path)
     if Path(path).is_file() and Path(path).stat().st_size and not (overwrite or _is_checkpoint(path)):
@@ -75,7 +74,7 @@ def load(path: str | PathLike[str]) -> Pipeline:
         raise InputError(error.cause, path) from None
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}", path) from None
-    except (*_DAMAGE, *_BROKEN_ZIP) as error:
+    except _DAMAGE as error:
         raise InputError(f"is damaged, or no checkpoint of a tracker ({error})", path) from None
 
 
@@ -96,26 +95,22 @@ def _is_checkpoint(path: str | PathLike[str]) -> bool:
     try:
         with _open(path) as archive:
             return bool(_header(archive))
-    except (OSError, *_DAMAGE, *_BROKEN_ZIP):
+    except (OSError, *_DAMAGE):
         return False
 
 
 def _describe(setup: Setup) -> dict[str, Any]:
-    how = {"method": setup.method.name, "params": setup.params and describe(setup.params)}
-    return (
-        how
-        | {"public": setup.public}
-        | {"settings": asdict(setup.settings), "seed": setup.seed, "users": setup.users, "idle": setup.idle}
-    )
+    plain = {name: getattr(setup, name) for name in ("seed", "users", "idle", "public")}
+    params = setup.params and describe(setup.params)
+    return plain | {"method": setup.method.name, "params": params, "settings": asdict(setup.settings)}
 
 
 def _setup(saved: dict[str, Any], site: Site | None) -> Setup:
     method: Any = estimators.get(saved["method"])
     method.check_live(settings := Settings(**saved["settings"]))
     params = saved["params"] and from_description(saved["params"])
-    return Setup(
-        method, params, saved["seed"], settings, saved["users"], saved["idle"], site, saved.get("public", False)
-    )
+    public = saved.get("public", False)
+    return Setup(method, params, saved["seed"], settings, saved["users"], saved["idle"], site, public)
 
 
 def _buffer(buffer: Buffer, name: str) -> Arrays:

@@ -67,9 +67,8 @@ class Device:
             raise InputError(f"update takes a Recording, as `between` gives it, not {type(recording).__name__}")
         intake, own = self._intake, recording.without_labels().of_users([self._name])
         intake.check(own)
-        intake.add(
-            own, None if now is None else checked("now", now, -1e11, 1e11), begun=self._node is not None, bounded=True
-        )
+        now = None if now is None else checked("now", now, -1e11, 1e11)
+        intake.add(own, now, begun=self._node is not None, bounded=True)
         intake.ripen([self._name] * (self._node is not None), self._params)
         rows, intake.ready = split(intake.ready, intake.final)
         piece = recording_of(once_each(tables_of(rows), intake.skipped), anchors=intake.anchors)
@@ -98,14 +97,11 @@ class Device:
         peers = (distinct(piece.bluetooth["peer"]) | distinct(piece.ranges["peer"])) - {self._name}
         walks, names = scene.walks, [self._name, *sorted(peers)]
         # Whether a peer has joined, and on which floor, only its message can tell.
-        by_user: dict[str, Any] = {
-            "joined": pad(walks.joined, len(names), -np.inf),
-            "start_floor": np.zeros(len(names), np.int64),
-        }
-        everybody = replace(walks, names=names, change_key=walks.change_key[:0], **by_user)
-        found = find_encounters(
-            piece, everybody, self._settings, scene.skipped, sources=tuple(filter(METHOD.takes, SOURCES))
-        )
+        joined = pad(walks.joined, len(names), -np.inf)
+        floor = np.zeros(len(names), np.int64)
+        everybody = replace(walks, names=names, joined=joined, start_floor=floor, change_key=walks.change_key[:0])
+        sources = tuple(filter(METHOD.takes, SOURCES))
+        found = find_encounters(piece, everybody, self._settings, scene.skipped, sources=sources)
         return replace(scene, encounters=found), names
 
     def receive(self, message: bytes) -> bool:

@@ -43,7 +43,6 @@ class Engine(SceneStream):
 
     @staticmethod
     def start(setup: Setup, centre: complex | None, anchors: pl.DataFrame) -> "Engine":
-        """An engine that has run no tick yet."""
         engine = Engine.around(centre, anchors, setup.method.wants(), filter=None)
         engine.filter = Stepper.start(setup, engine.known)
         engine.used["known anchors"] = len(engine.known.kind)
@@ -124,9 +123,8 @@ class Engine(SceneStream):
         self.filter.state = setup.method.renumber(self.filter.state, number)
         names = set(self.walks.names)
         found = [each for each in self.review.found if each[1] in names]
-        self.review = replace(
-            self.review, recent=joined([]), found=found, borne_out=sorted(names & {*self.review.borne_out})
-        )
+        borne_out = sorted(names.intersection(self.review.borne_out))
+        self.review = replace(self.review, recent=joined([]), found=found, borne_out=borne_out)
 
     def copy(self) -> "Engine":
         changing = {name: copy(getattr(self, name)) for name in ("last_readings", "seen", "used", "skipped", "review")}

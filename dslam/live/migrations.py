@@ -23,16 +23,13 @@ _ADDED_IN_2: list[tuple[str, str, Callable[[np.ndarray], np.ndarray]]] = [
 ]
 """Wherever a name ends in the second text, an array that ends in the first instead is made from that one."""
 
-
 _ADDED_IN_3 = [("encounters.change", "encounters.t", lambda t: np.full(len(t), 1e3))]
 
 
 def migrate(arrays: Arrays, version: int) -> Arrays:
     """The arrays of a checkpoint of that version, brought up to date but for the engines."""
     if version == 1:
-        arrays = {
-            ".".join(_RENAMED_IN_2.get(field, field) for field in name.split(".")): a for name, a in arrays.items()
-        }
+        arrays = {".".join(_RENAMED_IN_2.get(key, key) for key in name.split(".")): a for name, a in arrays.items()}
     for name, beside, make in [*_ADDED_IN_2 * (version < 2), *_ADDED_IN_3 * (version < 3)]:
         arrays |= {old.removesuffix(beside) + name: make(a) for old, a in arrays.items() if old.endswith(beside)}
     return arrays

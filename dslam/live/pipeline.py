@@ -62,9 +62,7 @@ class Pipeline:
     def take(self, piece: Recording, now: float | None) -> Present | None:
         """Gives the `present` if that had to be found on the way."""
         clock = self.intake.clock
-        self.intake.add(
-            piece, now, begun=self.engine is not None and self.engine.framed, bounded=not self.keeps_history
-        )
+        self.intake.add(piece, now, begun=bool(self.engine and self.engine.framed), bounded=not self.keeps_history)
         if self.asked.public and math.isfinite(self.intake.clock):
             self._preview.add(piece, self.intake.clock)
         self.land()
@@ -91,9 +89,8 @@ class Pipeline:
     def finished(self) -> "Pipeline":
         """A copy that has run all that is pending, as if the recording ended here."""
         self.land()
-        savepoint = self.savepoint and self.savepoint._replace(
-            engine=self.savepoint.engine and self.savepoint.engine.copy()
-        )
+        if (savepoint := self.savepoint) and savepoint.engine:
+            savepoint = savepoint._replace(engine=savepoint.engine.copy())
         engine = self.engine and self.engine.copy()
         end = replace(self, intake=self.intake.copy(), engine=engine, savepoint=savepoint, history=[*self.history])
         if not self.keeps_history:  # its tracks are the present
@@ -151,9 +148,8 @@ class Pipeline:
             self._shipped[name] = resolve_params(None, recording_of({}, parameters=name))
         settings = replace(self.asked.settings, trails=trail_choice(seen, self.asked.settings))
         params = self.asked.params or self._shipped[name]
-        return replace(
-            self.asked, params=public.independent(params) if self.asked.public else params, settings=settings
-        )
+        params = public.independent(params) if self.asked.public else params
+        return replace(self.asked, params=params, settings=settings)
 
     def _begin(self, start: float) -> bool:
         """Start the engine at the first step, which tells whether these are phones. Nothing waits for ever."""

@@ -40,6 +40,7 @@ class Beliefs(NamedTuple):
             column[users] = value
 
 
+@jit
 def _move(
     params: OdometryFactor, people: Float[Array, "users 36"], rows: Float[Array, "rows 8"]
 ) -> Float[Array, "users 6"]:
@@ -52,9 +53,6 @@ def _move(
     )
     walkers = jax.vmap(motion.reckon, (None, 0, 0))(params, walkers, moves)
     return jnp.hstack([walkers.position, walkers.spread.reshape(-1, 4)])
-
-
-_compiled = jit(_move)
 
 
 def carry(
@@ -70,5 +68,5 @@ def carry(
     steps = [column[rows] for column in (walks.length, walks.heading, walks.period, walks.turn, walks.own_error)]
     steps.append(np.searchsorted(users, walks.user[rows]).astype(float))
     size = climb(max(count, len(rows) // 12 + 1), 128, 512, 2048)
-    moved = np.asarray(_compiled(params, pad(np.column_stack(people), size), pad(np.column_stack(steps), 12 * size)))
+    moved = np.asarray(_move(params, pad(np.column_stack(people), size), pad(np.column_stack(steps), 12 * size)))
     return moved[:count, :2], moved[:count, 2:].reshape(count, 2, 2)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
+from jax.tree_util import keystr
 
 Arrays = dict[str, np.ndarray]
 
@@ -20,7 +21,6 @@ def text_array(content: Any) -> np.ndarray:
 
 
 def array_text(array: np.ndarray) -> Any:
-    """The reverse of `text_array`."""
     return json.loads(array.tobytes())
 
 
@@ -31,9 +31,7 @@ def _is_state(tree: Any) -> bool:
 
 def _children(tree: Any) -> dict[str, Any] | None:
     if _is_state(tree):
-        return {
-            jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in jax.tree.leaves_with_path(tree)
-        }
+        return {keystr(path, simple=True, separator="."): a for path, a in jax.tree.leaves_with_path(tree)}
     if dataclasses.is_dataclass(tree):
         return {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
     if isinstance(tree, tuple):

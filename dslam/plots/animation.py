@@ -12,9 +12,9 @@ from PIL import Image
 from dslam.evaluation.scoring import tracks_at
 from dslam.events.arrays import Floats
 from dslam.files.atomic import atomic_file
+from dslam.plots import floors
 from dslam.plots.canvas import draw_lines, plain
-from dslam.plots.floors import MET_COLOUR, coloured_tracks, colours, draw_anchors, draw_ellipses, floor_panels
-from dslam.plots.plan import on_plan
+from dslam.plots.floors import MET_COLOUR, colours
 from dslam.progress import progress
 from dslam.result import Result
 
@@ -25,11 +25,11 @@ _MET_SECONDS = 4.0  # for which an encounter is shown
 
 def draw_animation(result: Result, path: str | PathLike[str], frames: int = 120) -> None:
     """Write a GIF. The anchors stand where the final map has them, and times with nobody about are skipped."""
-    result, plan, note = on_plan(result)
-    tracks = coloured_tracks(result)
-    figure, panels = floor_panels(tracks, [result.anchors], plan, side=8, legend=0, dpi=90)
+    result, plan, note = floors.on_plan(result)
+    tracks = floors.coloured_tracks(result)
+    figure, panels = floors.floor_panels(tracks, [result.anchors], plan, side=8, legend=0, dpi=90)
     for floor, axes in panels.items():
-        draw_anchors(axes, result.anchors, floor, 0.92)
+        floors.draw_anchors(axes, result.anchors, floor, 0.92)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     caption = figure.text(0.02, 1 - 0.3 / figure.get_figheight(), "", fontsize=11)
@@ -85,7 +85,7 @@ def _paint_people(axes: Axes, people: pl.DataFrame, met: pl.DataFrame) -> None:
     pairs = pairs.join(places, left_on="peer", right_on="user", maintain_order="left")
     ends = pairs.select("x", "y", "x_right", "y_right").to_numpy().reshape(-1, 2, 2)
     _paint(axes, draw_lines(axes, ends, colors=MET_COLOUR, linewidths=0.7, alpha=0.7))
-    _paint(axes, draw_ellipses(axes, people, 0.2))
+    _paint(axes, floors.draw_ellipses(axes, people, 0.2))
     _paint(axes, axes.scatter(people["x"], people["y"], s=28, c=colours(people), edgecolors="k", linewidths=0.6))
 
 

@@ -4,8 +4,7 @@ import logging
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from os import PathLike
 from typing import Any
@@ -36,21 +35,15 @@ def new_figure(width: float, height: float, *, layout: Any = "constrained", dpi:
 
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     """Write the picture whole or not at all, in the format that the suffix names."""
-    with atomic_file(path) as staged, legible(figure):
+    # Text in a script that the usual font lacks gets an installed font that has it.
+    for text in (text for text in figure.findobj(Text) if not text.get_text().isascii()):
+        text.set_fontfamily([*dict.fromkeys(filter(None, ["DejaVu Sans", *map(_font_for, text.get_text())]))])
+    with atomic_file(path) as staged, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `_font_for` has said so
         kind = staged.suffix[1:] or "png"
         undated = {"CreationDate": None} if kind == "pdf" else None
         with rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
             figure.savefig(staged, dpi="figure", format=kind, metadata=undated)
-
-
-@contextmanager
-def legible(figure: Figure) -> Iterator[None]:
-    """Around drawing. Text in a script that the usual font lacks gets an installed font that has it."""
-    for text in (text for text in figure.findobj(Text) if not text.get_text().isascii()):
-        text.set_fontfamily([*dict.fromkeys(filter(None, ["DejaVu Sans", *map(_font_for, text.get_text())]))])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # `_font_for` has said so
-        yield
 
 
 @cache

@@ -37,9 +37,7 @@ def draw(curves: Mapping[str, Sequence[np.ndarray]], path: Path) -> None:
             axes.plot(x, expected, color=colour, linewidth=1, label=legend[line] if legend else None)
             axes.plot(x, measured, ".", color=colour, markersize=4)
             axes.fill_between(x, measured - margin, measured + margin, color=colour, alpha=0.2, linewidth=0)
-        axes.set(
-            title=title, xlabel=across, ylabel=up, xscale=scale, ylim=(min(np.nanmin(columns[1], initial=0), 0), None)
-        )
+        axes.set(title=title, xlabel=across, ylabel=up, xscale=scale, ylim=(np.nanmin(columns[1], initial=0), None))
         if across == "particles":
             axes.set_xticks(x, list(map(str, x)))
             axes.minorticks_off()

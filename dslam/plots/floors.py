@@ -1,7 +1,9 @@
 """The stage on which tracks are drawn: a panel for each floor, with the floor plan where there is one."""
 
+import io
 import logging
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,14 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from PIL import Image
+from shapely.plotting import patch_from_polygon
 
 from dslam.evaluation.scoring import CHI2_95
 from dslam.plans import Plan
-from dslam.plots.canvas import USER_COLOURS, new_figure, plain
-from dslam.plots.plan import draw_plan
+from dslam.plots.canvas import USER_COLOURS, draw_lines, new_figure, plain
 from dslam.recording import FloorPlan
-from dslam.result import Result
+from dslam.result import IS_PLACED, Result
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +32,7 @@ HAS_COVARIANCE = pl.all_horizontal(pl.col("var_x", "var_y", "cov_xy").is_finite(
 MET_COLOUR = "#d62728"  # of encounters
 _MARKERS = {"entrance": "*", "door": "s", "stairs": "^", "elevator": "D", "escalator": "v", "turn": "o"}
 _MARKERS |= {"magnetic": "P", "wifi": "X"}
+_AREAS = {"outline": ("#fafafa", "#8a8a8a"), "rooms": ("#ebebeb", "#c4c4c4"), "obstacles": ("#bdbdbd", "#8a8a8a")}
 
 Legend = dict[str, dict[str, Any]]
 """The style of each entry, by its label."""
@@ -83,7 +87,7 @@ def floor_panels(
         corner = cell * [i % columns, -1 - i // columns] + [0.75, total[1] + 0.3]
         axes = panels[floor] = figure.add_axes((*corner / total, *size / total))
         if plan:
-            draw_plan(axes, plan, floor)
+            _draw_plan(axes, plan, floor)
         xlim, ylim = zip(centre - extent / 2, centre + extent / 2, strict=True)
         axes.set(xlim=xlim, ylim=ylim, xlabel="x (m)", ylabel="y (m)")
         axes.tick_params(labelsize=8)
@@ -143,3 +147,39 @@ def annotate(figure: Figure, title: str, legend: Legend, inches_down: float = 0.
     handles = [Patch(**style) if "fc" in style else Line2D([], [], **style) for style in legend.values()]
     corner = 1 - LEGEND_INCHES / width, 1 - inches_down / height
     figure.legend(handles, list(legend), loc="upper left", bbox_to_anchor=corner, frameon=False, fontsize=8)
+
+
+def on_plan(result: Result) -> tuple[Result, Plan | FloorPlan | None, str]:
+    """What to draw, on which plan, and a note on unplaced tracks. These never appear on a plan."""
+    recording = result.recording
+    plan = ((recording.site and recording.site.plan) or recording.floor_plan) if recording else None
+    note = f"{len(result.unplaced)} user(s) not placed" if result.unplaced else ""
+    if not plan or "placed" not in result.tracks.columns:
+        return result, plan, note
+    placed = result.tracks.filter(pl.col("placed") != 0)
+    if placed.is_empty():
+        return result, None, f"{note}, so the plan is left out"
+    return replace(result, tracks=placed, anchors=result.anchors.filter(IS_PLACED)), plan, note and f"{note} or drawn"
+
+
+def _draw_plan(axes: Axes, plan: Plan | FloorPlan, floor: int) -> None:
+    """In pale greys, as the tracks must stand out."""
+    if isinstance(plan, FloorPlan):
+        _draw_picture(axes, plan)
+    elif drawn := plan.floor(floor):
+        for name, (fill, edge) in _AREAS.items():
+            areas = getattr(drawn, name).normalize()  # matplotlib leaves a hole open only if it runs the other way
+            axes.add_artist(patch_from_polygon(areas, fc=fill, ec=edge, lw=0.6, zorder=0))
+        draw_lines(axes, drawn.coordinates()["walls"], colors="#8a8a8a", lw=0.8, zorder=0.1)
+
+
+def _draw_picture(axes: Axes, plan: FloorPlan) -> None:
+    try:
+        image = Image.open(io.BytesIO(plan.png)).convert("RGBA")
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
+        log.warning("The floor plan is no readable picture, so it is not drawn")
+        return
+    image.thumbnail((2000, 2000))
+    grey = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("L")
+    pale = grey.point(lambda value: 130 + value * 125 // 255).convert("RGB")
+    axes.imshow(np.asarray(pale), extent=(0, plan.width, 0, plan.height), aspect="auto", zorder=0)

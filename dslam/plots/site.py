@@ -21,7 +21,6 @@ _BY_SIGMA = ScalarMappable(Normalize(0, 5), "viridis")
 
 
 def draw_site(site: Site, path: str | PathLike[str]) -> None:
-    """Write the picture, with a panel for each floor."""
     save_figure(site_figure(site), path)
 
 
@@ -29,8 +28,7 @@ def site_figure(site: Site) -> Figure:
     """Fingerprints are coloured by how well they are placed."""
     corners = np.reshape(site.plan.bounds, (2, 2)) if site.plan else xy(site.mapped.head(1))
     frame = [(floor, x, y) for floor in site.floors or [0] for x, y in corners.tolist()]
-    points = site.mapped
-    points = points.vstack(pl.DataFrame(frame, points.schema, orient="row"))
+    points = site.mapped.vstack(pl.DataFrame(frame, site.mapped.schema, orient="row"))
     figure, panels = floor_panels(points, [site.anchors], site.plan)
     legend: Legend = {"nothing known": {"fc": _UNKNOWN_COLOUR}}
     for floor, axes in panels.items():

@@ -13,7 +13,6 @@ from dslam.files.merging import table_in_frame
 from dslam.plots import floors
 from dslam.plots.canvas import USER_COLOURS, draw_lines, plain, save_figure
 from dslam.plots.floors import MET_COLOUR, MOST_NAMED, NAME_LETTERS, Legend, colours, mark, xy
-from dslam.plots.plan import on_plan
 from dslam.recording import Recording
 from dslam.result import Result
 
@@ -30,7 +29,7 @@ def draw_tracks(result: Result, path: str | PathLike[str]) -> None:
 
 def tracks_figure(result: Result) -> Figure:
     everybody = result.tracks["user"].n_unique()
-    result, plan, note = on_plan(result)
+    result, plan, note = floors.on_plan(result)
     recording = result.recording or Recording()
     tracks = floors.coloured_tracks(result)
     users = tracks["user"].unique(maintain_order=True).to_list()

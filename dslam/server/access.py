@@ -72,6 +72,5 @@ class Access:
                 if OWN in roles:
                     return Sender(owner, text)
                 raise Refusal(403, f"this needs the {roles[0]} token")
-        refusal = Refusal(401, f"this needs the {roles[0]} token" + ", or a user's own" * (OWN in roles))
-        refusal.headers["WWW-Authenticate"] = "Bearer"
-        raise refusal
+        cause = f"this needs the {roles[0]} token" + ", or a user's own" * (OWN in roles)
+        raise Refusal(401, cause, headers={"WWW-Authenticate": "Bearer"})

@@ -127,9 +127,7 @@ class Api:
         delivery, taken = await self._take(request, read_push, owner or user, platform, self.inbox.platform)
         for name in delivery.tables:
             if complaint := self.inbox.phone(self.inbox.names.key(name)).complaint(delivery):
-                refusal = Refusal(SHOWN, complaint)
-                refusal.headers["Rows"] = str(taken["rows"])
-                raise refusal
+                raise Refusal(SHOWN, complaint, headers={"Rows": str(taken["rows"])})
         return taken
 
     async def rows(self, request: Request) -> Taken:

@@ -33,7 +33,5 @@ def walk(folder: Path, url: str, token: str) -> None:
     since = crowd.steps["t"].sort()[done] if done else crowd.starts["t"].min()
     now = pl.col("^t$") + time.time() - since
     people = pl.col("^(user|peer)$") + f"-{lap + 1}" * bool(lap)  # a crowd that has finished gives way to another
-    rest = crowd.between(since, float("inf")).tables()
-    replay(
-        crowd.between(0, 0).replace(**{n: t.with_columns(now, people) for n, t in rest.items()}), Client(url, token), 1
-    )
+    rest = {name: rows.with_columns(now, people) for name, rows in crowd.between(since, float("inf")).tables().items()}
+    replay(crowd.between(0, 0).replace(**rest), Client(url, token), 1)

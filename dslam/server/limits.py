@@ -1,6 +1,7 @@
 """What a server takes, and how it says no."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -42,10 +43,10 @@ class Limits:
 class Refusal(Exception):
     """An answer other than 200. `retry` is the seconds after which the same request may do better."""
 
-    def __init__(self, status: int, cause: str, retry: float | None = None) -> None:
+    def __init__(self, status: int, cause: str, retry: float | None = None, headers: Mapping[str, str] = {}) -> None:
         super().__init__(cause)
         self.status = status
-        self.headers = {} if retry is None else {"Retry-After": str(math.ceil(retry))}
+        self.headers = headers if retry is None else {**headers, "Retry-After": str(math.ceil(retry))}
 
 
 @dataclass

@@ -19,9 +19,7 @@ class Operation(NamedTuple):
 
     @property
     def keywords(self) -> list[inspect.Parameter]:
-        return [
-            given for given in inspect.signature(self.answer).parameters.values() if given.kind == given.KEYWORD_ONLY
-        ]
+        return [*inspect.signature(self.answer).parameters.values()][1:]  # after the request
 
 
 class Failure(TypedDict):
@@ -59,14 +57,8 @@ def describe(operations: Iterable[Operation]) -> dict[str, Any]:
                 "default": {"description": "Refused"} | content(Failure),
             },
         }
-        paths[path.replace(":path", "")] = {
-            method.lower(): described | ({"requestBody": content(body)} if body else {})
-        }
+        described |= {"requestBody": content(body)} if body else {}
+        paths[path.replace(":path", "")] = {method.lower(): described}
     schemes = {role: {"type": "http", "scheme": "bearer"} for role in ("push", "read", "own")}
-    components = {"schemas": named, "securitySchemes": schemes}
-    return {
-        "openapi": "3.1.0",
-        "info": {"title": "dslam", "version": __version__},
-        "paths": paths,
-        "components": components,
-    }
+    head = {"openapi": "3.1.0", "info": {"title": "dslam", "version": __version__}}
+    return head | {"paths": paths, "components": {"schemas": named, "securitySchemes": schemes}}

@@ -65,9 +65,8 @@ def messages(recording: Recording, *, as_phones: bool = False) -> Iterator[Post]
         for name in [name for name in parts if as_phones and name in _APP_NAMES]:
             for row in parts.pop(name).iter_rows(named=True):
                 values = {theirs: row.get(ours) for ours, theirs in COLUMNS[_APP_NAMES[name]].items()}
-                payloads[row["user"]].append(
-                    {"name": _APP_NAMES[name], "time": round(row["t"] * 1e9), "values": values}
-                )
+                record = {"name": _APP_NAMES[name], "time": round(row["t"] * 1e9), "values": values}
+                payloads[row["user"]].append(record)
         yield from _as_rows(second + 1, parts, about)
         for user, payload in payloads.items():
             body = {"messageId": next(numbers[user]), "sessionId": session, "deviceId": user, "payload": payload}
@@ -85,28 +84,22 @@ class Client:
     """Sends one request at a time, and again until it is acknowledged: the server stores a repeat only once."""
 
     def __init__(self, url: str, token: str) -> None:
+        headers = {"Authorization": f"Bearer {token}"}
         try:
             if (parts := urllib3.util.parse_url(url)).scheme not in ("http", "https"):
                 raise ValueError(url)
-            self._pool = urllib3.connection_from_url(url, timeout=_ANSWER_SECONDS)
+            self._pool = urllib3.connection_from_url(url, timeout=_ANSWER_SECONDS, headers=headers)
         except ValueError:
             raise InputError("the server's URL must be like http://127.0.0.1:8000") from None
         self._root = (parts.path or "").partition("/v1/")[0].rstrip("/")
         self._name = parts.netloc
-        self._headers = {"Authorization": f"Bearer {token}"}
         self._retry = _RETRY.new(connect=6)  # a server that has never answered is more likely a wrong address
 
     def send(self, post: Post) -> int:
         """How many rows were new to the server."""
+        path = self._root + post.path
         try:
-            answer = self._pool.request(
-                "POST",
-                self._root + post.path,
-                json=post.body,
-                headers=self._headers,
-                retries=self._retry,
-                redirect=False,
-            )
+            answer = self._pool.request("POST", path, json=post.body, retries=self._retry, redirect=False)
             self._retry = _RETRY
             if answer.status == 200:
                 return answer.json()["rows"]

@@ -6,11 +6,13 @@ import io
 import ipaddress
 import logging
 import os
+import secrets
 import socket
 import sqlite3
 import sys
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,14 +23,18 @@ import segno
 import uvicorn
 
 from dslam.errors import InputError
+from dslam.files.atomic import lock, write_file
+from dslam.files.store import STORE
 from dslam.server.app import Api
 from dslam.server.connections import IDLE_SECONDS, Protocol, listen
-from dslam.server.folder import claimed, token, variable
 from dslam.server.limits import Limits
 from dslam.server.options import keep, resumed
 from dslam.server.service import Service
 
 log = logging.getLogger(__name__)
+
+_LOCK = "server.lock"
+_VARIABLES = {"push": "DSLAM_PUSH_TOKEN", "read": "DSLAM_READ_TOKEN"}
 
 
 def serve(
@@ -43,8 +49,8 @@ def serve(
     """Serve until interrupted. `guest` runs in a thread, with the server's URL and its push token."""
     if sqlite3.sqlite_version_info < (3, 35):  # for RETURNING
         raise InputError(f"the server needs SQLite 3.35 or later, and this Python has {sqlite3.sqlite_version}")
-    with claimed(folder), listen(*address) as listener:
-        tokens = {role: token(folder, role) for role in ("push", "read")}
+    with _claimed(folder), listen(*address) as listener:
+        tokens = {role: _token(folder, role) for role in _VARIABLES}
         if tokens["push"] == tokens["read"]:
             raise InputError("the push and read tokens are the same, so every phone could see everybody")
         service = _service(folder, own_clock, options, limits)
@@ -66,6 +72,32 @@ def serve(
             threading.Thread(target=guest, args=(api.url, tokens["push"]), daemon=True).start()
         gc.freeze()
         asyncio.run(_until_one_ends(uvicorn.Server(config).serve([listener]), service.follow(), service.tidy()))
+
+
+@contextmanager
+def _claimed(folder: Path) -> Iterator[None]:
+    """Only its owner reads the folder, and only one server uses it."""
+    os.umask(0o077)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if (names := {path.name for path in folder.iterdir()}) & {"checkpoints"} and not names & {STORE, _LOCK}:
+            raise InputError("has a folder checkpoints that is not a server's: choose another", folder)
+        (folder / _LOCK).touch()
+    except OSError as error:
+        raise InputError(f"cannot hold a server's data: {error.strerror}", folder) from error
+    with lock(folder / _LOCK) as held:
+        if not held:
+            raise InputError("is in use by another server", folder)
+        yield
+
+
+def _token(folder: Path, role: str) -> str:
+    """From the environment, or else the one in the folder, made if there is none."""
+    if given := os.environ.get(_VARIABLES[role], "").strip():
+        return given
+    if not ((path := folder / f"{role}.token").exists() and path.read_text().strip()):
+        write_file(path, secrets.token_urlsafe(24) + "\n")
+    return path.read_text().strip()
 
 
 def _service(folder: Path, own_clock: bool, options: dict[str, Any], limits: dict[str, Any]) -> Service:
@@ -92,7 +124,7 @@ def _announce(listener: socket.socket, tls: bool, folder: Path, tokens: dict[str
     url = f"{'https' if tls else 'http'}://{host}:{port}"
     push = f"{url}/v1/sensor-logger" + f"?token={quote(tokens['push'], safe='')}" * shown
     print(f"Map:      {url}/" + f"#token={quote(tokens['read'], safe='')}" * shown, f"Push URL: {push}", sep="\n")
-    places = (variable(role) if os.environ.get(variable(role)) else folder / f"{role}.token" for role in tokens)
+    places = (name if os.environ.get(name) else folder / f"{role}.token" for role, name in _VARIABLES.items())
     print("Tokens:   {} to push, {} to read".format(*places))
     segno.make_qr(push, error="l").terminal(code := io.StringIO(), compact=True, border=2)
     print(code.getvalue(), flush=True)

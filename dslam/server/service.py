@@ -48,17 +48,12 @@ class Service:
         self.started = self.news_time = time.time()
         self.restarts = 0
         self.news: dict[str, Any] = {"positions": {}, "anchors": [], "encounters": [], "notes": {}, "failures": 0}
-        self._setup = {
-            "folder": str(folder),
-            "own_clock": own_clock,
-            "options": options,
-            "max_users": self.limits.max_users,
-        }
+        self._setup = {"folder": str(folder), "own_clock": own_clock, "options": options}
 
     async def follow(self) -> None:
         """Keep the tracker running. It ends only if the first one refuses its options."""
         pipe = asyncio.subprocess.PIPE
-        setup = self._setup | {"level": log.getEffectiveLevel()}
+        setup = self._setup | {"max_users": self.limits.max_users, "level": log.getEffectiveLevel()}
         command = sys.executable, "-P", "-m", "dslam.server.worker"
         env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}  # so that it is this very dslam
         while True:

@@ -15,7 +15,7 @@ from typing import Any
 import orjson
 
 from dslam.errors import InputError
-from dslam.server.folder import locked
+from dslam.files.atomic import lock
 
 _ROUND_SECONDS = {True: 0.5, False: 0.25}  # by whether the clock is the server's
 
@@ -54,12 +54,14 @@ def main() -> None:
             notes={user: text for user, (_, text) in follower.notes.items()},
         )
 
-    with locked(Path(setup["folder"]) / "tracker.lock", patience=60):
+    with lock((folder := Path(setup["folder"])) / "tracker.lock", patience=60) as held:
+        if not held:
+            sys.exit(f"{folder} is in use by another server's tracker")
         try:
-            follower = Follower(Path(setup["folder"]), setup["own_clock"], setup["options"])
+            follower = Follower(folder, setup["own_clock"], setup["options"])
         except InputError as error:
             return tell(error=str(error))
-        rehearsal, rebuilder = Rehearsal(setup["max_users"]), Rebuilder(Path(setup["folder"]))
+        rehearsal, rebuilder = Rehearsal(setup["max_users"]), Rebuilder(folder)
         while True:
             follower = rebuilder.current(follower)
             follower.step(began := time.time(), report)

@@ -7,7 +7,6 @@ import numpy as np
 
 from dslam.errors import InputError
 from dslam.evaluation.batch import track_batch
-from dslam.evaluation.programs import forget_programs
 from dslam.evaluation.scoring import score
 from dslam.events.arrays import Floats
 from dslam.recording import Recording
@@ -59,7 +58,6 @@ class Runs:
 
 
 def _tracked(scenes: list[Recording], params: Any, method: str, seed: int, **options: Any) -> list[Any]:
-    forget_programs()  # a remembered one would not show a change to the update under test
     try:
         return track_batch(scenes, params, method, (seed + np.arange(len(scenes))) % 2**32, **options)
     except InputError:  # its estimate was not finite
@@ -84,9 +82,8 @@ def of_particles(seed: int, method: str, curves: dict[str, Comparison], counts: 
     yield runs.exact("Kalman", claim, 4 / np.sqrt(counts[-1]), 0.1)
     if len(counts) > 1:
         apart, scaled = np.array([each.apart for each in every]), np.log(counts) - np.log(counts).mean()
-        curves[f"{method}, particles"] = Comparison(
-            np.array(counts), apart[0] * np.sqrt(counts[0] / np.array(counts)), apart, 0 * apart
-        )
+        expected = apart[0] * np.sqrt(counts[0] / np.array(counts))
+        curves[f"{method}, particles"] = Comparison(np.array(counts), expected, apart, 0 * apart)
         claim = "its distance from the Kalman filter falls as 1/√N; the power of N"
         yield compare(f"{method}, particles", claim, -0.5, scaled @ np.log(apart) / (scaled @ scaled), 0.15)
     # Neither keeps the correlations between users, so an anchor's news reaches the others more slowly than it could.

@@ -90,8 +90,7 @@ def checks(seed: int, trials: int, curves: dict[str, Comparison]) -> Iterator[Ch
     yield limit(compare("No known anchor", claim, START.mean(1, keepdims=True), mean[-1], margin[-1]))
 
     square, margin = average(np.square(errors).sum(1))
-    curves["noise floor"] = Comparison(
-        left.x, np.sqrt(squares), np.sqrt(square), margin / (2 * np.sqrt(square) + 1e-12)
-    )
+    root = np.sqrt(square)
+    curves["noise floor"] = Comparison(left.x, np.sqrt(squares), root, margin / (2 * root + 1e-12))
     claim = "the mean squared error levels off above zero"
     yield limit(compare("Noise floor", claim, squares[-1], square[-1], margin[-1], holds=square[-1] > R / 2))

@@ -8,7 +8,7 @@ import dslam
 from dslam.cli import main
 from dslam.estimators.joint import kalman, moments
 from dslam.estimators.smooth import landmarks
-from dslam.evaluation.programs import forget_programs
+from dslam.evaluation import programs
 from dslam.model import radio, updates
 from dslam.verification import filters
 
@@ -61,10 +61,9 @@ def test_whole_runs_notice(fault, monkeypatch):
     function = getattr(module, name)
     monkeypatch.setattr(module, name, lambda *args, **options: spoil(function(*args, **options)))
     others = {"joint": filters.of_joint(0, {}), "smooth": filters.of_smooth(0)}
-    try:
-        found = list(others.get(method) or filters.of_particles(0, method, {}, (128,)))
-    finally:
-        forget_programs()
+    # A remembered program would not show the fault, and a faulty one must not be remembered.
+    monkeypatch.setattr(programs, "_compile", programs._compile.__wrapped__)
+    found = list(others.get(method) or filters.of_particles(0, method, {}, (128,)))
     assert f"{method}, {check}" in {each.name for each in found if not each.passed}
 
 
