@@ -32,7 +32,7 @@ def compiled(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ONLINE)
-def test_one_compilation_gives_the_results_of_track(method, compiled):
+def test_one_compilation_gives_the_results_of_track_and_the_seed_matters_as_said(method, compiled):
     runs = mixed_runs(method)
     results = dslam.track_batch(**runs)
     assert len(compiled) == 1
@@ -43,13 +43,7 @@ def test_one_compilation_gives_the_results_of_track(method, compiled):
             assert_frame_equal(getattr(results[i], table), getattr(alone, table), abs_tol=1e-3)
         assert results[i].run == about(alone.run) | {"input": alone.run["input"]}
     assert np.abs(numbers(results[:1]) - numbers(results[2:3])).max() > 0.05
-
-
-@pytest.mark.parametrize("method", ONLINE)
-def test_the_seed_matters_where_it_is_said_to(method):
-    runs = mixed_runs(method)
-    first, second = (numbers(dslam.track_batch(**runs | {"seed": seed})) for seed in (0, 1))
-    assert (first != second).any() == estimators.get(method).random
+    assert (numbers(dslam.track_batch(**runs | {"seed": 9})) != numbers(results)).any() == estimators.get(method).random
 
 
 def test_a_full_map_sends_the_run_to_track(monkeypatch):

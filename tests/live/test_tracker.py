@@ -162,21 +162,21 @@ STRAYS = {
 }
 
 
-@pytest.mark.parametrize("table", STRAYS)
 @pytest.mark.parametrize(
     ("timed", "history", "first"), [(True, True, 0), (False, True, 8), (False, False, 0), (True, False, 8)]
 )
-def test_a_row_from_the_far_future_shows_in_no_position(table, timed, history, first):
-    stray = dslam.Recording(**{table: {"user": ["a"], "t": [1e6]} | STRAYS[table]})
-    clean, misled = (dslam.Tracker(idle=10, history=history, **PLAIN) for _ in range(2))
+def test_a_row_from_the_far_future_shows_in_no_position(timed, history, first):
+    strays = {name: dslam.Recording(**{name: {"user": ["a"], "t": [1e6]} | STRAYS[name]}) for name in STRAYS}
+    clean, *misled = (dslam.Tracker(idle=10, history=history, **PLAIN) for _ in range(1 + len(strays)))
     for i, piece in enumerate(pieces(merged(stroll("a", 0.0, steps=20), stroll("b", 0.0, steps=60)), 2)):
         now = 2.0 * i + 2 if timed else None
-        found = misled.update(merged(piece, stray) if 2 * i == first else piece, now=now)
-        assert found.equals(clean.update(piece, now=now))
-    assert found["user"].to_list() == ["b"]
-    if not history:
-        assert misled.result().tracks.equals(clean.result().tracks)
-        assert misled.result().run["skipped"] == {"rows dated far ahead of the clock": 1}
+        expected = clean.update(piece, now=now)
+        for tracker, (name, stray) in zip(misled, strays.items(), strict=True):
+            assert tracker.update(merged(piece, stray) if 2 * i == first else piece, now=now).equals(expected), name
+    assert expected["user"].to_list() == ["b"]
+    for result in () if history else (tracker.result() for tracker in misled):
+        assert result.tracks.equals(clean.result().tracks)
+        assert result.run["skipped"] == {"rows dated far ahead of the clock": 1}
 
 
 def test_users_come_and_go_in_one_compilation_and_return_where_they_left(monkeypatch):

@@ -33,9 +33,12 @@ def browsers():
             browser.close()
 
 
-@pytest.fixture(
-    params=[("chromium", DESK), ("chromium", UPRIGHT), ("firefox", SIDEWAYS)], ids=lambda p: f"{p[0]}-{p[1][0]}"
-)
+_PAGES = [("chromium", DESK), ("chromium", UPRIGHT), ("firefox", SIDEWAYS)]
+once_in_each_browser = pytest.mark.parametrize("page", _PAGES[1:], indirect=True, ids=["chromium", "firefox"])
+"""For tests that take their time, and for which a desk has nothing that a phone lacks."""
+
+
+@pytest.fixture(params=_PAGES, ids=lambda p: f"{p[0]}-{p[1][0]}")
 def page(browsers, request):
     """It must raise no error, run no id, ask for nothing outside, and be no wider than its window."""
     name, (width, height) = request.param

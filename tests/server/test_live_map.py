@@ -9,7 +9,7 @@ import pytest
 import dslam
 from dslam.plots.page import page as html
 from dslam.server.tracks import COLUMNS
-from tests.server.browsing import HOSTILE, box, dots, floors, in_view, pick, shown_floor
+from tests.server.browsing import HOSTILE, box, dots, floors, in_view, once_in_each_browser, pick, shown_floor
 from tests.server.serving import READ, eventually, walk
 
 numbers = itertools.count()
@@ -68,6 +68,7 @@ def test_the_operator_logs_in_sees_dots_move_and_makes_a_token_that_shows_one_of
     assert page.locator("#invite").is_hidden()
 
 
+@once_in_each_browser
 def test_what_is_stale_does_not_look_live(page):
     made = Made(page, at("a"), at("b", 3), at("silent", 6, t=700), encounters=[["a", "b"]])
     pick(page, "a")
@@ -91,6 +92,7 @@ def test_what_is_stale_does_not_look_live(page):
     assert not page.locator("li").count() and not dots(page)
 
 
+@once_in_each_browser
 def test_a_picked_person_is_followed_off_the_screen_and_upstairs(page):
     made = Made(page, at("a"), at("b", 10))
     pick(page, "a"), page.click("#in")

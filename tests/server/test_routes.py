@@ -9,7 +9,6 @@ import shutil
 import socket
 import ssl
 import subprocess
-import sys
 import threading
 
 import numpy as np
@@ -100,10 +99,10 @@ def test_an_oversize_request_is_refused_before_it_is_sent(server):
             assert connection.recv(100).startswith(b"HTTP/1.1 413")
 
 
-def test_a_second_server_on_the_folder_is_refused(server):
-    command = [sys.executable, "-m", "dslam", "serve", "--data", server.folder, "--port", "0"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=240, cwd=ROOT)
-    assert done.returncode == 2 and "in use by another server" in done.stderr
+def test_a_second_server_on_the_folder_is_refused(server, monkeypatch, capsys):
+    monkeypatch.setattr(os, "umask", lambda _: 0)  # which would stay with this process
+    assert main(["serve", "--data", str(server.folder), "--port", "-1"]) == 2  # it can listen nowhere
+    assert "in use by another server" in capsys.readouterr().err
 
 
 def test_generated_bodies_never_give_a_5xx_nor_stop_the_tracker(server):
@@ -223,8 +222,9 @@ def test_the_demo_goes_on_where_it_was(tmp_path):
         server.restart()
         before = steps().height
         eventually(lambda: steps().height > before + 5)
+    walked = dslam.simulate(**_CROWD).steps.sort("t")
     for (user,), own in steps().group_by("user"):
-        assert own.equals(dslam.simulate(**_CROWD).steps.filter(user=user).sort("t")["user", "length"].head(own.height))
+        assert own.equals(walked.filter(user=user)["user", "length"].head(own.height))
 
 
 def test_an_old_sqlite_is_refused_at_the_start(tmp_path, monkeypatch, capsys):

@@ -5,7 +5,7 @@ import pytest
 
 import dslam
 from dslam.plots.page import write_page
-from tests.server.browsing import HOSTILE, box, dots, floors, in_view, pick, shown_floor
+from tests.server.browsing import HOSTILE, box, dots, floors, in_view, once_in_each_browser, pick, shown_floor
 from tests.server.serving import eventually, walk
 
 EARLY, LATE = (f"IPIN2023_T3_TrainingTrial{trial}_repetition01" for trial in (51, 53))
@@ -39,6 +39,7 @@ def test_every_floor_that_was_walked_has_its_trails_and_a_click_on_one_picks(sav
     assert len(labels) == len(set(labels)) >= 2 and max(map(len, labels)) < 16
 
 
+@once_in_each_browser
 def test_play_goes_through_the_picked_walk_and_follows_it(saved, page):
     page.goto(saved)
     page.locator("#slider").fill("2")

@@ -40,16 +40,20 @@ def test_the_table_has_every_route(server):
 @pytest.mark.parametrize("route", ROUTES)
 def test_each_kind_of_token_gets_its_status(server, route):
     (method, path), (body, statuses) = route.split(), ROUTES[route]
+    tokens = {"none": None, "wrong": f"{READ}é", "push": PUSH, "read": READ, "another's": token_of(server, "b")}
     for kind, status in zip(KINDS, map(int, statuses.split()), strict=True):
         user = f"user-{next(numbers)}"
-        tokens = {"revoked": token_of(server, user), "own": token_of(server, user), "another's": token_of(server, "b")}
-        token = (tokens | {"none": None, "wrong": f"{READ}é", "push": PUSH, "read": READ})[kind]
+        if kind == "revoked":
+            tokens["revoked"] = token_of(server, user)
+        if kind in ("revoked", "own") or "/users/" in path:  # with which the user exists
+            tokens["own"] = token_of(server, user)
+        token = tokens[kind]
         sent, where = walk(user, 0, 2) if body == "rows" else body, path.format(id=user)
         if token and status == 200 and "/v1/" in path:  # only a push may have its token in the address
             bare = server.ask(method, f"{where}{'&' if '?' in where else '?'}token={token}", sent, None)
             assert bare[0] == (200 if body else 401), kind
         assert server.ask(method, where, sent, token)[0] == status, kind
-    assert not re.search("|".join([PUSH, READ, *tokens.values()]), server.log.read_text())
+    assert not re.search("|".join(filter(None, tokens.values())), server.log.read_text())
 
 
 def test_a_user_sees_their_own_position_and_nothing_of_anybody_else(server):
