@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.standard import TickSightings
-from dslam.estimators.trees import resized
+from dslam.estimators.trees import put, resized
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors
 from dslam.model.anchors import SightingFactor
@@ -59,7 +59,7 @@ def admit(
     new = AnchorTable(seen.used, born + 1 + jnp.arange(count), *labels, belief, seen.signature, jnp.zeros(count))
     target = jnp.where(seen.used, slots, len(table.used))
     lost = (table.used[slots] & seen.used).sum()
-    return jax.tree.map(lambda old, value: old.at[target].set(value, mode="drop"), table, new), slots, lost
+    return put(table, target, new), slots, lost
 
 
 def merge(table: AnchorTable, links: Links) -> AnchorTable:

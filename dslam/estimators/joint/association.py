@@ -34,11 +34,6 @@ _COMPANIONS = 5
 _LOST = 100.0  # m² of uncertainty, past which one sighting cannot tell anchors apart
 
 
-def link_count(particles: int) -> int:
-    """Open links that this many particles can carry."""
-    return min(particles.bit_length() - 1, 10)
-
-
 def log_prior(table: AnchorTable, params: SightingFactor, child: Int[Array, "*a"], parent: Int[Array, "*b"]) -> Array:
     """The log odds of a link from all but position: kind, signature and p0."""
     looks = (anchors.Look(table.belief[rows], table.signature[rows]) for rows in (child, parent))
@@ -54,9 +49,8 @@ def _offsets(state: Gaussian, index: Index, rows: Int[Array, "rows"]) -> tuple[A
     """x, y, var x, cov xy and var y of each row's anchor less every anchor, each [rows, anchors]."""
     mine, every = index.anchor(rows), index.anchor(jnp.arange(index.anchors))
     own = gaussian.block(state.cov, every, every)
-    y_from = index.first_mark + index.anchors + index.clones
-    x = slice(index.first_mark, index.first_mark + index.anchors)
-    y = slice(y_from, y_from + index.anchors)
+    firsts = index.first_mark, index.first_mark + index.anchors + index.clones
+    x, y = (slice(first, first + index.anchors) for first in firsts)
     with_x, with_y = state.cov[mine[:, 0]], state.cov[mine[:, 1]]
     both = own[rows][:, None] + own
     floor = _TOLERANCE**2 + gaussian.ROUNDING * plane.trace(both)
@@ -164,17 +158,12 @@ def propose(
     )
 
 
-def _ends(index: Index, links: Links) -> Int[Array, "links 4"]:
-    return jnp.concatenate([index.anchor(links.child), index.anchor(links.parent)], -1)
-
-
 def from_links(state: Gaussian, index: Index, links: Links) -> tuple[Measurements, Float[Array, "links 2"]]:
     """Also gives each link's offset."""
-    at = _ends(index, links)
+    at, offset, cov = gaussian.between(state, index.anchor(links.child), index.anchor(links.parent))
     root = plane.isotropic(jnp.full(len(links.used), 1 / _TOLERANCE))
-    offset = plane.apply(gaussian.DIFFERENCE, state.mean[at])
     residual = -offset / _TOLERANCE
-    cov = gaussian.offset_cov(gaussian.block(state.cov, at, at), gaussian.DIFFERENCE) / _TOLERANCE**2 + jnp.eye(2)
+    cov = cov / _TOLERANCE**2 + jnp.eye(2)
     excess = links.used * -(plane.log_normal(residual, cov) + jnp.log(2 * jnp.pi))  # its sighting has counted already
     rows = of_offsets(jnp.repeat(links.used, 2), at, root, gaussian.DIFFERENCE, residual)
     return rows._replace(log_excess=excess), offset
@@ -200,9 +189,7 @@ def weigh(
     prior = log_prior(table, params, links.child, links.parent) - proposal.rivals - jnp.log(2 * jnp.pi)
     log_weight = (accepts * prior[:, None]).sum(0) + log_likelihood
     clash = jnp.triu(links.child[:, None] == links.child, 1) | jnp.diag(~links.used)  # two parents, or padding
-    weight = jax.nn.softmax(
-        jnp.where((clash[..., None] & accepts[:, None] & accepts).any((0, 1)), -jnp.inf, log_weight)
-    )
+    weight = jax.nn.softmax(log_weight, where=~(clash[..., None] & accepts[:, None] & accepts).any((0, 1)))
 
     pull = (weight * pulls).sum(-1)
     pulls -= pull[:, None]

@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.filter import Joins
 from dslam.model import motion, plane, radio
 from dslam.model.params import Params
+from dslam.model.plane import Matrix, Number, Vector
 
+Where = Int[Array, "*batch 2"]
+"""The indices of a point's x and y in the state vector."""
 FIELDS = motion.SIZE + 1
 _STRIPES = 32
 DIFFERENCE: Any = np.array([[1, 0, -1, 0], [0, 1, 0, -1]], np.float32)
@@ -71,15 +74,6 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-@jax.custom_vjp
-def once(values: Any) -> Any:
-    """The same values. Their gradient is worked out once, where XLA would repeat that for all that reads it."""
-    return values
-
-
-once.defvjp(lambda values: (values, None), lambda _, gradient: (jax.lax.optimization_barrier(gradient),))
-
-
 def block(cov: Float[Array, "n n"], a: Int[Array, "*batch i"], b: Int[Array, "*batch j"]) -> Float[Array, "*batch i j"]:
     return cov.at[a[..., :, None], b[..., None, :]].get(mode="promise_in_bounds")
 
@@ -114,10 +108,8 @@ def advance(state: Gaussian, index: Index, params: Params, joins: Joins, moves: 
         def along(values: Array) -> Array:
             return values[..., None] if axis == 0 else values
 
-        walkers = once(jax.lax.slice_in_dim(cov, 0, index.first_mark, axis=axis))  # one pass in a gradient
-
         def fields(first: int, last: int, width: int = users) -> Array:
-            part = jax.lax.slice_in_dim(walkers, first, last, axis=axis)
+            part = jax.lax.slice_in_dim(cov, first, last, axis=axis)
             return part.reshape(-1, width, index.size) if axis == 0 else part.reshape(index.size, -1, width)
 
         common = jnp.pad(fields(end, end + 2, 1), [(0, int(a == axis)) for a in range(3)])
@@ -127,9 +119,22 @@ def advance(state: Gaussian, index: Index, params: Params, joins: Joins, moves: 
         new = jax.lax.optimization_barrier(new).reshape((end, -1) if axis == 0 else (-1, end))
         return jax.lax.dynamic_update_slice(cov, new, (0, 0))
 
-    full = once(carry(carry(state.cov, 0), 1).at[at[:, :, None], at[:, None, :]].add(once(noise), unique_indices=True))
+    full = carry(carry(state.cov, 0), 1).at[at[:, :, None], at[:, None, :]].add(noise, unique_indices=True)
     offsets = jnp.where(joins.used, 0.0, state.mean[at[:, -1]])
     return Gaussian(state.mean.at[:end].set(jnp.append(mean.T.ravel(), offsets)), full)
+
+
+def copy_points(
+    state: Gaussian, used: Bool[Array, "points"], source: Where, target: Where, offset: Vector, variance: Number
+) -> Gaussian:
+    """Set each target to its source, plus an offset and independent noise. What was there is marginalised out."""
+    source = source.ravel()
+    target = jnp.where(used[:, None], target, len(state.mean) + jnp.arange(target.size).reshape(-1, 2)).ravel()
+    options: dict[str, Any] = {"mode": "drop", "unique_indices": True}
+    rows = state.cov[source]
+    rows = rows.at[:, target].set(rows[:, source] + jnp.diag(jnp.repeat(variance, 2)), **options)
+    cov = state.cov.at[target].set(rows, **options).at[:, target].set(rows.T, **options)
+    return Gaussian(state.mean.at[target].set(state.mean[source] + offset.ravel(), **options), cov)
 
 
 def mirror(state: Gaussian, turn: Int[Array, ""]) -> Gaussian:
@@ -144,3 +149,9 @@ def offset_cov(cov: Float[Array, "sites terms terms"], jacobian: Array) -> Float
     """The covariance of an offset between two points, whose coordinates are the first four terms."""
     size = plane.trace(cov[:, :2, :2]) + plane.trace(cov[:, 2:4, 2:4])
     return plane.sandwich(jacobian, cov) + plane.isotropic(ROUNDING * size + 1e-6)
+
+
+def between(state: Gaussian, a: Where, b: Where) -> tuple[Int[Array, "sites 4"], Vector, Matrix]:
+    """The places of both points, and the mean and covariance of the offset from b to a."""
+    at = jnp.concatenate([a, b], -1)
+    return at, state.mean[a] - state.mean[b], offset_cov(block(state.cov, at, at), DIFFERENCE)

@@ -8,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from dslam.estimators.joint.gaussian import Gaussian, product
+from dslam.estimators.trees import take
 from dslam.model import plane
 
 Updated = tuple[Gaussian, Float[Array, ""]]
@@ -51,17 +52,13 @@ def _measure(rows: Measurements, matrix: Float[Array, "n m"]) -> Float[Array, "r
     return sum((rows.weight[:, k, None] * picked[k] for k in range(1, TERMS)), rows.weight[:, :1] * picked[0])
 
 
-def _block(blocks: Measurements, i: Int[Array, ""]) -> Measurements:
-    return jax.tree.map(lambda a: a[i], blocks)
-
-
 def _forward(prior: Gaussian, blocks: Measurements) -> tuple[Updated, tuple]:
     """The square-root form: for each used block, one small Cholesky factor and one product of the covariance's size."""
     identity = jnp.eye(width := blocks.used.shape[1])
 
     def absorb(i: Array, carry: tuple[Gaussian, Array, Array]) -> tuple[Gaussian, Array, Array]:
         (mean, cov), log_evidence, noises = carry
-        rows = _block(blocks, i)
+        rows = take(blocks, i)
         cross = _measure(rows, cov)
         innovation = _measure(rows, cross.T)
         noise = 1 + 100 * jnp.finfo(cov.dtype).eps * jnp.diagonal(innovation)  # what rounding may have taken
@@ -103,12 +100,12 @@ def _backward(saved: tuple, cotangents: Updated) -> tuple[Gaussian, Measurements
 
     def project(i: Array, carry: tuple) -> tuple:
         """A block's part of Aᵀ @ by_cov @ A, but for an antisymmetric matrix, which no covariance can feel."""
-        (result, by_weight, sums), rows = carry, _block(blocks, i)
+        (result, by_weight, sums), rows = carry, take(blocks, i)
         own = dense(rows)
         seen = product(_measure(rows, cov), by_cov) + by_evidence / 2 * own
 
         def overlap(j: Array, total: Array) -> Array:
-            other = _block(blocks, j)
+            other = take(blocks, j)
             return total - product(product(seen, _measure(other, cov).T), dense(other))
 
         result -= product(own.T, jax.lax.fori_loop(0, count, overlap, 2 * seen - by_evidence / 2 * own))

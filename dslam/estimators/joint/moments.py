@@ -100,7 +100,7 @@ def radial_moments(
 
     # A ring thinner than the nodes can resolve is blurred, which errs on the side of doubt.
     blurred = stored(radio.widened(curve, jnp.maximum(steepness**2 * bent / 2 - curve.noise**2, 0.0)))
-    density = gaussian.once(radio.inlier_density(blurred, reading, stored(jnp.sqrt(x**2 + y**2 + 1e-6)), limit))
+    density = radio.inlier_density(blurred, reading, stored(jnp.sqrt(x**2 + y**2 + 1e-6)), limit)
     weight = stored(node_weight * jnp.exp(-(a**2 + b**2) / 2) * density)
     # Being heard at all is evidence of nearness for a user who could be anywhere, so an outlier is then less likely.
     background = radio.background(curve, reading, limit)
@@ -146,8 +146,7 @@ def from_readings(
     jacobian += (unit / steepness[:, None])[..., None] * jnp.pad(by_bias, ((0, 0), (4, 0)))[:, None]
     curve = radio.widened(curve, jnp.abs(bias_variance) * (1 - plane.dot(unit, unit)))
     cov = gaussian.offset_cov(covs, jacobian)
-    curve, mean, cov = gaussian.once((curve, mean, cov))
-    tilted = gaussian.once(radial_moments(curve, readings.reading, readings.limit, mean, cov, params.joint.earshot))
+    tilted = radial_moments(curve, readings.reading, readings.limit, mean, cov, params.joint.earshot)
 
     # Across the radius the variance grows as often as it shrinks a little. Keeping only that lucky half would claim
     # what a distance cannot tell, so slight additions fade out, which also halves the work.
@@ -181,9 +180,8 @@ def from_passages(
 
     Also gives its offset, and the chance that it is true.
     """
-    at = jnp.concatenate([index.user(passages.user), index.clone(passages.clone)], -1)
-    mean = plane.apply(gaussian.DIFFERENCE, state.mean[at]) + offset
-    cov = gaussian.offset_cov(gaussian.block(state.cov, at, at), gaussian.DIFFERENCE)
+    at, mean, cov = gaussian.between(state, index.user(passages.user), index.clone(passages.clone))
+    mean += offset
     score = trails.match_score(params.trails, passages.source, passages.terms)
     noise, log_odds, weight = trails.match_likelihood(params.trails, passages.source, score, passages.heading)
     # Weak matches come in runs between parallel lanes of a corridor, and a filter cannot take them back.

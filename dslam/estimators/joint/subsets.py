@@ -1,6 +1,5 @@
 """A Gaussian over a few offsets in the plane, conditioned on each subset of them being zero."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -26,7 +25,6 @@ def _sweep(matrix: Float[Array, "subsets n n"], row: int) -> tuple[Array, Array]
     return stored(~(here[:, None] | here) * matrix - column[..., None] * scaled[:, None]), jnp.log(value)
 
 
-@jax.custom_jvp
 def condition(
     cov: Float[Array, "n n"], mean: Float[Array, "n"]
 ) -> tuple[Float[Array, "n n subsets"], Float[Array, "n subsets"], Float[Array, "subsets"]]:
@@ -41,16 +39,3 @@ def condition(
         swept, log_pivots = stored((jnp.vstack([swept, whole]), jnp.append(log_pivots, log_pivots + by_x + by_y)))
     swept = stored(swept[:, first:, first:].transpose(1, 2, 0))
     return -swept[:-1, :-1] * (rows[:, None] & rows), swept[:-1, -1] * rows, (swept[-1, -1] - log_pivots) / 2
-
-
-@condition.defjvp
-def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """In closed form, which spares a gradient from keeping every sweep."""
-    precision, pull, log_density = condition(*primals)
-    d_cov, d_mean = tangents
-    change = (precision[:, :, None] * d_cov[..., None]).sum(1)
-    d_precision = -(change[:, :, None] * precision).sum(1)
-    d_pull = (precision * d_mean[:, None] - change * pull).sum(1)
-    spread = (pull[:, None] * pull - precision) * d_cov[..., None]
-    d_log_density = spread.sum((0, 1)) / 2 - (pull * d_mean[:, None]).sum(0)
-    return (precision, pull, log_density), (d_precision, d_pull, d_log_density)

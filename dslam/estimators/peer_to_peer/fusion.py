@@ -57,7 +57,7 @@ def intersect(state: JointState, index: Index, claims: Claims) -> Gaussian:
     theirs = gaussian.block(cov, at, at)
     cross = gaussian.block(cov, at[:1], at)
     surprise = claims.position - mean[at]
-    plausible = plane.dot(surprise, plane.apply(plane.inverse(theirs + claims.cov), surprise)) < _GATE
+    plausible = plane.mahalanobis(surprise, theirs + claims.cov) < _GATE
     w = np.array(_WEIGHTS)[:, None, None, None]
     noise = claims.cov / (1 - w)
     left = plane.trace(theirs[0] / w - plane.sandwich(cross / w, plane.inverse(theirs / w + noise)))
@@ -85,9 +85,8 @@ def intersect(state: JointState, index: Index, claims: Claims) -> Gaussian:
 
 def agreement(params: Params, state: Gaussian, index: Index, readings: TickReadings) -> Float[Array, "readings"]:
     """How well each reading bears out where its two users are said to be: from -3 for not at all, to 0.5."""
-    at = jnp.concatenate([index.user(readings.user), index.user(readings.peer)], -1)
-    offset = plane.apply(gaussian.DIFFERENCE, state.mean[at]) + readings.offset - readings.peer_offset
-    cov = gaussian.offset_cov(gaussian.block(state.cov, at, at), gaussian.DIFFERENCE)
+    _, offset, cov = gaussian.between(state, index.user(readings.user), index.user(readings.peer))
+    offset = offset + readings.offset - readings.peer_offset
     curve, distance = radio.curves(params, readings.source), plane.norm(offset)
     ring = radio.implied_distance(curve, readings.reading)
     radial = plane.dot(offset, plane.apply(cov, offset)) / distance**2

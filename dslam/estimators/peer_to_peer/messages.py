@@ -51,9 +51,7 @@ class Message(NamedTuple):
     floor: int
     start: complex
     sigma: float
-    odometry: (
-        Floats  # see `dslam.estimators.peer_to_peer.odometry`: dead reckoning alone, which owes nothing to any peer
-    )
+    odometry: Floats  # see `odometry.py`: dead reckoning alone, which owes nothing to any peer
     path: tuple[complex, complex]  # dead-reckoned, at the tick's start and end
     position: complex  # the sender's best estimate, a tick earlier
     cov: tuple[float, float, float]  # its variances of x and y, and their covariance
@@ -81,7 +79,6 @@ def _tag(key: bytes, body: bytes) -> bytes:
 
 
 def encode(message: Message, key: bytes) -> bytes:
-    """The bytes to broadcast, with their tag."""
     m, end = message, complex(*message.odometry[:2])
     knots = np.clip([part for point in m.path for part in ((point - end).real, (point - end).imag)], -6e4, 6e4)
     numbers = m.start.real, m.start.imag, m.sigma, *m.odometry, *knots, m.position.real, m.position.imag, *m.cov

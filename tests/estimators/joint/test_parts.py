@@ -11,10 +11,9 @@ from scipy.stats import multivariate_normal
 
 from dslam import Params
 from dslam.estimators.filter import Joins
-from dslam.estimators.joint import association, gaussian, kalman, moments, subsets
+from dslam.estimators.joint import association, gaussian, kalman, moments
 from dslam.estimators.joint.anchor_table import AnchorTable, Links
-from dslam.estimators.joint.copying import copy_points
-from dslam.estimators.joint.gaussian import Gaussian, Index
+from dslam.estimators.joint.gaussian import Gaussian, Index, copy_points
 from dslam.estimators.joint.kalman import Measurements
 from dslam.model import motion, radio
 
@@ -51,7 +50,7 @@ def test_a_move_and_a_join_are_the_dense_prediction():
     found = jax.jit(gaussian.advance, static_argnums=1)(Gaussian(mean, cov), INDEX, PARAMS, joins, moves)
 
     own, jacobian, noise = np.ix_(walker[:5], walker[:5]), np.eye(INDEX.size), np.zeros_like(cov)
-    step = motion.transition(PARAMS.motion, mean[walker[:5]], cov[own], jax.tree.map(lambda a: a[0], moves))
+    step = jax.jit(motion.transition)(PARAMS.motion, mean[walker[:5]], cov[own], jax.tree.map(lambda a: a[0], moves))
     jacobian[own], noise[own] = step.jacobian, step.noise
     jacobian[newcomer] = 0
     jacobian[newcomer[2:4], INDEX.first_mark - 2 + np.arange(2)] = 1
@@ -60,6 +59,17 @@ def test_a_move_and_a_join_are_the_dense_prediction():
     np.testing.assert_allclose(found.cov, jacobian @ cov @ jacobian.T + noise, atol=1e-4)
     np.testing.assert_allclose(found.mean[walker[:5]], step.mean, atol=1e-5)
     np.testing.assert_allclose(found.mean[newcomer[:2]], [3, 4])
+
+
+def test_a_copied_point_is_its_source_with_an_offset_and_noise():
+    (mean, cov), used, variance = some_state(), np.array([True, True, False]), np.array([0.3, 0.5, 0.7])
+    source, target = np.array([[0, 2], [0, 2], [1, 3]]), np.asarray(INDEX.anchor(jnp.array([2, 0, 1])))
+    found = jax.jit(copy_points)(Gaussian(mean, cov), used, source, target, np.ones((3, 2)), variance)
+
+    origin, shift, noise = np.arange(INDEX.size), np.zeros(INDEX.size), np.zeros(INDEX.size)
+    origin[target[used]], shift[target[used]], noise[target[used]] = source[used], 1, variance[used, None]
+    np.testing.assert_allclose(found.mean, mean[origin] + shift, atol=1e-6)
+    np.testing.assert_allclose(found.cov, cov[np.ix_(origin, origin)] + np.diag(noise), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +83,7 @@ def test_quadrature_agrees_with_a_fine_grid(source, reading, distance, sigma):
     root, shift, added, _ = (np.asarray(a[0]) for a in jax.jit(moments.radial_moments)(*arguments))
 
     grid = mean + sigma * np.stack(np.meshgrid(*[np.linspace(-6, 6, 400)] * 2), -1).reshape(-1, 2)
-    likelihood = np.exp(radio.log_likelihood(curve, reading, np.hypot(*grid.T), radio.NO_LIMIT))
+    likelihood = np.exp(jax.jit(radio.log_likelihood)(curve, reading, np.hypot(*grid.T), radio.NO_LIMIT))
     weight = multivariate_normal(mean, cov).pdf(grid) * likelihood
     exact = np.cov(grid.T, aweights=weight, ddof=0)
     np.testing.assert_allclose(mean + root @ shift, weight @ grid / weight.sum(), atol=0.25 * np.sqrt(exact[0, 0]))
@@ -108,7 +118,7 @@ def test_particles_are_the_exact_mixture_over_associations():
     np.testing.assert_allclose(spread[1], expected, atol=1e-3)
 
 
-def test_the_written_derivatives_match_finite_differences():
+def test_the_written_derivative_of_the_update_matches_finite_differences():
     random, count = np.random.default_rng(3), 40
     used, at = random.random(count) < 0.8, random.integers(INDEX.size, size=(count, kalman.TERMS))
 
@@ -120,8 +130,3 @@ def test_the_written_derivatives_match_finite_differences():
             random.normal(size=s) / 3 for s in (INDEX.size, (INDEX.size, INDEX.size), (count, kalman.TERMS), count)
         ]
         check_grads(jax.jit(updated), values, 1, modes=["rev"], eps=1e-6)
-        places = np.array([True, True, False]), np.array([[0, 3], [0, 4], [1, 5]]), INDEX.anchor(jnp.array([2, 0, 1]))
-        copied = jax.jit(lambda mean, root, *noise: copy_points(Gaussian(mean, root @ root.T), *places, *noise))
-        check_grads(copied, (*values[:2], values[2][:3, :2], values[3][:3]), 1, modes=["rev"], eps=1e-6)
-        conditioned = jax.jit(lambda root, mean: subsets.condition(root @ root.T, mean))
-        check_grads(conditioned, (values[1][:6], values[0][:6]), 1, modes=["rev"], eps=1e-6)
