@@ -25,12 +25,10 @@ class AnchorMap(NamedTuple):
 
     @staticmethod
     def of(known: KnownAnchors) -> "AnchorMap":
-        """The anchors that were given."""
         return AnchorMap._make([known.kind >= 0, *(getattr(known, name) for name in AnchorMap._fields[1:])])
 
     @staticmethod
     def none() -> "AnchorMap":
-        """An empty map."""
         whole = np.zeros(0, int)
         position, cov, signature = (np.zeros((0, *shape)) for shape in ((2,), (2, 2), (SIGNATURE_SIZE,)))
         return AnchorMap._make([whole > 0, position, cov, whole, whole, whole, signature])

@@ -1,7 +1,8 @@
 """`Filter`: an online method as `init` and `step`, and the one scan that runs any of them."""
 
+import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from types import MethodType
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ from dslam.estimators import standard
 from dslam.estimators.estimate import AnchorMap, Estimate
 from dslam.estimators.layout import Events, Rows, Sizes, Sizing
 from dslam.estimators.method import Method
-from dslam.estimators.scanning import checkpointed_scan
 from dslam.estimators.trees import choose, take
 from dslam.events.arrays import Ints
 from dslam.events.landmarks import KnownAnchors
@@ -29,6 +29,7 @@ State = Any
 """Any pytree of arrays."""
 
 _MOST_TRAINED_ROWS = 12_288
+_TAPE = 100_000_000  # numbers that a gradient may keep, before ticks are checkpointed in two levels
 _FINAL = ("scene", "prepare", "scan", "estimate", "static", "compiled", "takes")
 
 _compiled = cache(jit)
@@ -205,9 +206,7 @@ class Filter(Method):
         events = jax.tree.map(jnp.asarray, events)
         evidence, fixed = self.precompute(params, events, key, settings)
         count = len(events.used)
-        by_slot = sum_rows(
-            params, events.rows, (count, events.capacity.sizes.users), events.rows.tick, events.rows.slot
-        )
+        by_slot = sum_rows(params, events.rows, (count, events.capacity.sizes.users))
         ticks = Tick(*by_slot, evidence, first + jnp.arange(count))
 
         def step(state: State, tick: Tick) -> tuple[State, Any]:
@@ -216,7 +215,7 @@ class Filter(Method):
                 raise InputError(f"the step of {self.name} must give two things: its state, and dslam.Marginals")
             return pair
 
-        return *checkpointed_scan(step, state, ticks, events.used), ticks
+        return *_checkpointed_scan(step, state, ticks, events.used), ticks
 
     def run(self, params: Params, events: Events, key: PRNGKeyArray, settings: Settings) -> Estimate:
         """A whole run. It is pure JAX, fit for `jit`, `vmap` and `grad`."""
@@ -237,12 +236,34 @@ class Filter(Method):
             room += int(found.evicted)
 
 
-def sum_rows(params: Params, rows: Rows, shape: tuple[int, ...], *where: Any) -> tuple[Joins, motion.Move, Array]:
-    """The first three fields of `Tick`, for each cell of an array in which the rows lie at these indices."""
+def _checkpointed_scan(step: Callable, state: Any, inputs: Any, used: Bool[Array, "ticks"]) -> tuple[Any, Any]:
+    """`lax.scan` whose gradient keeps a state for each tick or, where those are many and large, about √ticks.
+
+    A tick that is not `used` is skipped, and its output is zeros.
+    """
+    # Checkpointed inside the branch too, or a gradient would copy every intermediate out of it.
+    work = jax.checkpoint(step, prevent_cse=False)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def body(state: Any, tick: tuple) -> tuple[Any, Any]:
+        nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(work, state, tick[1])[1])
+        return jax.lax.cond(tick[0], work, lambda state, _: (state, nothing), state, tick[1])
+
+    inputs, ticks = (used, inputs), len(used)
+    if ticks * sum(leaf.size for leaf in jax.tree.leaves(state)) <= _TAPE:
+        return jax.lax.scan(body, state, inputs)
+    chunks = max(n for n in range(1, math.isqrt(ticks) + 1) if ticks % n == 0)
+    chunked = jax.tree.map(lambda a: a.reshape(chunks, ticks // chunks, *a.shape[1:]), inputs)
+    state, outputs = jax.lax.scan(jax.checkpoint(partial(jax.lax.scan, body), prevent_cse=False), state, chunked)
+    return state, jax.tree.map(lambda a: a.reshape(ticks, *a.shape[2:]), outputs)
+
+
+def sum_rows(params: Params, rows: Rows, shape: tuple[int, ...], *further: Any) -> tuple[Joins, motion.Move, Array]:
+    """The first three fields of `Tick`, summed by tick, slot and any `further` indices of the rows."""
     step = motion.move(params.motion, rows.steps)
     joining = rows.joins[:, None] * jnp.column_stack([rows.joins, rows.start, rows.sigma])
     columns = jnp.column_stack([joining, step.shift, step.noise.reshape(-1, 4), *step[2:], jnp.abs(rows.steps.length)])
-    sums = jnp.zeros((*shape, columns.shape[1])).at[where].add(columns, mode="drop")
+    sums = jnp.zeros((*shape, columns.shape[1])).at[rows.tick, rows.slot, *further].add(columns, mode="drop")
     *rest, measured = jnp.unstack(sums[..., 10:], axis=-1)
     moves = motion.Move(sums[..., 4:6], sums[..., 6:10].reshape(*shape, 2, 2), *rest)
     ratio = (moves.distance + 1e-6 * params.motion.stride_scale) / (measured + 1e-6)

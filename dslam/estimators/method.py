@@ -33,7 +33,6 @@ class Method:
     not_live: str = "needs the whole recording, so it cannot run live: use dslam.track"
 
     def takes(self, factor: str) -> bool:
-        """Whether it uses the factor of that name."""
         return Uses(self.uses).takes(factor)
 
     def check(self) -> None:

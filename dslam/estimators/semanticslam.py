@@ -1,8 +1,6 @@
 """`semanticslam`: the paper's baseline, which is its filter with building anchors only."""
 
-from dslam.estimators.paper import Paper, run
+from dslam.estimators.paper import Paper
 
 METHOD = Paper("semanticslam", ("sightings",))
-scene, prepare = METHOD.scene, METHOD.prepare
-
-__all__ = ["METHOD", "prepare", "run", "scene"]
+scene, prepare, run = METHOD.scene, METHOD.prepare, METHOD.run

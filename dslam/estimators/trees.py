@@ -19,7 +19,6 @@ def choose(condition: Array, first: T, second: T) -> T:
 
 
 def take(tree: T, index: ArrayLike | tuple) -> T:
-    """Each leaf at this index."""
     return jax.tree.map(lambda a: a[index], tree)
 
 
@@ -38,6 +37,11 @@ def overlay(tree: T, index: Array, values: T) -> T:
 def stored(tree: T) -> T:
     """The same values, computed once. XLA would else repeat a user's arithmetic in each kernel over particles."""
     return jax.lax.optimization_barrier(tree)
+
+
+def repeated(tree: T, *shape: int) -> T:
+    """Copies of each leaf, along new leading axes."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape), tree)
 
 
 def resized(tree: T, size: int) -> T:

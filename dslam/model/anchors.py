@@ -14,8 +14,6 @@ from dslam.model.trails import log_tie
 
 KINDS = ("entrance", "door", "stairs", "elevator", "escalator", "turn", "magnetic", "wifi")
 """The built-in kinds of anchor. A parameter given by kind has one more entry, for all other kinds."""
-
-
 _LEAST_SPREAD = 3.0  # metres that people walk about even a single anchor
 
 
@@ -49,18 +47,14 @@ class SightingFactor(AbstractFactor):
         return log_new_anchor(self, kind) + jnp.log1p(jnp.exp(each).sum(0))
 
 
-def _by_kind(values: Float[Array, "9"], kind: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
-    return values[jnp.minimum(kind, len(KINDS))]
-
-
 def sighting_variance(params: SightingFactor, kind: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The paper's R, per axis: how far from an anchor a user is when they detect it."""
-    return _by_kind(params.noise, kind) ** 2
+    return params.noise[jnp.minimum(kind, len(KINDS))] ** 2
 
 
 def log_new_anchor(params: SightingFactor, kind: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The log of p0: the density against which a match with a mapped anchor competes."""
-    return jnp.log(params.p0 * _by_kind(params.p0_factor, kind))
+    return jnp.log(params.p0 * params.p0_factor[jnp.minimum(kind, len(KINDS))])
 
 
 def kind_belief(params: SightingFactor, kind: Int[Array, "*batch"], kinds: int) -> Float[Array, "*batch kinds"]:

@@ -21,9 +21,7 @@ class Fixes(Factor):
     least_noise: Scalar = parameter(0.05, "m")
 
     def expected(self, rows: Columns, variable: Vector) -> Measurement:
-        """The position itself."""
         return variable
 
     def noise(self, rows: Columns) -> Number:
-        """The stated sigma, scaled, and never under `least_noise`."""
         return jnp.sqrt((self.scale * rows["sigma"]) ** 2 + self.least_noise**2)

@@ -131,20 +131,16 @@ def drift(params: OdometryFactor, distance: Number, heading_variance: Number) ->
     return Drift(params.stride_drift**2 * distance, heading_variance, jnp.exp(-params.heading_reversion * distance))
 
 
-def gain_prior(heading_bias: Number, stride_bias: Number) -> tuple[Vector, Matrix]:
-    """The exact mean and covariance of a gain whose angle and length are independent Gaussians."""
-    lost, power = -jnp.expm1(-(heading_bias**2)), 1 + stride_bias**2
-    across = -power * jnp.expm1(-2 * heading_bias**2) / 2
-    along = stride_bias**2 * (1 - lost) + power * lost**2 / 2
-    return jnp.stack([jnp.exp(-(heading_bias**2) / 2), 0 * lost], -1), plane.matrix(along, 0 * lost, 0 * lost, across)
-
-
 def start(params: OdometryFactor, position: Float[Array, "2"], sigma: Float[Array, ""]) -> tuple[Array, Array]:
     """Mean [5] and covariance [5, 5] of a walker at their start, without the errors that all users share."""
-    gain, gain_cov = gain_prior(params.heading_bias, params.stride_bias)
+    # The exact moments of a gain whose angle and length are independent Gaussians
+    angle, length = params.heading_bias**2, params.stride_bias**2
+    lost = -jnp.expm1(-angle)
+    along = length * (1 - lost) + (1 + length) * lost**2 / 2
+    across = -(1 + length) * jnp.expm1(-2 * angle) / 2
     variance = sigma**2 + params.start_noise**2
-    variances = jnp.stack([variance, variance, gain_cov[0, 0], gain_cov[1, 1], params.gyro_bias**2])
-    return jnp.concatenate([position, gain, jnp.zeros(1)]), jnp.diag(variances)
+    variances = jnp.stack([variance, variance, along, across, params.gyro_bias**2])
+    return jnp.append(position, jnp.array([jnp.exp(-angle / 2), 0.0, 0.0])), jnp.diag(variances)
 
 
 def shared_variance(params: OdometryFactor) -> Float[Array, "2"]:
@@ -225,10 +221,8 @@ class Walker(NamedTuple):
 
 
 def set_off(params: OdometryFactor, position: Float[Array, "2"], sigma: Float[Array, ""]) -> Walker:
-    """One walker at their start."""
     return Walker(position, *lone_start(params, position, sigma))
 
 
 def reckon(params: OdometryFactor, walker: Walker, step: Move) -> Walker:
-    """One walker after one move."""
     return Walker(walker.position + step.shift, *predict(params, walker.mean, walker.cov, step))

@@ -14,13 +14,9 @@ Domain = Literal["real", "positive", "probability", "rows sum to 1"]
 
 def as_floats(value: Any) -> Array:
     """`jnp.asarray` would compile a conversion for each shape, at the start of every command."""
-    if isinstance(value, float | int | np.ndarray) or (isinstance(value, list) and _are_numbers(value)):
+    if value is not None and all(isinstance(leaf, float | int | np.ndarray) for leaf in jax.tree.leaves(value)):
         return jax.device_put(np.asarray(value, float))
     return jnp.asarray(value, dtype=float)
-
-
-def _are_numbers(values: list[Any]) -> bool:
-    return all(isinstance(leaf, float | int) for leaf in jax.tree.leaves(values))
 
 
 def parameter(default: Any, unit: str, domain: Domain = "positive", scale: float = 1.0) -> Any:

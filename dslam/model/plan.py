@@ -87,7 +87,6 @@ def cell_of(position: Vector, corner: Vector, cell: Number, shape: tuple[int, in
 
 
 def distances(grid: PlanGrid, floor: Floors, position: Vector) -> Distances:
-    """Of each point."""
     return Distances.of(look_up(grid, floor, position))
 
 
@@ -107,7 +106,10 @@ def log_move(params: PlanFactor, cell: Number, found: Int32[Array, "3 *batch"], 
     entering = jax.nn.relu(_potential(params, after) - _potential(params, before))
     least_clearance = (middle.wall + jnp.minimum(before.wall, after.wall) - length / 2) / 2
     blocked = (least_clearance < cell / 2**0.5) & (length > 0)  # a cell's distance is that of its centre
-    return -entering - params.wall * blocked - length * _cost_per_metre(params, after)
+    # People keep away from walls and shop fronts, and do not stay off the floor.
+    edge = jnp.minimum(jnp.abs(after.room), after.wall)
+    per_metre = params.brushing * jnp.exp(-edge / params.clearance) + params.outside * _within(params, after.outside)
+    return -entering - params.wall * blocked - length * per_metre
 
 
 def log_prior(params: PlanFactor, grid: PlanGrid, floor: Floors, position: Vector) -> Number:
@@ -123,9 +125,3 @@ def _within(params: PlanFactor, depth: Number) -> Number:
 def _potential(params: PlanFactor, at: Distances) -> Number:
     entry = -jnp.log(RAREST_ENTRY + (1 - RAREST_ENTRY) * jnp.exp(-params.entry))
     return entry * _within(params, at.room) + params.wall * _within(params, at.outside)
-
-
-def _cost_per_metre(params: PlanFactor, at: Distances) -> Number:
-    """People keep away from walls and shop fronts, and do not stay off the floor."""
-    edge = jnp.minimum(jnp.abs(at.room), at.wall)
-    return params.brushing * jnp.exp(-edge / params.clearance) + params.outside * _within(params, at.outside)

@@ -23,7 +23,6 @@ def times(a: Float[Array, "*batch i j"], b: Float[Array, "*batch j k"]) -> Float
 
 
 def apply(a: Float[Array, "*batch i j"], x: Float[Array, "*batch j"]) -> Float[Array, "*batch i"]:
-    """Matrix times vector."""
     return times(a, x[..., None])[..., 0]
 
 
@@ -33,12 +32,10 @@ def sandwich(a: Float[Array, "*batch i j"], cov: Float[Array, "*batch j j"]) -> 
 
 
 def dot(a: Vector, b: Vector) -> Number:
-    """The scalar product."""
     return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1]
 
 
 def outer(a: Vector, b: Vector) -> Matrix:
-    """The matrix a bᵀ."""
     return a[..., :, None] * b[..., None, :]
 
 
@@ -48,17 +45,14 @@ def isotropic(variance: Number | float) -> Matrix:
 
 
 def trace(a: Matrix) -> Number:
-    """The sum of the diagonal."""
     return a[..., 0, 0] + a[..., 1, 1]
 
 
 def determinant(a: Matrix) -> Number:
-    """Of each 2 × 2 matrix."""
     return a[..., 0, 0] * a[..., 1, 1] - a[..., 0, 1] * a[..., 1, 0]
 
 
 def inverse(a: Matrix) -> Matrix:
-    """Of each 2 × 2 matrix, in closed form."""
     return matrix(a[..., 1, 1], -a[..., 0, 1], -a[..., 1, 0], a[..., 0, 0]) / determinant(a)[..., None, None]
 
 
@@ -80,7 +74,6 @@ def multiply(a: Vector, b: Vector) -> Vector:
 
 
 def direction(heading: Number) -> Vector:
-    """The unit vector of a heading."""
     return jnp.stack([jnp.cos(heading), jnp.sin(heading)], -1)
 
 
@@ -111,5 +104,4 @@ def log_normal(x: Vector, cov: Matrix) -> Number:
 
 
 def log_normal_1d(x: Number, variance: Number) -> Number:
-    """The same on a line."""
     return -(x**2 / variance + jnp.log(2 * jnp.pi * variance)) / 2

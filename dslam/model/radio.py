@@ -75,9 +75,8 @@ class DistanceFactor(AbstractFactor):
     def log_likelihood(self, rows: Reading, variable: Link) -> Number:
         """Tempered, as a pair keeps its bias."""
         curve = after(at_site(self.curve, variable.level, variable.slope), rows.change)
-        return tempering(curve, rows.moved, rows.elapsed) * log_likelihood(
-            curve, rows.reading, variable.distance, rows.limit
-        )
+        exponent = tempering(curve, rows.moved, rows.elapsed)
+        return exponent * log_likelihood(curve, rows.reading, variable.distance, rows.limit)
 
 
 class RadioFactor(DistanceFactor):
@@ -124,7 +123,6 @@ class WifiFactor(RadioFactor):
 
     @staticmethod
     def untrained() -> "WifiFactor":
-        """With starting values of its own."""
         values: dict[str, Any] = {"level": 24.0, "slope": 14.0, "near": 3.0, "noise": 3.0, "outliers": 0.1}
         values |= {"linear": [8.0, 4.0], "quadratic": [8.0, 4.0, 0.0], "logarithmic": [2.0, 0.5]}
         values |= {"distance_noise": 0.8, "offset_noise": 0.01, "decorrelation": 2.0, "blocked_level": 8.0}

@@ -15,11 +15,6 @@ def reweigh(log_weights: Weights, log_likelihood: Weights) -> tuple[Weights, Flo
     return product - evidence, evidence
 
 
-def effective_size(log_weights: Weights) -> Float[Array, ""]:
-    """How many equally weighted particles these normalised weights are worth."""
-    return 1 / jnp.exp(2 * log_weights).sum()
-
-
 def _cumulative(log_weights: Weights) -> Weights:
     total = jnp.cumsum(jnp.exp(jax.lax.stop_gradient(log_weights)))
     return total / total[-1]

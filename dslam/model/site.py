@@ -88,22 +88,18 @@ class SiteFactor(AbstractFactor):
     ) -> Number:
         """Of one fingerprint, by its index into `TRAIL_SOURCES`, at each floor and position."""
         source, found, grid = rows
-        places, _ = matched(self, source, found, scores(self, source, found))
+        places, _ = matched(self, source, found)
         flat = background(self, source, found, traffic(grid, *variable, MAPPED))
-        return tempering(self, source, found.moved) * jnp.log(flat + density(places, *variable))
+        return tempering(self, source, found.moved) * jnp.log(flat + kernels(places, *variable).sum(0))
 
 
-def scores(params: SiteFactor, source: int, found: Lookalikes) -> Float[Array, " places"]:
-    """How alike each place is. The terms of a magnetic match have learned weights."""
-    return (found.terms * (params.score_weights if source == 0 else 1.0)).sum(1)
-
-
-def matched(params: SiteFactor, source: int, found: Lookalikes, score: Number) -> tuple[Places, Number]:
+def matched(params: SiteFactor, source: int, found: Lookalikes) -> tuple[Places, Number]:
     """The kernels of one fingerprint, and the metres of error that it shares with its neighbours.
 
     The differences between scores say in which place the phone is. The best says whether it is in a mapped place at
     all; for a scan that is their sum.
     """
+    score = (found.terms * (params.score_weights if source == 0 else 1.0)).sum(1)
     score = jnp.where(found.used, score, -_SUREST * 4)
     best = _SUREST * jnp.tanh(jax.nn.logsumexp(score) / _SUREST) if source else score.max()
     best = jnp.where(found.used.any(), best, 0.0)
@@ -128,32 +124,16 @@ def tempering(params: SiteFactor, source: int, moved: Number) -> Number:
     return params.weight[source] * renewal(moved / params.decorrelation[source])
 
 
-class Kernels(NamedTuple):
-    """`Places`, each as `peak / (1 + steepness * distance²)³`."""
-
-    position: Float[Array, "places 2"]
-    floor: Int[Array, " places"]
-    peak: Float[Array, " places"]
-    steepness: Float[Array, " places"]
-
-    @staticmethod
-    def of(places: Places) -> "Kernels":
-        peak = jnp.exp(jnp.minimum(places.log_weight, 40.0)) / (2 * jnp.pi * places.variance)
-        return Kernels(places.position, places.floor, peak, 0.25 / places.variance)
-
-    def at(self, floor: Int[Array, " points"], position: Float[Array, "points 2"]) -> Float[Array, "places points"]:
-        x, y = (position[:, axis] - self.position[:, axis, None] for axis in range(2))
-        peak = jnp.where(floor == self.floor[:, None], self.peak[:, None], 0.0)
-        return peak * (1 / (1 + (x**2 + y**2) * self.steepness[:, None])) ** 3
-
-
-def density(places: Places, floor: Int[Array, " points"], position: Float[Array, "points 2"]) -> Number:
-    """`Σ weight * kernel` at each point."""
-    return Kernels.of(places).at(floor, position).sum(0)
+def kernels(places: Places, floor: Int[Array, " points"], position: Vector) -> Float[Array, "places points"]:
+    """`weight * kernel` of each place at each point."""
+    x, y = (position[:, axis] - places.position[:, axis, None] for axis in range(2))
+    peak = jnp.exp(jnp.minimum(places.log_weight, 40.0)) / (2 * jnp.pi * places.variance)
+    peak = jnp.where(floor == places.floor[:, None], peak[:, None], 0.0)
+    return peak * (1 / (1 + (x**2 + y**2) * (0.25 / places.variance)[:, None])) ** 3
 
 
 def draw(places: Places, uniforms: Float[Array, "3 points"]) -> tuple[Int[Array, " points"], Vector]:
-    """Floors and positions that follow `density`."""
+    """Floors and positions that follow the sum of the `kernels`."""
     total = jnp.cumsum(jax.nn.softmax(places.log_weight))
     chosen = (total[:-1, None] <= uniforms[0] * total[-1]).sum(0)
     radius = 2 * jnp.sqrt(places.variance[chosen] * (jax.lax.rsqrt(1 - uniforms[1]) - 1))

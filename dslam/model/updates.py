@@ -26,17 +26,14 @@ class Belief(NamedTuple):
 
     @staticmethod
     def of(mean: Vector, cov: Matrix) -> "Belief":
-        """From a mean vector and a covariance matrix."""
         return Belief(mean[..., 0], mean[..., 1], cov[..., 0, 0], cov[..., 0, 1], cov[..., 1, 1])
 
     @property
     def mean(self) -> Vector:
-        """As a vector."""
         return jnp.stack(jnp.broadcast_arrays(self.x, self.y), -1)
 
     @property
     def cov(self) -> Matrix:
-        """As a matrix."""
         return plane.matrix(self.xx, self.xy, self.xy, self.yy)
 
     @property
@@ -45,7 +42,6 @@ class Belief(NamedTuple):
         return self.xx + self.yy
 
     def moved(self, x: Number, y: Number) -> "Belief":
-        """The same belief, shifted."""
         return self._replace(x=self.x + x, y=self.y + y)
 
     def widened(self, variance: Number) -> "Belief":
@@ -157,12 +153,11 @@ def either(log_first: Number, log_second: Number) -> tuple[Number, Number]:
     return jnp.exp(log_first - total), total
 
 
-def blend(prior: Belief, posterior: Belief, probability: Number) -> Belief:
-    """The mean and covariance after an update that applies only with this probability."""
+def blend(prior: Belief, posterior: Belief, p: Number) -> Belief:
+    """The mean and covariance after an update that applies only with the probability `p`."""
     x = posterior.x - prior.x
     y = posterior.y - prior.y
-    p = probability
-    q = 1 - probability
+    q = 1 - p
     return Belief(
         prior.x + p * x,
         prior.y + p * y,

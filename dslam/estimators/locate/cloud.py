@@ -63,7 +63,6 @@ def begin(params: OdometryFactor, start: Float[Array, "2"], sigma: Float[Array, 
 
 
 def all_at(mean: Float[Array, "5"], floor: Int[Array, ""], count: int) -> Particles:
-    """Particles that are all alike."""
     state = jnp.broadcast_to(mean[:, None], (motion.SIZE, count))
     return Particles(state[:2], state[2:], jnp.full(count, floor), jnp.zeros(count))
 

@@ -16,7 +16,7 @@ from dslam.model import anchors, plane, radio, site, trails
 from dslam.model.anchors import KINDS, SightingFactor
 from dslam.model.params import Params
 from dslam.model.plane import Number, Vector
-from dslam.model.site import NEVER, Places
+from dslam.model.site import NEVER, Places, TrafficGrid
 
 _ANCHORS = 8  # that one sighting is weighed against
 _FAR, _FLOOR_APART = 1e3, 50.0  # metres
@@ -37,45 +37,38 @@ class Evidence(NamedTuple):
     loudness: Number | float = 0.0  # what it adds to the user's
 
 
-def _rows(table: Any, rows: Array) -> Any:
-    return stored(take(table, rows))
-
-
 def _gaps(own: Summary) -> Number:
     """Variance that evidence is widened by: sharper than the gaps between particles, it would miss them all."""
     return jnp.minimum(_GAPS * plane.trace(own.cov), 1.0)
 
 
-def _fingerprint(params: Params, tables: Tables, ground: Ground, source: int, row: Array, own: Summary) -> Evidence:
-    back, found = _rows(tables.matches[source], row)
+def _fingerprint(params: Params, tables: Tables, grid: TrafficGrid, source: int, row: Array, own: Summary) -> Evidence:
+    back, found = stored(take(tables.matches[source], row))
     found = found._replace(position=found.position + plane.multiply(own.gain, back))
-    places, map_error = site.matched(params.site, source, found, stored(site.scores(params.site, source, found)))
+    places, map_error = site.matched(params.site, source, found)
     # A belief that is as good as the map's shared error gains little from it, unless it is astray.
+    share = jax.nn.softmax(places.log_weight)
     off = plane.dot(places.position - own.position, places.position - own.position)
     off += (places.floor != own.floor) * _FLOOR_APART**2
-    typical = jnp.exp((jax.nn.softmax(places.log_weight) * jnp.log1p(off)).sum())
+    typical = jnp.exp((share * jnp.log1p(off)).sum())
     doubt = plane.trace(own.cov) + params.site.astray[source] * typical
     novel = 1 / (1 + 2 * params.site.overlap[source] * map_error**2 / doubt)
     # Signals leak between floors, so somebody known to be on one that the site lacks would be drawn to the mapped ones.
-    assert ground.traffic
-    is_heeded = (ground.traffic.floors == own.floor).any() | (plane.trace(own.cov) > UNKNOWN_START**2)
+    is_heeded = (grid.floors == own.floor).any() | (plane.trace(own.cov) > UNKNOWN_START**2)
     exponent = is_heeded * novel * site.tempering(params.site, source, found.moved)
-    places, kernels, exponent = stored((places, site.Kernels.of(places), exponent))
+    places, exponent = stored((places, exponent))
 
     def log_ratio(floor: Array, position: Vector) -> Number:
-        assert ground.traffic
-        is_mapped = stored(site.traffic(ground.traffic, floor, position, site.MAPPED))
+        is_mapped = stored(site.traffic(grid, floor, position, site.MAPPED))
         flat = site.background(params.site, source, found, is_mapped)
-        return exponent * jnp.log(flat + stored(kernels.at(floor, position)).sum(0))
+        return exponent * jnp.log(flat + stored(site.kernels(places, floor, position)).sum(0))
 
-    information = (
-        found.used.any() * params.site.reliance[source] / (jax.nn.softmax(places.log_weight) * places.variance).sum()
-    )
+    information = found.used.any() * params.site.reliance[source] / (share * places.variance).sum()
     return Evidence(log_ratio, places, exponent * information, map_error)
 
 
 def _sighting(params: SightingFactor, tables: Tables, known: Any, row: Array, own: Summary) -> Evidence:
-    seen = _rows(tables.sightings, row)
+    seen = stored(take(tables.sightings, row))
     looks = (
         anchors.Look(anchors.kind_belief(params, jnp.minimum(each.kind, len(KINDS)), len(KINDS) + 1), each.signature)
         for each in (seen, known)
@@ -87,7 +80,7 @@ def _sighting(params: SightingFactor, tables: Tables, known: Any, row: Array, ow
     places = Places._make([position, known.floor, plane.trace(known.cov) / 2 + noise, log_odds])
     off = plane.dot(position - own.position, position - own.position) / (plane.trace(own.cov) + places.variance + 9)
     rows = jax.lax.top_k(log_odds - 2 * jnp.log1p(off) - (known.floor != own.floor), _ANCHORS)[1]
-    places, cov = _rows((places, known.cov), rows)
+    places, cov = stored(take((places, known.cov), rows))
 
     def log_ratio(floor: Array, position: Vector) -> Number:
         offset = position - places.position[:, None]
@@ -105,7 +98,7 @@ def _peers(params: Params, sides: Sides, own: Summary, everybody: Summary) -> tu
     A peer's belief may hold the user's own, from earlier meetings. So, as in covariance intersection, little counts
     but what they know beyond the user: nobody grows sure by hearing their own belief back.
     """
-    peer = _rows(everybody, sides.peer)
+    peer = stored(take(everybody, sides.peer))
     way = plane.multiply(peer.gain, sides.peer_ahead) + plane.multiply(own.gain, sides.back)
     beyond = jax.nn.relu(1 - params.locate.peer_overlap * plane.trace(peer.cov) / plane.trace(own.cov))
     return peer._replace(position=peer.position + way), params.locate.peer_share * beyond
@@ -119,7 +112,7 @@ def _loudness(params: Params, user: Summary) -> tuple[Float[Array, "*users sourc
 
 
 def _meetings(params: Params, tables: Tables, rows: Array, own: Summary, everybody: Summary) -> Evidence:
-    sides, source, met = _rows(tables.meetings, rows)
+    sides, source, met = stored(take(tables.meetings, rows))
     peer, exponent = _peers(params, sides, own, everybody)
     is_source = jax.nn.one_hot(source, len(radio.SOURCES))
     mine, theirs = _loudness(params, own), _loudness(params, peer)
@@ -164,7 +157,7 @@ def _meetings(params: Params, tables: Tables, rows: Array, own: Summary, everybo
 
 def _factor(params: Params, tables: Tables, name: str, rows: Array, own: Summary, everybody: Summary) -> Evidence:
     factor = params.factors[name]
-    sides, columns = _rows(tables.factors[name], rows)
+    sides, columns = stored(take(tables.factors[name], rows))
     used = rows > 0
     columns = {column: jnp.where(used, values, 1.0) for column, values in columns.items()}
     variance = jnp.full(len(rows), _gaps(own))
@@ -203,7 +196,9 @@ def gather(
     params: Params, tables: Tables, ground: Ground, known: KnownAnchors, turn: Turns, own: Summary, everybody: Summary
 ) -> Iterator[Evidence]:
     """All that one user sensed in a tick. `own` and `everybody` are the beliefs before it, with gains for raw paths."""
-    yield from (_fingerprint(params, tables, ground, source, row, own) for source, row in turn.matches.items())
+    for source, row in turn.matches.items():
+        assert ground.traffic
+        yield _fingerprint(params, tables, ground.traffic, source, row, own)
     yield from (_sighting(params.anchors, tables, known, row, own) for row in turn.sightings)
     if len(turn.meetings):
         yield _meetings(params, tables, turn.meetings, own, everybody)

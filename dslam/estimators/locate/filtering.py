@@ -13,7 +13,7 @@ from dslam.estimators.locate import cloud
 from dslam.estimators.locate.cloud import NEWBORN_EVERY, Particles, Shared, Summary
 from dslam.estimators.locate.evidence import Evidence, gather
 from dslam.estimators.locate.layout import Ground, Tables
-from dslam.estimators.trees import choose, stored
+from dslam.estimators.trees import choose, repeated, stored
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import motion, plan, plane, site
 from dslam.model.params import Params
@@ -36,20 +36,15 @@ class Clouds(NamedTuple):
     summary: Summary
 
 
-class Pool(NamedTuple):
-    """Random numbers for a whole run. A tick reads them from random offsets, at a tenth of the cost of new ones."""
-
-    normal: Float[Array, " numbers"]
-    uniform: Float[Array, " numbers"]
-
-
 class World(NamedTuple):
     """What is the same for all ticks."""
 
     tables: Tables
     known: KnownAnchors
     ground: Ground
-    pool: Pool
+    # Random numbers for a whole run. A tick reads them from random offsets, at a tenth of the cost of new ones.
+    normal: Float[Array, " numbers"]
+    uniform: Float[Array, " numbers"]
 
 
 class Advanced(NamedTuple):
@@ -63,11 +58,8 @@ def _choose(condition: Array, a: Any, b: Any) -> Any:
 
 
 def _read(numbers: Float[Array, " numbers"], at: Float[Array, " rows"], count: int) -> Float[Array, "rows count"]:
-    return stored(
-        jax.vmap(lambda first: jax.lax.dynamic_slice_in_dim(numbers, first, count))(
-            (at * (len(numbers) - count)).astype(int)
-        )
-    )
+    firsts = (at * (len(numbers) - count)).astype(int)
+    return stored(jax.vmap(lambda first: jax.lax.dynamic_slice_in_dim(numbers, first, count))(firsts))
 
 
 def _on_the_ground(params: Params, ground: Ground, before: Array, after: Particles, halves: motion.Move) -> Array:
@@ -102,7 +94,7 @@ def _weigh(
     born = stored((jnp.arange(len(particles.floor)) % NEWBORN_EVERY == place) & (places.log_weight.max() > NEVER / 2))
     places = stored(places._replace(log_weight=jax.nn.log_softmax(places.log_weight)))
     floor, position = stored(site.draw(places, uniforms))
-    drawn_by = stored(stored(site.Kernels.of(places)).at(floor, position)).sum(0)
+    drawn_by = stored(site.kernels(places, floor, position)).sum(0)
     prior = -jnp.log(params.locate.area * len(floor) * drawn_by + 1e-20)
     prior += stored(jnp.logaddexp(lost, jnp.log(params.locate.lost)))
     if ground.plan:
@@ -138,20 +130,18 @@ def _turn(params: Params, world: World, everybody: Summary, inputs: tuple) -> Ad
     started = cloud.all_at(stored(shared.reckoned.mean), turn.floor, count), shared, lost
     before, shared, lost = _choose(joins.used, started, (before, state.shared, state.lost))
     shared, moving = cloud.predict(params.motion, shared, step)
-    normal = _read(world.pool.normal, chance[1:3], count)
+    normal = _read(world.normal, chance[1:3], count)
     floor = jnp.where(joins.used | turn.is_told, turn.floor, before.floor + turn.climb)
     after = cloud.move(before._replace(floor=floor), moving, normal)
     # A start's spread is drawn with the first move, and is no way through a wall.
     origin = _choose(joins.used, after.position - step.shift[:, None], before.position)
-    log_weight = jax.nn.log_softmax(after.log_weight)
-    log_weight, log_evidence = reweigh(
-        *stored((log_weight, _on_the_ground(params, world.ground, origin, after, halves)))
-    )
+    ground = _on_the_ground(params, world.ground, origin, after, halves)
+    log_weight, log_evidence = reweigh(*stored((jax.nn.log_softmax(after.log_weight), ground)))
     after = after._replace(log_weight=log_weight)
     loudness = own.loudness
     map_error = jnp.where(joins.used, 0.0, state.map_error)
     if evidence := list(gather(params, world.tables, world.ground, world.known, turn, own, everybody)):
-        uniforms = _read(world.pool.uniform, chance[3:], count // NEWBORN_EVERY)
+        uniforms = _read(world.uniform, chance[3:], count // NEWBORN_EVERY)
         after, lost, born, sensed = stored(_weigh(params, world.ground, after, lost, evidence, uniforms))
         log_evidence += sensed
         loudness += sum(e.loudness for e in evidence)
@@ -163,13 +153,11 @@ def _turn(params: Params, world: World, everybody: Summary, inputs: tuple) -> Ad
 
 
 def init(params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) -> Clouds:
-    """Empty slots."""
     shared, lost = cloud.begin(params.motion, jnp.zeros(2), jnp.ones(()))
     floor = jnp.zeros((), int)
     particles = cloud.all_at(shared.reckoned.mean, floor, _particles(settings))
     summary = Summary(jnp.zeros(2), jnp.eye(2), jnp.ones(2), floor, jnp.zeros((2, len(SOURCES))))
-    state = Clouds(particles, shared, lost, jnp.zeros(()), summary)
-    return jax.tree.map(lambda a: jnp.broadcast_to(a, (sizes.users, *a.shape)), state)
+    return repeated(Clouds(particles, shared, lost, jnp.zeros(()), summary), sizes.users)
 
 
 def _particles(settings: Settings) -> int:
@@ -180,11 +168,11 @@ def precompute(params: Params, events: Events, key: PRNGKeyArray, settings: Sett
     """Beside each turn, the moves of both halves of its way, and six random numbers."""
     keys = jax.random.split(key, 3)
     normal = stored(jax.random.normal(keys[0], (_POOL * _particles(settings),)))  # so that every program rounds alike
-    pool = Pool((normal - normal.mean()) / normal.std(), jax.random.uniform(keys[1], normal.shape))
+    pool = (normal - normal.mean()) / normal.std(), jax.random.uniform(keys[1], normal.shape)
     chances = jax.vmap(jax.vmap(lambda seed: jax.random.uniform(jax.random.fold_in(keys[2], seed), (6,))))
-    rows, seed = events.rows, events.fixed.seed
-    halves = sum_rows(params, rows, (*seed.shape, 2), rows.tick, rows.slot, rows.half)[1]
-    return (events.evidence, halves, chances(seed)), World(events.fixed, events.known, events.rasters, pool)
+    seed = events.fixed.seed
+    halves = sum_rows(params, events.rows, (*seed.shape, 2), events.rows.half)[1]
+    return (events.evidence, halves, chances(seed)), World(events.fixed, events.known, events.rasters, *pool)
 
 
 def advance(params: Params, state: Clouds, tick: Tick) -> Advanced:

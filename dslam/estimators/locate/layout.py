@@ -111,7 +111,6 @@ class Grid:
         return np.maximum(before, np.flatnonzero(self.walks.is_head)[self.user])
 
     def cell(self, user: Ints, t: Floats) -> Ints:
-        """The cell of each event."""
         return np.minimum(np.searchsorted(self._keys, user + 1j * tick_of(t)), len(self._keys) - 1)
 
     def back(self, user: Ints, t: Floats, path: Points | None = None) -> Floats:

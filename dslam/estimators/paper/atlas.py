@@ -104,14 +104,9 @@ def _firsts(wanted: Bool[Array, "n"], same: Bool[Array, "n n"]) -> Bool[Array, "
 
 
 def record(
-    params: SightingFactor,
-    overlap: Array,
-    atlas: Atlas,
-    seen: RoundSightings,
-    found: Finding,
-    lost: Bool[Array, "sightings"],
+    params: SightingFactor, overlap: Array, atlas: Atlas, seen: RoundSightings, found: Finding, lost: Array
 ) -> tuple[Atlas, Int[Array, ""]]:
-    """The map after a round's sightings, and how many anchors were lost for want of room."""
+    """The map after a round's sightings, but for those of `lost` users, and how many anchors had to make room."""
     room, user = len(atlas.used), found.user
     again = found.used & ~lost & ~found.is_new
     hits = ((jnp.arange(room)[:, None] == found.anchor) & again).sum(1)

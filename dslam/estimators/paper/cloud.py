@@ -53,7 +53,6 @@ def started(params: OdometryFactor, position: Float[Array, "2"], sigma: Float[Ar
 
 
 def advance(params: OdometryFactor, cloud: Cloud, move: motion.Move) -> Cloud:
-    """The motion update."""
     mean, jacobian, fresh = stored(motion.transition(params, cloud.mean, cloud.cov, move))
     particles = mean[:, None] + plane.times(jacobian, cloud.particles - cloud.mean[:, None])
     pending, cov = plane.sandwich(jacobian, jnp.stack([cloud.pending, cloud.cov])) + fresh
@@ -89,7 +88,7 @@ def position(cloud: Cloud, estimate: str) -> Belief:
 
 def is_degenerate(cloud: Cloud) -> Bool[Array, ""]:
     """Whether the effective sample size has fallen below half."""
-    return resampling.effective_size(cloud.log_weights) < len(cloud.log_weights) / 2
+    return 1 / jnp.exp(2 * cloud.log_weights).sum() < len(cloud.log_weights) / 2
 
 
 def resample(cloud: Cloud, stream: noise.Stream) -> Cloud:

@@ -15,8 +15,8 @@ from dslam.estimators.paper import cloud as clouds
 from dslam.estimators.paper import noise, people, printed
 from dslam.estimators.paper.atlas import Atlas
 from dslam.estimators.paper.cloud import Cloud
-from dslam.estimators.paper.layout import RoundSightings
-from dslam.estimators.trees import choose, overlay, stored, take
+from dslam.estimators.paper.layout import Rounds
+from dslam.estimators.trees import choose, overlay, repeated, stored, take
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import motion, plane, resampling, updates
 from dslam.model.params import Params
@@ -25,8 +25,6 @@ from dslam.settings import Settings
 
 
 class PaperState(NamedTuple):
-    """The filter's state."""
-
     crowd: Cloud
     maps: Atlas | printed.PrivateMaps
 
@@ -43,8 +41,7 @@ def init(params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) 
     """The state before anybody joins."""
     if settings.literal != bool(sizes.people):
         raise InputError("prepare and run must be given the same setting `literal`")
-    idle = partial(clouds.started, params.motion, count=settings.particles)
-    crowd = jax.vmap(idle)(jnp.zeros((sizes.users, 2)), jnp.ones(sizes.users))
+    crowd = repeated(clouds.started(params.motion, jnp.zeros(2), jnp.ones(()), settings.particles), sizes.users)
     atlas = atlases.from_known(known, sizes.anchors, sizes.kinds)
     if settings.literal:
         return PaperState(crowd, printed.empty_maps(atlas, sizes.people, sizes.users, settings.particles))
@@ -52,17 +49,11 @@ def init(params: Params, sizes: Sizes, known: KnownAnchors, settings: Settings) 
 
 
 def observe(
-    params: Params,
-    crowd: Cloud,
-    atlas: Atlas,
-    seen: RoundSightings,
-    met: people.Ranges,
-    streams: Array,
-    beta: Array,
-    rounds: int,
+    params: Params, crowd: Cloud, atlas: Atlas, sensed: Rounds, streams: Array, beta: Array, rounds: int
 ) -> tuple[Cloud, Atlas, Array, Array]:
     """Each user's one observation of the round: a building anchor if there is one, else a person."""
     slots, count = crowd.log_weights.shape
+    _, _, met, seen = sensed
     proposal, log_density, nearby = people.propose(params.paper.peer_overlap, crowd, met, beta, rounds)
     seers = stored(take(crowd, seen.slot))
     at_anchor, sighting_density, found = jax.vmap(
@@ -104,14 +95,12 @@ def step(params: Params, state: PaperState, tick: Tick, key: PRNGKeyArray) -> tu
     met = met._replace(offset=plane.multiply(turn, met.offset))
     met = met._replace(peer_offset=plane.multiply(turn[met.peer], met.peer_offset))
     seen = seen._replace(offset=stored(plane.multiply(turn[seen.slot], seen.offset)))
+    sensed = Rounds(user, steps, met, seen)
     if isinstance(maps, Atlas):
-        crowd, maps, evidence, lost = observe(params, crowd, maps, seen, met, streams, beta, rounds)
+        crowd, maps, evidence, lost = observe(params, crowd, maps, sensed, streams, beta, rounds)
     else:
-        maps = maps._replace(lineage=choose(tick.joins.used, jnp.arange(settings.particles)[None], maps.lineage))
-        step_noise = tick.moves.noise / jnp.maximum(steps, 1)[:, None, None]
-        crowd, maps, evidence, lost = printed.observe(
-            params.anchors, crowd, maps, user, seen, met, step_noise, streams, beta, rounds
-        )
+        tick = tick._replace(evidence=sensed)
+        crowd, maps, evidence, lost = printed.observe(params.anchors, crowd, maps, tick, streams, beta, rounds)
 
     crowd = stored(jax.vmap(clouds.summarise)(stored(crowd)))
     found = jax.vmap(partial(clouds.position, estimate=settings.estimate))(crowd)

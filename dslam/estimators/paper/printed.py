@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from dslam.estimators.estimate import AnchorMap
+from dslam.estimators.filter import Tick
 from dslam.estimators.paper import cloud as clouds
 from dslam.estimators.paper import noise, people
 from dslam.estimators.paper.atlas import NEVER, Atlas, from_known, log_alike
 from dslam.estimators.paper.cloud import Cloud
 from dslam.estimators.paper.layout import RoundSightings
-from dslam.estimators.trees import T, put, take
+from dslam.estimators.trees import choose, put, repeated, take
 from dslam.events.landmarks import KnownAnchors
 from dslam.model import anchors, resampling, updates
 from dslam.model.anchors import SightingFactor
@@ -31,12 +32,8 @@ class PrivateMaps(NamedTuple):
 
 def empty_maps(known: Atlas, users: int, slots: int, particles: int) -> PrivateMaps:
     """Private maps that hold the known anchors alone."""
-
-    def repeat(tree: T, *shape: int) -> T:
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape), tree)
-
-    own = repeat((known.place, jnp.zeros_like(known.sightings)), users, particles)
-    return PrivateMaps(repeat(known, users), *own, jnp.zeros(users, int), repeat(jnp.arange(particles), slots))
+    own = repeated((known.place, jnp.zeros_like(known.sightings)), users, particles)
+    return PrivateMaps(repeated(known, users), *own, jnp.zeros(users, int), repeated(jnp.arange(particles), slots))
 
 
 def as_map(maps: PrivateMaps, given: KnownAnchors) -> AnchorMap:
@@ -90,26 +87,19 @@ def _see(
 
 
 def observe(
-    params: SightingFactor,
-    crowd: Cloud,
-    maps: PrivateMaps,
-    user: Int[Array, "slots"],
-    seen: RoundSightings,
-    met: people.Ranges,
-    step_noise: Float[Array, "slots 2 2"],
-    streams: noise.Stream,
-    beta: Array,
-    rounds: int,
+    params: SightingFactor, crowd: Cloud, maps: PrivateMaps, tick: Tick, streams: Array, beta: Array, rounds: int
 ) -> tuple[Cloud, PrivateMaps, Array, Array]:
     """The motion is sampled, and then refined with one step's P. Also returns the log evidence and the evictions."""
     slots, count = crowd.log_weights.shape
+    user, steps, met, seen = tick.evidence
+    step_noise = tick.moves.noise / jnp.maximum(steps, 1)[:, None, None]
     x, y = jax.vmap(_draw, (0, 0, None))(crowd.beliefs, streams, 0)
     crowd = jax.vmap(clouds.place, (0, 0, 0, None))(crowd, x, y, jnp.zeros((2, 2)))
     users = Belief.of(jnp.zeros((slots, 1, 2)), step_noise[:, None])._replace(x=x, y=y)
     peers = take(users, met.peer).moved(*(met.peer_offset - met.offset).T[..., None])
     after = jax.vmap(_meet, (0, 0, 0, 0, None, None))(users, peers, met, streams, beta, rounds)
 
-    lineage = maps.lineage
+    lineage = choose(tick.joins.used, jnp.arange(count)[None], maps.lineage)
     who, (dx, dy) = user[seen.slot], seen.offset.T[..., None]
     own = take(maps.columns, who), *take((maps.place, maps.sightings), (who[:, None], lineage[seen.slot]))
     x, y, log_density, own, evicted = jax.vmap(_see, (None, 0, 0, 0, 0))(

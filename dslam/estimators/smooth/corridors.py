@@ -5,7 +5,7 @@ from scipy.special import expit, logit
 
 from dslam.estimators.smooth import kernels
 from dslam.estimators.smooth.chains import Chains
-from dslam.estimators.smooth.linear import Residuals
+from dslam.estimators.smooth.linear import Residuals, gaussian_rows
 from dslam.estimators.smooth.points import Linear
 from dslam.events.arrays import Floats, Ints, take
 from dslam.model import tempering
@@ -40,8 +40,8 @@ class Corridors:
         off, variance, log_odds = kernels.legs(self._params, angle, length, self.annealing[rows])
         return legs, off, variance, log_odds
 
-    def admit(self, state: Floats, draws: Floats) -> int:
-        """Let in the legs whose direction is known well enough, and count them. The first set the axis, in place."""
+    def admit(self, state: Floats, draws: Floats) -> None:
+        """Let in the legs whose direction is known well enough. The first set the axis, in place."""
         legs, waiting = self._logarithms(state), np.isinf(self.annealing)
         uncertainty = (legs.errors(draws).imag ** 2).mean(1)
         joining = waiting & (uncertainty < _GATE)
@@ -53,15 +53,12 @@ class Corridors:
         for _ in range(50):
             share = (expit(log_odds + self.more_odds).sum() + _PRIOR_LEGS * usual) / (len(log_odds) + _PRIOR_LEGS)
             self.more_odds = min(logit(share) - logit(usual), 0.0)
-        return int(joining.sum())
 
     def linearise(self, state: Floats) -> list[Residuals]:
         legs, off, variance, log_odds = self._weigh(state)
         others = self._chains.others[(self._first.key + self._last.key)[np.isfinite(self.annealing)] // 2]
         root = np.sqrt(tempering.among(self._place_share, others) * expit(log_odds + self.more_odds) / variance)
         at = np.column_stack([legs.at, np.full(len(off), self._axis)])
-        stays = Residuals(np.array([[self._axis]]), np.ones((1, 1)), np.zeros(1))  # where no leg speaks
-        return [
-            stays,
-            Residuals(at, root[:, None] * np.column_stack([legs.jacobian.imag, -np.ones(len(off))]), root * off),
-        ]
+        jacobian = root[:, None] * np.column_stack([legs.jacobian.imag, -np.ones(len(off))])
+        stays = gaussian_rows(1.0, (np.array([self._axis]), 1))  # where no leg speaks
+        return [stays, Residuals(at, jacobian, root * off)]

@@ -17,7 +17,7 @@ from dslam.events.walks import UNKNOWN_START
 from dslam.model import tempering
 from dslam.model.factor import Factor
 from dslam.model.params import Params
-from dslam.model.radio import BLUETOOTH, SOURCES, site_variance
+from dslam.model.radio import BLUETOOTH, SOURCES, Reading, site_variance
 
 _LINKS_KEPT = 2
 _UNLIKELY = 1e-3
@@ -135,11 +135,6 @@ class RadioPairs(Pairs):
         chains.priors.append(gaussian_rows(np.asarray(site_variance(params), float).ravel(), (site.ravel(), 1)))
         self._biases = np.column_stack([offsets[found.user], offsets[found.peer], site[found.source]])
 
-    def _bias(self, state: Floats, rows: Ints) -> Floats:
-        """[rows, 2]: how much louder the phones and the site make a reading, and the site's slope."""
-        own, other, level, slope = state[self._biases[rows]].T
-        return np.stack([(self.found.source[rows] == BLUETOOTH) * (own + other) + level, slope], 1)
-
     def linearise(self, state: Floats, *, steady: bool, links: float) -> list[Residuals]:
         """`steady` adds the curvature across the line of sight, which calms the search but is no information.
 
@@ -149,20 +144,16 @@ class RadioPairs(Pairs):
         found = take(self.found, rows)
         # An uncertain offset is longer on average than its mean, which also rounds off the cusp at zero.
         distance = np.sqrt(np.abs(offset.value) ** 2 + annealing + 1e-4)
-        read = (
-            found.source,
-            self._bias(state, rows),
-            found.reading,
-            found.limit,
-            found.moved,
-            found.elapsed,
-            found.change,
+        heard = found.source == BLUETOOTH
+        own, other, level, slope = state[self._biases[rows]].T
+        bias = np.stack([heard * (own + other) + level, slope], 1)
+        read = (getattr(found, name) for name in Reading._fields)
+        pull, weight, steepness, leverage = kernels.readings(
+            self._params, found.source, bias, distance, annealing, *read
         )
-        pull, weight, steepness, leverage = kernels.readings(self._params, *read, distance, annealing)
         root, outward = np.sqrt(weight + 1e-12), offset.value / distance
         kept = self._strongest(rows, weight * steepness**2, links)
         radial = offset.along(root * steepness * outward)
-        heard = found.source == BLUETOOTH
         by_bias = root[:, None] * np.column_stack([heard, heard, np.ones(len(rows)), leverage])
         radial = Residuals(
             np.hstack([radial.at, self._biases[rows]]), np.hstack([radial.jacobian, by_bias]), -pull / root

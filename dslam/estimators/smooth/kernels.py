@@ -22,23 +22,13 @@ def moves(params: OdometryFactor, *steps: Array) -> tuple:
 
 
 @in_blocks(2048)
-def readings(
-    params: Params,
-    source: Array,
-    bias: Array,
-    reading: Array,
-    limit: Array,
-    moved: Array,
-    elapsed: Array,
-    change: Array,
-    distance: Array,
-    annealing: Array,
-) -> tuple:
+def readings(params: Params, source: Array, bias: Array, distance: Array, annealing: Array, *rows: Array) -> tuple:
     """For the expected reading: the log likelihood's gradient, a weight to reweight by, and its own derivatives by
     the distance and the site's slope.
 
     `bias` [rows, 2] is as for `radio.at_site`, and `annealing` is variance of the distance that counts as noise.
     """
+    reading, limit, moved, elapsed, change = radio.Reading(*rows)
     curve = radio.at_site(radio.after(radio.curves(params, source), change), *bias.T)
     # The curve is steepest up close, and the truth may lie anywhere between the estimate and what the reading implies.
     between = (distance + radio.implied_distance(curve, reading)) / 2
@@ -70,9 +60,7 @@ def factor(factor: Factor, variable: Array, variance: Array, *columns: Array) ->
     return root * residual, root[..., None] * jacobian
 
 
-@in_blocks(512)
-def legs(params: trails.CorridorFactor, angle: Array, length: Array, uncertainty: Array) -> tuple:
-    return trails.leg_likelihood(params, angle, length, uncertainty)
+legs = in_blocks(512)(trails.leg_likelihood)
 
 
 @in_blocks(32)

@@ -8,7 +8,7 @@ from dslam.estimators.estimate import AnchorMap
 from dslam.estimators.smooth import kernels
 from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.factors import Ties, tie_rows
-from dslam.estimators.smooth.linear import Residuals
+from dslam.estimators.smooth.linear import Residuals, gaussian_rows
 from dslam.estimators.smooth.points import Linear, point_variables, spread, whitened
 from dslam.events.arrays import Floats, Ints, Points, take, xy
 from dslam.events.scene import Scene
@@ -150,12 +150,10 @@ class Landmarks:
         ties = Ties(self.noise[rows, None, None] * np.eye(2), self._log_odds[rows], np.ones(len(rows)))
         known = self.places(state, np.arange(len(self.known.kind)))
         known = known._replace(value=known.value - self.known.position @ [1, 1j])
-        # An anchor whose sightings all look false stays where it is.
-        every = np.arange(self._first, len(state))[:, None]
         return [
             *tie_rows(offset, ties, self.annealing[rows]),
             *whitened(known, np.linalg.cholesky(np.linalg.inv(self.known.cov))),
-            Residuals(every, np.full(every.shape, 1e-3), np.zeros(len(every))),
+            gaussian_rows(1e6, (np.arange(self._first, len(state)), 1)),  # an anchor whose sightings look false stays
         ]
 
     def anchor_map(self, state: Floats, cov: Floats) -> AnchorMap:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from dslam.estimators.smooth.chains import Chains
 from dslam.estimators.smooth.factors import Passages, RadioPairs
 from dslam.estimators.smooth.landmarks import BUILDING, Landmarks
-from dslam.estimators.smooth.linear import Residuals
+from dslam.estimators.smooth.linear import Residuals, gaussian_rows
 from dslam.events.arrays import Floats, Ints, Points, stack, take, xy
 from dslam.events.walks import UNKNOWN_START
 from dslam.model.trails import TRAIL_SOURCES
@@ -146,5 +146,5 @@ class Placer:
         return bool(self._pins)
 
     def linearise(self, state: Floats) -> list[Residuals]:
-        at = np.array([4 * key + axis for key, _ in self._pins for axis in range(2)], np.int64)[:, None]
-        return [Residuals(at, np.full(at.shape, 1 / _PIN), np.zeros(len(at)))]
+        at = np.array([4 * key + axis for key, _ in self._pins for axis in range(2)], np.int64)
+        return [gaussian_rows(_PIN**2, (at, 1))]
