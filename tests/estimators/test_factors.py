@@ -48,7 +48,9 @@ def test_matched_moments_agree_with_the_likelihood_on_a_grid(factor, row, sigma,
     root, shift, added, log_evidence = (np.asarray(a[0]) for a in tilted)
 
     grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 240)] * 2), -1).reshape(-1, 2)
-    weight = multivariate_normal([0, 0]).pdf(grid) * np.exp(factor().log_likelihood(rows, mean + sigma * grid))
+    weight = multivariate_normal([0, 0]).pdf(grid) * np.exp(
+        jax.jit(factor.log_likelihood)(factor(), rows, mean + sigma * grid)
+    )
     cov = root / (1 + added) @ root.T / sigma**2
     assert log_evidence == pytest.approx(np.log(weight.sum() * (12 / 239) ** 2), abs=tolerance)
     np.testing.assert_allclose(root @ shift / sigma, weight @ grid / weight.sum(), atol=tolerance)
@@ -58,7 +60,7 @@ def test_matched_moments_agree_with_the_likelihood_on_a_grid(factor, row, sigma,
 def test_the_smoothers_residuals_have_the_gradient_of_the_likelihood():
     points, rows = np.array([[0.3, 0.1], [2.0, 1.0], [40.0, -3.0]]), {n: np.ones(3) / 2 for n in ("sigma", "x", "y")}
     residual, jacobian = kernels.factor(Fixes(), points, np.zeros(3), *rows.values())
-    gradient = jax.grad(lambda points: -Fixes().log_likelihood(rows, points).sum())(points)
+    gradient = jax.jit(jax.grad(lambda points: -Fixes().log_likelihood(rows, points).sum()))(points)
     np.testing.assert_allclose((residual[..., None] * jacobian).sum(1), gradient, rtol=1e-4)
 
 

@@ -42,7 +42,7 @@ def test_moments_agree_with_sampled_walkers(values):
 def test_padding_changes_nothing():
     params = OdometryFactor()
     state = predicted(params)
-    after = motion.predict(params, *state, motion.move(params, motion.Steps(*np.zeros(4))))
+    after = jax.jit(motion.predict)(params, *state, motion.move(params, motion.Steps(*np.zeros(4))))
     np.testing.assert_allclose(after[0], state[0], rtol=1e-6)
     np.testing.assert_allclose(after[1], state[1], rtol=1e-6)
 
@@ -52,11 +52,15 @@ def test_the_stride_model_is_a_power_law():
     assert motion.stride(params, np.float32(0.7 / 4), np.float32(0.88)) == pytest.approx(1.1 * 0.35 / 1.6)
 
 
-@pytest.mark.parametrize("values", [{}, {"gyro_bias": 0.01, "heading_reversion": 0.02}, {"time_drift": 0.3}])
-def test_a_day_of_turning_keeps_the_length_of_the_gain(values):
-    params = OdometryFactor(**values, stride_drift=1e-6)
+@jax.jit
+def after_a_day(params):
     move = motion.move(params, motion.Steps(*np.array([0.7, 1.0, 0.55, 0.1])))
     first = motion.start(params, np.zeros(2), np.zeros(()))
-    mean, cov = jax.lax.fori_loop(0, 160_000, lambda _, state: motion.predict(params, *state, move), first)
+    return jax.lax.fori_loop(0, 160_000, lambda _, state: motion.predict(params, *state, move), first)
+
+
+@pytest.mark.parametrize("values", [{}, {"gyro_bias": 0.01, "heading_reversion": 0.02}, {"time_drift": 0.3}])
+def test_a_day_of_turning_keeps_the_length_of_the_gain(values):
+    mean, cov = after_a_day(OdometryFactor(**values, stride_drift=1e-6))
     assert (mean[2:4] ** 2).sum() + cov[2:4, 2:4].trace() == pytest.approx(1, abs=0.05)
     assert np.isfinite(cov).all()

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -8,6 +9,7 @@ from dslam.model import motion
 
 PARAMS, INDEX = Params.load("phones"), gaussian.Index(1, 0, 0)
 ALONG_X = jnp.array([500.0, 0.0, 500.0])
+from_legs = jax.jit(corridors.from_legs, static_argnums=1)
 
 
 def leg(own_bias, shared_bias):
@@ -15,7 +17,7 @@ def leg(own_bias, shared_bias):
     gain = INDEX.user(jnp.array(0), motion.GAIN)
     mean = jnp.zeros(INDEX.size).at[gain].set([np.cos(own_bias), np.sin(own_bias)]).at[INDEX.shared[1]].set(shared_bias)
     legs = TickLegs(jnp.array([True]), jnp.array([0]), jnp.array([0.0]), jnp.array([2.0]))
-    return corridors.from_legs(gaussian.Gaussian(mean, 0.01 * jnp.eye(INDEX.size)), INDEX, PARAMS, legs, ALONG_X)
+    return from_legs(gaussian.Gaussian(mean, 0.01 * jnp.eye(INDEX.size)), INDEX, PARAMS, legs, ALONG_X)
 
 
 def test_a_corrected_heading_does_not_move_the_axes():

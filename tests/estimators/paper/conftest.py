@@ -27,7 +27,7 @@ def events_of(recording, settings):
         return sizes._replace(anchors=min(sizes.anchors, settings.max_anchors), people=sizes.people * settings.literal)
 
     scene = dynamicslam.scene(recording, settings)
-    return scene, dynamicslam.METHOD.lay_out(scene, settings, sized, None, 0)
+    return scene, dynamicslam.METHOD.lay_out(scene, settings, sized, None, 0)._replace(known=scene.known.padded(1))
 
 
 def recording_of(walks, **tables):

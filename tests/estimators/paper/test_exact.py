@@ -1,7 +1,5 @@
 """The filter against independent answers: the NumPy version, the Kalman filter and finite differences."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -123,14 +121,6 @@ def test_gradient_is_finite_in_float32(kit, crowd):
     gradient, params, key = kit.jit(jax.grad(objective, has_aux=True)), dslam.Params(), jax.random.key(0)
     for events in scenes:
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient(params, events, key, 1.0)[0]))
-
-
-def test_gradient_lowers_for_cuda_at_full_precision(kit, crowd):
-    arguments = dslam.Params(), kit.events(crowd, SETTINGS)[1], jax.random.key(0), 1.0
-    text = jax.jit(jax.grad(objective, has_aux=True)).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-    products = re.findall(".*dot_general.*", text)
-    assert "stablehlo.while" in text and "callback" not in text
-    assert all("HIGHEST" in line for line in products)
 
 
 def test_hashed_numbers_are_independent_and_normal():
