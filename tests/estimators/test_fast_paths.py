@@ -116,7 +116,8 @@ def test_joint_turns_a_leg_along_the_gradient_of_the_factor():
 
 
 def look(kind):
-    return anchors.Look(anchors.kind_belief(PARAMS.anchors, jnp.array(kind), 9), jnp.zeros((*np.shape(kind), 8)))
+    kind = jnp.array(kind)
+    return anchors.Look(anchors.kind_belief(PARAMS.anchors, kind, 9), jnp.zeros((*kind.shape, 8)))
 
 
 @jax.jit

@@ -21,8 +21,10 @@ def one_shape(monkeypatch):
     lay_out = joint.Joint.lay_out
 
     def padded(method, scene, settings, sized, *rest):
-        least = COMMON if len(scene.walks.names) > 1 else Sizes()
-        return lay_out(method, scene, settings, lambda needed: sized(Sizes(*map(max, needed, least))), *rest)
+        if len(scene.walks.names) == 1:
+            return lay_out(method, scene, settings, sized, *rest)
+        events = lay_out(method, scene, settings, lambda needed: sized(Sizes(*map(max, needed, COMMON))), *rest)
+        return events._replace(known=scene.known.padded(24))
 
     monkeypatch.setattr(joint.Joint, "lay_out", padded)
 
