@@ -31,7 +31,8 @@ def taking(params: Params, values: dict[str, Any], how: str) -> Params:
 
 
 def group(params: Params, *patterns: str) -> dict[str, Any]:
-    return {name: value for name, value in values_of(params).items() if name in matching(patterns)}
+    names = matching(patterns)
+    return {name: value for name, value in values_of(params).items() if name in names}
 
 
 def save(params: Params, path: Path, **notes: str) -> None:

@@ -39,7 +39,6 @@ def empty(table: type[Table], **others: Any) -> Table:
 
 
 def take(table: Table, rows: np.ndarray | slice) -> Table:
-    """These rows of each column."""
     return type(table)(*(column[rows] for column in table))
 
 
@@ -80,6 +79,13 @@ def ranks(group: NDArray) -> Ints:
     """0, 1, 2, ... within each run of equal values."""
     index = np.arange(len(group))
     return index - np.maximum.accumulate(np.where(run_starts(group), index, 0))
+
+
+def largest(group: Ints, values: NDArray, groups: int, least: float = -np.inf) -> NDArray:
+    """The largest value in each group, or `least` in one that has none."""
+    found = np.full(groups, least, values.dtype)
+    np.maximum.at(found, group, values)
+    return found
 
 
 def distinct(column: pl.Series) -> set[str]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dslam.events.arrays import Floats, Points, codes
+from dslam.events.arrays import Floats, Points
 from dslam.events.walks import Walks, bearing
 from dslam.recording import Recording
 
@@ -30,11 +30,10 @@ def undo_compass(recording: Recording, walks: Walks) -> Gyroscope:
     revision = np.zeros(len(length))
     field = np.full(len(length), np.nan, complex)
     table = recording.magnetic_field.drop_nulls().sort("user", "t", "revision")
-    user, t = codes(table["user"], walks.names), table["t"].to_numpy()
-    here = walks.present(user, t)
+    here, user, t = walks.covered(table)
     east, north, plain, towards, turned = table["east", "north", "length", "heading", "revision"].to_numpy()[here].T
     towards = towards + bearing(recording)
-    row = walks.row(user[here], t[here])
+    row = walks.row(user, t)
     agrees = np.abs(plain * np.exp(1j * towards) - (length * np.exp(1j * heading))[row]) < _CATCH_UP * plain
     used = np.bincount(walks.user[row[agrees]], minlength=len(walks.names)) >= _COVERED * np.bincount(walks.user)
     kept = np.flatnonzero(agrees & used[walks.user[row]])

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 import polars as pl
 
 from dslam.events import wifi
-from dslam.events.arrays import codes
 from dslam.events.walks import Walks
 from dslam.recording import Recording
 
@@ -24,10 +23,9 @@ def count_unused(piece: Recording, walks: Walks, takes: Callable[[str], bool], s
         if not any(map(takes, takers)):
             skipped[f"{name} that this method does not use"] += table.height
         elif len(takers) > 1:
-            user, t = codes(table["user"], walks.names), table["t"].to_numpy()
-            present = walks.present(user, t)
-            waited = t[present] - walks.t[walks.row(user[present], t[present])]
-            skipped[f"{name} of an unknown or absent user"] += int((~present).sum())
+            rows, user, t = walks.covered(table)
+            waited = t - walks.t[walks.row(user, t)]
+            skipped[f"{name} of an unknown or absent user"] += table.height - len(rows)
             skipped[f"{name} over {_AWAY:g} s after their user's last step"] += int((waited > _AWAY).sum())
             if name == "wifi":
                 skipped[f"wifi over {wifi.STALE:g} s old"] += int((table["age"] > wifi.STALE).sum())

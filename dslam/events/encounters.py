@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from dslam.events import wifi
-from dslam.events.arrays import Floats, Ints, codes, empty, ranks, run_starts, stack, take
+from dslam.events.arrays import Floats, Ints, codes, empty, largest, ranks, run_starts, stack, take
 from dslam.events.ticks import tick_of
 from dslam.events.walks import UNKNOWN_START, Walks
 from dslam.model.radio import BLUETOOTH, NO_LIMIT, RANGES, SOURCES, WIFI
@@ -45,10 +45,9 @@ def _pooled(table: pl.DataFrame, column: str, source: int, walks: Walks, skipped
     skipped["encounters with an unknown or absent user"] += int((~keep).sum())
     user, peer, t, reading = user[keep], peer[keep], t[keep], reading[keep]
     tick = tick_of(t)
-    order = np.lexsort(
-        (reading, (tick - tick.min(initial=2**62)) * len(walks.names) ** 2 + user * len(walks.names) + peer)
-    )
-    first = np.flatnonzero(run_starts(tick[order], user[order], peer[order]))
+    key = ((tick - tick.min(initial=2**62)) * len(walks.names) + user) * len(walks.names) + peer
+    order = np.lexsort((reading, key))
+    first = np.flatnonzero(run_starts(key[order]))
     count = np.diff(first, append=len(order))
     median = (reading[order[first + (count - 1) // 2]] + reading[order[first + count // 2]]) / 2
     earliest = np.minimum.reduceat(t[order], first)
@@ -72,19 +71,16 @@ def _bluetooth(table: pl.DataFrame, walks: Walks, cutoff: float, skipped: Counte
 def _wifi(table: pl.DataFrame, walks: Walks, settings: Settings, paper: bool) -> Encounters:
     scans = wifi.build_scans(table, walks)
     group = np.cumsum(run_starts(tick_of(scans.t)).astype(np.int64))
+    a, b, reading = (
+        wifi.paper_pairs(scans, group, settings.wifi_aps) if paper else wifi.cosine_pairs(scans, group, WIFI_CLOSENESS)
+    )
+    rows = np.flatnonzero(scans.user[a] != scans.user[b])
     if paper:
-        a, b, reading = wifi.paper_pairs(scans, group, settings.wifi_aps)
-        keep, merit = reading <= settings.wifi_threshold, -reading
+        rows = rows[reading[rows] <= settings.wifi_threshold]
     else:
-        a, b, reading = wifi.cosine_pairs(scans, group, WIFI_CLOSENESS)
-        keep, merit = np.ones(len(a), bool), reading
-    keep &= scans.user[a] != scans.user[b]
-    rows = np.flatnonzero(keep)
-    if not paper:
         # A scan's noise must count once, so it pairs only with a scan that also likes it best.
-        best = np.full(len(scans.t), -np.inf)
-        np.maximum.at(best, np.append(a[rows], b[rows]), np.tile(merit[rows], 2))
-        rows = rows[(merit[rows] == best[a[rows]]) & (merit[rows] == best[b[rows]])]
+        best = largest(np.append(a[rows], b[rows]), np.tile(reading[rows], 2), len(scans.t))
+        rows = rows[(reading[rows] == best[a[rows]]) & (reading[rows] == best[b[rows]])]
     a, b = a[rows], b[rows]
     limit = np.full(len(rows), NO_LIMIT if paper else WIFI_CLOSENESS)
     pair = scans.user[b], scans.t[b], scans.user[a], scans.t[a]
@@ -149,21 +145,16 @@ def _nearest(found: Encounters, most: int, skipped: Counter[str]) -> Encounters:
 def _since_last(found: Encounters, walks: Walks, memory: LastReadings | None) -> Encounters:
     offset = walks.at(found.user, found.t) - walks.at(found.peer, found.peer_t)
     swap = (found.source == WIFI) & (found.user > found.peer)  # a WiFi encounter has no direction
-    user = np.where(swap, found.peer, found.user)
-    peer = np.where(swap, found.user, found.peer)
-    order = np.argsort((user * len(walks.names) + peer) * 4 + found.source, kind="stable")
-    user = user[order]
-    peer = peer[order]
-    source = found.source[order]
+    pair = np.stack([*np.where(swap, (found.peer, found.user), (found.user, found.peer)), found.source])
+    order = np.argsort([4 * len(walks.names), 4, 1] @ pair, kind="stable")
     offset = np.where(swap, -offset, offset)[order]
-    first = run_starts(user, peer, source)
+    first = run_starts(*pair[:, order])
     now = (found.t + 1j * found.reading)[order]
     before = np.where(first, np.inf, np.roll(offset, 1))
     then = np.where(first, -np.inf, np.roll(now, 1))
     if memory is not None:
-        pairs = zip(*(c[first].tolist() for c in (user, peer, source)), strict=True)
         last = np.roll(first, -1)
-        keys = [(walks.names[u], walks.names[p], s) for u, p, s in pairs]
+        keys = [(walks.names[u], walks.names[p], s) for u, p, s in pair[:, order[first]].T.tolist()]
         before[first], then[first] = zip(*(memory.pop(key, (np.inf, -np.inf)) for key in keys), strict=True)
         memory.update(zip(keys, zip(offset[last].tolist(), now[last].tolist(), strict=True), strict=True))
     moved, elapsed, change = np.empty((3, len(order)))

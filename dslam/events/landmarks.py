@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from dslam.errors import InputError
-from dslam.events.arrays import Floats, Ints, bucket, codes, pad
+from dslam.events.arrays import Floats, Ints, bucket, codes, pad, take
 from dslam.events.walks import Walks
 from dslam.schema import SIGNATURE_SIZE
 
@@ -49,9 +49,8 @@ def parse_signatures(column: pl.Series) -> Floats:
             values = np.array(text.split(), float)
             numbers[row, : len(values)] = np.asarray_chkfinite(values)
         except ValueError:
-            raise InputError(
-                f"the signature {text!r} is not up to {SIGNATURE_SIZE} numbers with spaces between"
-            ) from None
+            cause = f"the signature {text!r} is not up to {SIGNATURE_SIZE} numbers with spaces between"
+            raise InputError(cause) from None
         numbers[row, : len(values)][values == 0] = 1e-9  # zero is kept for "no number"
     return numbers
 
@@ -69,15 +68,11 @@ def all_kinds(kinds: list[str], *tables: pl.DataFrame) -> list[str]:
 
 def build_sightings(table: pl.DataFrame, walks: Walks, kinds: list[str], skipped: Counter[str]) -> Sightings:
     """Those by users who have joined. The others are counted."""
-    user = codes(table["user"], walks.names)
-    t = table["t"].to_numpy()
-    kind = codes(table["kind"], kinds)
-    rows = np.flatnonzero(walks.present(user, t))
-    skipped["sightings by an unknown or absent user"] += len(t) - len(rows)
-    rows = rows[np.lexsort((kind[rows], user[rows], t[rows]))]
-    return Sightings(
-        user[rows], t[rows], kind[rows], walks.floor(user[rows], t[rows]), parse_signatures(table["signature"])[rows]
-    )
+    rows, user, t = walks.covered(table)
+    skipped["sightings by an unknown or absent user"] += table.height - len(rows)
+    kind = codes(table["kind"], kinds)[rows]
+    found = Sightings(user, t, kind, walks.floor(user, t), parse_signatures(table["signature"])[rows])
+    return take(found, np.lexsort((kind, user, t)))
 
 
 def build_known(table: pl.DataFrame, walks: Walks, kinds: list[str]) -> KnownAnchors:

@@ -32,10 +32,9 @@ class Regions:
             points = placing[name].select(TABLES[name].points[0]).to_numpy() @ [1, 1j]
             users = placing[name].get_column("user", default=[None] * len(points))
             for row in np.flatnonzero(np.abs(points - centre) > REACH).tolist():
-                if users[row] not in seen and np.abs(self._true - points[row]).min() > REACH:
-                    self.middles += [[round(points[row].real), round(points[row].imag)]][
-                        len(self.middles) // len(_GRID) :
-                    ]
+                is_far = users[row] not in seen and np.abs(self._true - points[row]).min() > REACH
+                if is_far and len(self.middles) < len(_GRID):
+                    self.middles.append([round(points[row].real), round(points[row].imag)])
                 seen.add(users[row])
         return {name: _moved(rows, TABLES[name].points, self._true, self._near) for name, rows in placing.items()}
 

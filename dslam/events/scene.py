@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from dslam.errors import InputError
-from dslam.events.arrays import Floats, Ints, bucket, codes, empty
+from dslam.events.arrays import Floats, Ints, bucket, codes, empty, largest
 from dslam.events.clones import Clones, Trail, follow
 from dslam.events.coverage import count_unused
 from dslam.events.encounters import Encounters, LastReadings, find_encounters
@@ -85,9 +85,7 @@ class Scene:
 
     def last_heard(self) -> Floats:
         """By user, the time of their last event; minus infinity for none."""
-        last = np.full(len(self.walks.names), -np.inf)
-        np.maximum.at(last, *self.events())
-        return last
+        return largest(*self.events(), len(self.walks.names))
 
 
 @dataclass(kw_only=True)
@@ -127,10 +125,8 @@ class SceneStream:
         self.kinds = all_kinds(self.kinds, sightings)
         seen = build_sightings(sightings, walks, self.kinds, skipped)
         rules: dict[str, Any] = {"paper": uses.paper_wifi, "most": uses.readings_per_tick}
-        rules |= {
-            "sources": tuple(filter(uses.takes, SOURCES)),
-            "finds_floors": uses.takes("site") and bool(piece.site),
-        }
+        rules["sources"] = tuple(filter(uses.takes, SOURCES))
+        rules["finds_floors"] = uses.takes("site") and bool(piece.site)
         found = find_encounters(piece, walks, settings, skipped, memory=self.last_readings, **rules)
         factors = build_factors(piece, walks, skipped, wanted=uses.takes, framed=self.framed)
         matches, trail = NO_MATCHES, empty(Trail, new=empty(Clones))

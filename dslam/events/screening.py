@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dslam.events.arrays import codes, distinct
+from dslam.events.arrays import distinct
 from dslam.events.walks import Walks
 from dslam.recording import Recording
 
@@ -57,13 +57,11 @@ def _without_travellers(table: pl.DataFrame, name: str, walks: Walks, seen: Seen
     """
     column, loudest = SCANS[name], _LOUDEST[name]
     loud = table.with_row_index().filter(pl.col("rssi") > loudest - 20 * math.log10(_WIDEST / 2)).sort("t", "rssi")
-    number, t = codes(loud["user"], walks.names), loud["t"].to_numpy()
-    present = walks.present(number, t)
-    path = walks.path[walks.row(number[present], t[present])]
+    present, number, when = walks.covered(loud)
+    path = walks.path[walks.row(number, when)].tolist()
+    readings = loud[present].select("index", "user", "t", column, "rssi").rows()
     kept = np.ones(table.height, bool)
-    for (row, user, t, sender, rssi), place in zip(
-        loud.filter(present).select("index", "user", "t", column, "rssi").rows(), path.tolist(), strict=True
-    ):
+    for (row, user, t, sender, rssi), place in zip(readings, path, strict=True):
         first = seen.get(user, {}).get(sender, [-math.inf])
         if first and t > first[0] + _LONGEST:
             recent = {k: v for k, v in seen.get(user, {}).items() if not isinstance(v, list) or t <= v[0] + _LONGEST}

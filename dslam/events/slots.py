@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from dslam.events.arrays import Floats, Ints, take
+from dslam.events.arrays import Floats, Ints, largest, take
 from dslam.events.clones import CLONES_KEPT, Clones
 from dslam.events.scene import Scene
 from dslam.events.ticks import tick_of
@@ -38,8 +38,7 @@ def clone_slots(scene: Scene, *, live: bool) -> tuple[Clones, Ints, Ints]:
     if live:
         return new, new.serial % CLONES_KEPT, matched % CLONES_KEPT
     needed, clone = np.unique(matched, return_inverse=True)
-    last = np.full(len(needed), np.iinfo(np.int64).min)
-    np.maximum.at(last, clone, tick_of(scene.matches.t))
+    last = largest(clone, tick_of(scene.matches.t), len(needed), np.iinfo(np.int64).min)
     slot = share_slots(new.tick[needed], last)
     return take(new, needed), slot, slot[clone]
 

@@ -15,7 +15,6 @@ def tick_of(t: Floats) -> Ints:
 
 
 def row_ticks(walks: Walks) -> Ints:
-    """The tick of each row."""
     return tick_of(walks.when)
 
 

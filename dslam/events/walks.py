@@ -89,21 +89,24 @@ class Walks:
         """Whether each user, -1 for an unknown one, has joined by `t`."""
         return t >= np.append(self.joined, np.inf)[user]
 
+    def covered(self, table: pl.DataFrame, column: str = "user") -> tuple[Ints, Ints, Floats]:
+        """(row, user, t) of the table's rows whose user is `present`."""
+        user, t = codes(table[column], self.names), table["t"].to_numpy()
+        rows = np.flatnonzero(self.present(user, t))
+        return rows, user[rows], t[rows]
+
     def row(self, user: Ints, t: Floats) -> Ints:
         """The last row of each user at or before `t`."""
         return np.searchsorted(self._key, user + 1j * t, side="right") - 1
 
-    def ahead(self, row: Ints, t: Floats) -> Points:
-        """How far past that row the user is at `t`, judged by repeating their last step: the next is not yet known."""
+    def at(self, user: Ints, t: Floats) -> Points:
+        """The raw path at any time. Past a row it repeats that step, as the next is not yet known."""
+        row = self.row(user, t)
         period, waited = self.period[row], t - self.t[row]
         share = waited / np.maximum(period, 1e-3)
         walking = (share < 1.5) & (period < _LONGEST_STEP)
-        return np.where(walking, np.minimum(share, 1), 0) * self.length[row] * np.exp(1j * self.heading[row])
-
-    def at(self, user: Ints, t: Floats) -> Points:
-        """The raw path at any time."""
-        row = self.row(user, t)
-        return self.path[row] + self.ahead(row, t)
+        ahead = np.where(walking, np.minimum(share, 1), 0) * self.length[row]
+        return self.path[row] + ahead * np.exp(1j * self.heading[row])
 
     def floor(self, user: Ints, t: Floats) -> Ints:
         if not len(self.change_key):
@@ -177,11 +180,8 @@ def _newcomers(recording: Recording, known: list[str], framed: bool, skipped: Co
                 lost[name] = min(t, lost.get(name, t))
     unplaced = set(lost).difference(*(distinct(table["user"]) for table in placing))
     if unplaced and warn and not (recording.site and recording.site.mapped.height):
-        log.warning(
-            "%d user(s) have no start (%s): each has a frame of their own, unless encounters or anchors place them",
-            len(unplaced),
-            ", ".join(sorted(unplaced)[:3] + ["..."] * (len(unplaced) > 3)),
-        )
+        cause = "%d user(s) have no start (%s): each has a frame of their own, unless encounters or anchors place them"
+        log.warning(cause, len(unplaced), ", ".join(sorted(unplaced)[:3] + ["..."] * (len(unplaced) > 3)))
     for name, t in sorted(lost.items(), key=lambda row: row[::-1]):
         found[name] = (t, name, t - _LEAD, None, UNKNOWN_START if framed else 0.0, ground)
         framed = True  # with nothing else to go by, the first user defines the frame

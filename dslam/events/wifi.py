@@ -26,16 +26,12 @@ class Scans(NamedTuple):
 
 def build_scans(wifi: pl.DataFrame, walks: Walks) -> Scans:
     """From a `wifi` table, without stale readings."""
-    user, t = codes(wifi["user"], walks.names), wifi["t"].to_numpy()
-    ap = codes(wifi["ap"], sorted(distinct(wifi["ap"])))
-    rows = np.flatnonzero(walks.present(user, t) & ~(wifi["age"].to_numpy() > STALE))
-    user = user[rows]
-    t = t[rows]
-    ap = ap[rows]
-    rssi = wifi["rssi"].to_numpy()[rows]
+    wifi = wifi.filter(~(wifi["age"].to_numpy() > STALE))
+    rows, user, t = walks.covered(wifi)
+    ap = codes(wifi["ap"], sorted(distinct(wifi["ap"])))[rows]
     first = run_starts(user, t)  # a scan's rows mostly stand together, which leaves few keys to sort
     keys, scan = np.unique(t[first] + 1j * user[first], return_inverse=True)
-    return Scans(keys.imag.astype(np.int64), keys.real, scan[np.cumsum(first) - 1], ap, rssi)
+    return Scans(keys.imag.astype(np.int64), keys.real, scan[np.cumsum(first) - 1], ap, wifi["rssi"].to_numpy()[rows])
 
 
 def _matrix(scans: Scans, group: Ints, values: Floats) -> "scipy.sparse.csr_array":

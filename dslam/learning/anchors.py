@@ -49,6 +49,11 @@ class Visits(NamedTuple):
     true_kind: Ints  # -1 where no true anchor tells
     noise: Floats  # by kind; NaN where there is too little to tell
 
+    def count(self, anchors: pl.Expr) -> Ints:
+        """For each sighting, an expression of the column `anchor` over those of its kind and floor."""
+        table = pl.DataFrame({"anchor": self.anchor, "word": self.seen.word, "floor": self.seen.point[:, 2]})
+        return table.select(anchors.over("word", "floor")).to_series().to_numpy()
+
 
 def _seen(params: Params, example: Example, number: int) -> tuple[LabelledSightings, Floats, Ints]:
     """The sightings, and the true anchors' points and kinds."""
@@ -171,22 +176,12 @@ def _p0_loss(params: Params, extra: Array, data: tuple[Array, Array, Array, Arra
 
 
 def p0_problem(visits: Visits) -> Problem:
-    seen = visits.seen
-    table = pl.DataFrame({"anchor": visits.anchor, "word": seen.word, "floor": seen.point[:, 2]})
     # A sighting competes with the anchors on its floor that were seen as its kind before.
     is_first = pl.col("anchor").is_first_distinct()
-    mapped = table.select((is_first.cum_sum() - is_first).over("word", "floor")).to_series().to_numpy()
-    data = padded(
-        mapped > 0, table["anchor"].is_first_distinct().to_numpy(), seen.kind, seen.area / np.maximum(mapped, 1)
-    )
+    mapped = visits.count(is_first.cum_sum() - is_first)
+    is_new = pl.Series(visits.anchor).is_first_distinct().to_numpy()
+    data = padded(mapped > 0, is_new, visits.seen.kind, visits.seen.area / np.maximum(mapped, 1))
     return Problem(_p0_loss, data, ("anchors.p0", "anchors.p0_factor"))
-
-
-def _coincidence(visits: Visits) -> np.ndarray:
-    """Anchors of a sighting's kind in each m² of its floor's walked area, on average."""
-    table = pl.DataFrame({"anchor": visits.anchor, "word": visits.seen.word, "floor": visits.seen.point[:, 2]})
-    mapped = table.select(pl.col("anchor").n_unique().over("word", "floor")).to_series().to_numpy()
-    return np.mean(mapped / visits.seen.area)
 
 
 def _confusion(params: Params, visits: Visits) -> dict[str, np.ndarray]:
@@ -220,11 +215,11 @@ def fit_anchors(params: Params, examples: list[Example], frozen: Collection[str]
     visits = find_visits(params, examples)
     if len(visits.anchor) < _FEWEST_SIGHTINGS:
         return Found({}, {})
-    values = _confusion(params, visits) | _signatures(visits) | {"anchors.coincidence": _coincidence(visits)}
+    values = _confusion(params, visits) | _signatures(visits)
+    values["anchors.coincidence"] = np.mean(visits.count(pl.col("anchor").n_unique()) / visits.seen.area)
     if np.isfinite(visits.noise).any():
         # A surveyor turns at the same waypoint each time, so labels can agree better than the places that they name.
         variance = np.median(visits.seen.variance) + np.median([e.training.usual_variance(params) for e in examples])
-        values["anchors.noise"] = np.where(
-            np.isnan(visits.noise), params.anchors.noise, np.sqrt(visits.noise**2 + variance)
-        )
+        noise = np.sqrt(visits.noise**2 + variance)
+        values["anchors.noise"] = np.where(np.isnan(noise), params.anchors.noise, noise)
     return find_mode(p0_problem(visits), params, frozen).found | Found(values, {})

@@ -4,7 +4,7 @@ The likelihoods and priors are those of the direct fits. The factors share no pa
 """
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -23,8 +23,8 @@ from dslam.events.arrays import Floats
 from dslam.learning import anchors, radio
 from dslam.learning.examples import Example
 from dslam.learning.motion import motion_problem
-from dslam.learning.problem import Loss, Problem, find_mode, loss_and_gradient, loss_at, split
-from dslam.learning.space import PRIOR_WIDTH, in_precision, shifted, values_of
+from dslam.learning.problem import Loss, Problem, find_mode, loss_and_gradient, loss_at, params_at
+from dslam.learning.space import PRIOR_WIDTH, in_precision, values_of
 from dslam.model.anchors import KINDS
 from dslam.model.params import Params
 from dslam.model.radio import SOURCES
@@ -39,9 +39,9 @@ _MOST_READINGS = 6000  # more are thinned, which saves time and leaves the inter
 Row = dict[str, float]
 
 
-@partial(jit, static_argnums=(0, 1, 2))
+@partial(jit, static_argnums=(0, 1))
 def _chain(
-    loss: Loss, names: tuple[str, ...], draws: int, key: PRNGKeyArray, first: ParamInfo, cov: Array, *inputs: Any
+    loss: Loss, names: tuple[str, ...], key: PRNGKeyArray, first: ParamInfo, cov: Array, *inputs: Any
 ) -> tuple[Float[Array, "draws size"], Array]:
     """The curvature at the mode is the mass matrix, so the warm-up only has to find a step size.
 
@@ -55,13 +55,11 @@ def _chain(
         state = advance(state)
         return state, (state.z, state.diverging)
 
-    points, diverged = jax.lax.scan(draw, state, length=WARM_UP + draws)[1]
+    points, diverged = jax.lax.scan(draw, state, length=WARM_UP + DRAWS)[1]
     return points[WARM_UP:], diverged[WARM_UP:]
 
 
-def sample(
-    problem: Problem, base: Params, mode: Floats, key: PRNGKeyArray, draws: int = DRAWS
-) -> tuple[Floats, np.ndarray]:
+def sample(problem: Problem, base: Params, mode: Floats, key: PRNGKeyArray) -> tuple[Floats, np.ndarray]:
     """Points [chains, draws, size], and whether each transition diverged."""
     with jax.enable_x64():
         inputs = in_precision(base), jax.device_put(problem.data), 1.0
@@ -75,7 +73,7 @@ def sample(
         first = np.random.default_rng(np.asarray(jax.random.key_data(key))).multivariate_normal(mode, cov)
         with jax.enable_x64():
             start = ParamInfo(first, *loss_and_gradient(problem.loss, problem.names, first, *inputs))
-            return jax.device_get(_chain(problem.loss, problem.names, draws, key, start, cov, *inputs))
+            return jax.device_get(_chain(problem.loss, problem.names, key, start, cov, *inputs))
 
     with ThreadPoolExecutor(CHAINS) as pool:
         points, diverged = zip(*pool.map(chain, jax.random.split(key, CHAINS)), strict=True)
@@ -99,25 +97,18 @@ def troubles(component: str, rows: dict[str, Row], diverged: int, draws: int) ->
     return [f"sampling of {component} failed, so do not trust its intervals: {'; '.join(found[:3])}"] * bool(found)
 
 
-class _Component(NamedTuple):
-    name: str
-    problem: Problem
-    marginal: Problem  # whose mode is the place to begin
-    devices: Sequence[str] = ()  # whose RSS offsets are the nuisance variables
-
-
-def _components(start: Params, fitted: Params, examples: list[Example]) -> Iterator[_Component]:
-    yield _Component("motion", walking := motion_problem([example.training for example in examples]), walking)
+def _components(start: Params, fitted: Params, examples: list[Example]) -> Iterator[tuple[str, Problem, list[str]]]:
+    """Each one's name, its likelihood, and the devices whose RSS offsets are its nuisance variables."""
+    yield "motion", motion_problem([example.training for example in examples]), []
     if len((visits := anchors.find_visits(fitted, examples)).anchor):
-        yield _Component("p0", p0 := anchors.p0_problem(visits), p0)
+        yield "p0", anchors.p0_problem(visits), []
     phones = [f"{e.recording.name}/{name}" for e in examples for name in e.scene.walks.names]
     for source, name in enumerate(SOURCES):
         readings = radio.labelled_readings(fitted, examples, [e.scene.encounters for e in examples], source)
         if radio.enough(readings):
             readings = radio.tempered(fitted, readings, source).thinned(_MOST_READINGS)
-            joint, devices = radio.radio_problem(start, readings, source, marginal=False)
-            marginal = radio.radio_problem(start, readings, source)[0]
-            yield _Component(name, joint, marginal, [phones[device] for device in devices])
+            problem, devices = radio.radio_problem(start, readings, source)
+            yield name, problem, [phones[device] for device in devices]
 
 
 def _reported(values: dict[str, Floats], names: Collection[str], kinds: np.ndarray) -> dict[str, Floats]:
@@ -137,47 +128,39 @@ class Posterior(NamedTuple):
 
 
 def posterior(
-    start: Params,
-    fitted: Params,
-    examples: list[Example],
-    key: PRNGKeyArray,
-    frozen: Collection[str] = (),
-    draws: int = DRAWS,
+    start: Params, fitted: Params, examples: list[Example], key: PRNGKeyArray, frozen: Collection[str]
 ) -> Posterior:
     """From the training labels, under the prior around `start`. The `fitted` place users between their labels."""
     examples = [example for example in examples if not example.held.all()]
-    story: dict[str, Any] = {"chains": CHAINS, "draws": draws, "parameters": {}, "device_rss_offsets": {}}
+    story: dict[str, Any] = {"chains": CHAINS, "draws": DRAWS, "parameters": {}, "device_rss_offsets": {}}
     story |= {"divergences": {}, "warnings": []}
-    found = Posterior({}, story, {}, np.zeros((CHAINS, draws), bool))
+    found = Posterior({}, story, {}, np.zeros((CHAINS, DRAWS), bool))
     components = list(_components(start, fitted, examples))
-    for own, (name, problem, marginal, phones) in zip(
-        jax.random.split(key, len(components)), progress(components, "Sampling"), strict=True
-    ):
+    keys = jax.random.split(key, len(components))
+    for own, (name, problem, phones) in zip(keys, progress(components, "Sampling"), strict=True):
         if not (names := tuple(each for each in problem.names if each not in frozen)):
             continue
-        mode = find_mode(replace(marginal, names=names), start)
+        problem = replace(problem, names=names)
+        mode = find_mode(problem, start)
         size = len(mode.informed)
-        points, diverged = sample(
-            replace(problem, names=names), start, mode.peak[: size + len(problem.extra)], own, draws
-        )
-        at = jax.vmap(jax.vmap(lambda point, names=names: shifted(start, split(start, names, point)[0])))
-        values = values_of(at(jnp.asarray(points)))
+        if phones:
+            problem = replace(problem, loss=radio.joint_loss, extra=np.zeros(len(phones)))
+        points, diverged = sample(problem, start, mode.peak[: size + len(problem.extra)], own)
+        values = values_of(jax.vmap(jax.vmap(partial(params_at, start, names)))(jnp.asarray(points)))
         # What the data says nothing of stays at its start, as far as that is within its interval.
         low, middle, high = np.quantile(points[..., :size], [0.1, 0.5, 0.9], (0, 1))
-        medians = values_of(
-            shifted(start, split(start, names, np.where(mode.informed, middle, np.clip(0, low, high)))[0])
-        )
+        medians = values_of(params_at(start, names, np.where(mode.informed, middle, np.clip(0, low, high))))
         kinds = np.unique(problem.data[2][problem.data[0]]) if name == "p0" else np.zeros(0, int)
         rows = {each: summary(column) for each, column in _reported(values, names, kinds).items()}
         found.medians.update({each: medians[each] for each in names})
-        found.draws.update(
-            {each: values[each] for each in names} | ({"device_rss_offsets": points[..., size:]} if phones else {})
-        )
+        found.draws.update({each: values[each] for each in names})
+        if phones:
+            found.draws["device_rss_offsets"] = points[..., size:]
         found.diverging[diverged] = True
         story["parameters"] |= rows
         story["device_rss_offsets"] |= {phone: summary(points[..., size + i]) for i, phone in enumerate(phones)}
         story["divergences"][name] = int(diverged.sum())
-        story["warnings"] += troubles(name, rows, int(diverged.sum()), CHAINS * draws)
+        story["warnings"] += troubles(name, rows, int(diverged.sum()), CHAINS * DRAWS)
     for warning in story["warnings"]:
         log.warning("The %s", warning)
     return found

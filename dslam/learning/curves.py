@@ -26,10 +26,8 @@ def fit_curves(feature: Floats, distance: Floats) -> dict[str, Floats]:
     # Readings come in whole dB, so the mean distance at each is all that least squares needs.
     level, index, count = np.unique(feature.round(2), return_inverse=True, return_counts=True)
     mean = np.bincount(index, distance) / count
-    logarithmic = least_squares(
-        lambda c: np.sqrt(count) * (np.exp(np.minimum(c[0] + c[1] * level, 6.0)) - mean), first
-    ).x
-    return dict(zip(MODELS, (linear, quadratic, logarithmic), strict=True))
+    fitted = least_squares(lambda c: np.sqrt(count) * (np.exp(np.minimum(c[0] + c[1] * level, 6.0)) - mean), first)
+    return dict(zip(MODELS, (linear, quadratic, fitted.x), strict=True))
 
 
 def predict(curves: dict[str, Any], model: str, feature: Floats) -> Floats:

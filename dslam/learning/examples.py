@@ -10,6 +10,7 @@ import polars as pl
 
 from dslam.compilation import use_disk_cache
 from dslam.errors import InputError
+from dslam.events.arrays import Floats, Ints, largest
 from dslam.events.scene import EVERYTHING, Scene, build_scene
 from dslam.learning.labels import Labels, build_labels
 from dslam.model.params import Params
@@ -49,6 +50,13 @@ class Example:
     def describe(self) -> dict[str, Any]:
         counts = {"users": len(self.scene.walks.names), "labels": len(self.held), "held_out": int(self.held.sum())}
         return {"name": self.recording.name} | counts
+
+    def labelled_floor(self, user: pl.Series, t: Floats, default: Ints) -> Ints:
+        """That of each user's label that is nearest in time, of those that name one."""
+        floors = self.recording.truth.drop_nulls("floor").sort("t")
+        asked = pl.DataFrame({"user": user, "t": t, "default": default}).with_row_index().sort("t")
+        found = asked.join_asof(floors, on="t", by="user", strategy="nearest", check_sortedness=False).sort("index")
+        return found["floor"].fill_null(found["default"]).to_numpy().astype(np.int64)
 
     def scene_for(self, job: Job) -> Scene:
         """As its method sees it."""
@@ -95,11 +103,8 @@ def _example(recording: Recording, settings: Settings, params: Params | None) ->
 
 
 def _check_amount(examples: list[Example]) -> None:
-    count, walked = sum(len(e.labels.t) for e in examples), 0.0
-    for labels in (e.labels for e in examples):
-        reached = np.zeros(len(labels.walks.names))
-        np.maximum.at(reached, labels.user, labels.walks.walked[labels.walks.row(labels.user, labels.t)])
-        walked += reached.sum()
+    count = sum(len(e.labels.t) for e in examples)
+    walked = sum(largest(e.labels.user, e.labels.walked, len(e.scene.walks.names), 0).sum() for e in examples)
     if count < FEWEST_LABELS or walked < SHORTEST_WALK:
         raise InputError(
             f"too little to fit: there are {count} labels after the starts, over {walked:.0f} m of walking, "
@@ -119,13 +124,13 @@ def build_examples(
     given = in_sites(recordings, None, None)[0]
     if not labels:
         return [_example(r.without_labels(), settings, params) for r in progress(given, "Preparing recordings")]
-    labelled, unlabelled = ([r for r in given if bool(r.truth.height) == wanted] for wanted in (True, False))
-    names = ", ".join(recording.name for recording in unlabelled)
+    labelled = [recording for recording in given if recording.truth.height]
+    unlabelled = ", ".join(recording.name for recording in given if not recording.truth.height)
     if not labelled:
         cause = "has no labels: give truth.csv or logs with waypoints after the first, or learn with --no-labels"
-        raise InputError(cause, names)
+        raise InputError(cause, unlabelled)
     if unlabelled:
-        log.warning("Left out, for want of labels: %s", names)
+        log.warning("Left out, for want of labels: %s", unlabelled)
     examples = [_example(recording, settings, params) for recording in progress(labelled, "Preparing recordings")]
     _check_amount(examples)
     return examples

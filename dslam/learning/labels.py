@@ -45,7 +45,6 @@ class Stretches(NamedTuple):
 
     shift: Points
     noise: Floats  # trace of the fresh noise's covariance
-
     distance: Floats
     heading_variance: Floats
 
@@ -74,6 +73,10 @@ class Labels:
 
     def take(self, rows: np.ndarray) -> "Labels":
         return Labels(self.walks, self.user[rows], self.t[rows], self.position[rows], self.sigma[rows])
+
+    @property
+    def walked(self) -> Floats:
+        return self.walks.walked[self.walks.row(self.user, self.t)]
 
     def usual_variance(self, params: Params) -> float:
         return float(label_variance(params, np.median(self.sigma) if len(self.sigma) else 0.0))
@@ -134,9 +137,8 @@ def build_labels(truth: pl.DataFrame, walks: Walks) -> Labels:
     position = truth["x"].to_numpy() + 1j * truth["y"].to_numpy() - walks.centre
     began = np.where(np.bincount(walks.user) > 1, walks.t[walks.is_head], np.inf)
     ended = walks.t[np.roll(walks.is_head, -1)] + _LONGEST_WAIT
-    rows = np.flatnonzero(
-        (t > np.append(began, np.inf)[user]) & (t < np.append(ended, 0)[user]) & np.isfinite(position)
-    )
+    during = (t > np.append(began, np.inf)[user]) & (t < np.append(ended, 0)[user])
+    rows = np.flatnonzero(during & np.isfinite(position))
     rows = rows[np.lexsort((position[rows], t[rows], user[rows]))]
     sigma = truth["sigma"].fill_nan(0).fill_null(0).to_numpy()
     return Labels(walks, user, t, position, sigma).take(rows[run_starts(user[rows], t[rows])])

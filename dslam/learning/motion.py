@@ -57,7 +57,6 @@ def _moves_between(moves: motion.Move, begin: Float[Array, "*spans"], end: Float
 def _loss(params: Params, extra: Float[Array, "1"], data: tuple[motion.Steps, Segments]) -> Float[Array, ""]:
     """The segments are [segments, lanes]. The nuisance variable is the share of blunders."""
     steps, segments = data
-
     blunders = 0.05 * jax.nn.sigmoid(extra[0] - 2)
 
     def walk(state: tuple[Array, Array], move: motion.Move, segment: Segments) -> tuple[tuple[Array, Array], Array]:
@@ -99,14 +98,10 @@ def _walks(labels: Labels) -> Iterator[tuple[motion.Steps, Segments]]:
         order = np.argsort(cuts, kind="stable")
         position = pad(np.append(walks.start[user], labels.position[labels.user == user][kept]), len(cuts))
         sigma = pad(np.append(walks.sigma[user], labels.sigma[labels.user == user][kept]), len(cuts))
-        spans = np.append(0, cuts[order[:-1]]), cuts[order]
-        columns: tuple = (
-            order == 0,
-            (order > 0) & (order <= len(kept)),
-            xy(position[order]),
-            sigma[order],
-        )
-        yield take(steps, slice(head, min(head + int(place[-1]) + 2, end))), Segments(*(spans + columns))
+        is_label = (order > 0) & (order <= len(kept))
+        begin = np.append(0, cuts[order[:-1]])
+        segments = Segments._make([begin, cuts[order], order == 0, is_label, xy(position[order]), sigma[order]])
+        yield take(steps, slice(head, min(head + int(place[-1]) + 2, end))), segments
 
 
 def _in_lanes(labelled: list[Labels]) -> tuple[motion.Steps, Segments]:
@@ -123,11 +118,9 @@ def _in_lanes(labelled: list[Labels]) -> tuple[motion.Steps, Segments]:
         spots += [(filled[lane] + i, lane) for i in range(size)]
         filled[lane] += size
     heads = np.cumsum([0] + [len(each.length) for each in steps])
-    table = stack(
-        *(s._replace(begin=s.begin + head, end=s.end + head) for s, head in zip(segments, heads, strict=False))
-    )
+    moved = (s._replace(begin=s.begin + head, end=s.end + head) for s, head in zip(segments, heads, strict=False))
     shape = length, bucket(int(np.count_nonzero(filled)), 8)
-    columns: list = [scatter(shape, tuple(np.transpose(spots)), column) for column in table]
+    columns: list = [scatter(shape, tuple(np.transpose(spots)), column) for column in stack(*moved)]
     return motion.Steps(*padded(*stack(*steps))), Segments(*columns)
 
 

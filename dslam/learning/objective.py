@@ -50,9 +50,7 @@ class Located(NamedTuple):
     """The position less the table's `x` and `y`, if it has them. Unlike `position`, it is exact far from the origin."""
 
 
-def piece_loss(
-    free: Shifts, base: Params, piece: Piece, key: PRNGKeyArray, run: Callable, settings: Settings
-) -> Scalar:
+def _loss(free: Shifts, piece: Piece, base: Params, key: PRNGKeyArray, run: Callable, settings: Settings) -> Scalar:
     """A filter's loss on one piece."""
     estimate = run(params := shifted(base, free), piece.events, key, settings)
     if piece.targets is not None:
@@ -62,20 +60,23 @@ def piece_loss(
     return -estimate.log_evidence
 
 
-_with_gradient = jit(jax.value_and_grad(piece_loss), static_argnums=(4, 5))
+_with_gradient = jit(jax.value_and_grad(_loss), static_argnums=(4, 5))
 _score_with_gradient = jit(jax.value_and_grad(total_score, (1, 2)))
 
 
-def _summed(loss: Callable[[Shifts, Piece], Scalar], free: Shifts, pieces: Piece) -> Scalar:
+def _summed(loss: Callable[..., Scalar], free: Shifts, pieces: Piece, key: PRNGKeyArray) -> Scalar:
     """Over stacked pieces. Each one's gradient is taken on the way, so the memory is that of one."""
 
-    def with_gradient(free: Shifts, pieces: Piece) -> tuple[Scalar, Shifts]:
-        each = jax.lax.map(partial(jax.value_and_grad(loss), free), pieces)
+    def total(function: Callable, free: Shifts, pieces: Piece, key: PRNGKeyArray) -> Any:
+        each = jax.lax.map(partial(function, free, key=key), pieces)
         return jax.tree.map(lambda column: column.sum(0), each)
 
-    total = jax.custom_vjp(lambda free, pieces: jax.lax.map(partial(loss, free), pieces).sum())
-    total.defvjp(with_gradient, lambda gradient, scale: (jax.tree.map(lambda g: scale * g, gradient), None))
-    return total(free, pieces)
+    def backward(gradient: Shifts, scale: Scalar) -> tuple:
+        return jax.tree.map(lambda g: scale * g, gradient), None, None
+
+    summed = jax.custom_vjp(partial(total, loss))
+    summed.defvjp(partial(total, jax.value_and_grad(loss)), backward)
+    return summed(free, pieces, key)
 
 
 class Objective:
@@ -106,13 +107,8 @@ class Objective:
         prior = self.penalty(free if self._labels else {})
         if not isinstance(job.method, Filter):
             return sum((self._smoothed(free, piece, key) for piece in self._pieces), prior)
-        run, settings = job.method.run, job.method.static(job.settings)
-
-        def loss(free: Shifts, keyed: Any) -> Scalar:
-            return piece_loss(free, job.bare, keyed[0], keyed[1], run, settings)
-
-        keyed: list[Any] = [(stack, jnp.stack([key] * len(stack.events.used))) for stack in self._stacks]
-        return sum((_summed(loss, free, each) for each in keyed), prior)
+        loss = partial(_loss, base=job.bare, run=job.method.run, settings=job.method.static(job.settings))
+        return sum((_summed(loss, free, stack, key) for stack in self._stacks), prior)
 
     @cached_property
     def _stacks(self) -> list[Piece]:
@@ -158,7 +154,7 @@ class Objective:
         """One part's loss, with no prior, and its gradient, compiled once for all: for stochastic gradient descent."""
         job, own = self._job, self._pieces[piece]
         if isinstance(job.method, Filter):
-            return _with_gradient(free, job.bare, own, key, job.method.run, job.method.static(job.settings))
+            return _with_gradient(free, own, job.bare, key, job.method.run, job.method.static(job.settings))
         seed = jax.random.key_data(key)
         loss, by_rows = _score_with_gradient(job.bare, *own.events.rows(free, seed), own.targets)
         return loss, own.events.gradient(free, seed, by_rows)

@@ -36,11 +36,10 @@ def _halves(recording: Recording, scene: Scene) -> list[Recording]:
     if len(walks.names) == 1:
         log.warning("The walk of %s is too long for one gradient, which takes only its first half", walks.names[0])
         return [recording.between(-np.inf, np.median(walks.t))]
-    middle = np.zeros(len(walks.names), complex)
-    np.add.at(middle, walks.user, walks.path)
-    middle = walks.start + middle / np.bincount(walks.user)
+    count = np.bincount(walks.user)
+    middle = walks.start + np.add.reduceat(walks.path, np.flatnonzero(walks.is_head)) / count
     order = np.argsort(middle.real if middle.real.std() > middle.imag.std() else middle.imag, kind="stable")
-    steps = np.cumsum(np.bincount(walks.user)[order])
+    steps = np.cumsum(count[order])
     cut = np.clip(np.searchsorted(steps, steps[-1] / 2), 1, len(order) - 1)
     return [recording.of_users([walks.names[user] for user in half]) for half in np.split(order, [cut])]
 
@@ -77,15 +76,12 @@ def build_pieces(examples: list[Example], job: Job, *, labels: bool) -> list[Pie
     scenes = [(example, example.scene_for(job)) for example in examples]
     if not isinstance(job.method, Filter):
         return [Piece(Solution(job, scene), targets_of(example.training)) for example, scene in scenes]
-    parts = [(example, *part) for example, scene in scenes for part in _cut(example.recording, scene, job)]
-    targets = [_training(*part) if labels else None for part in parts]
-    pieces = [
-        Piece(roomy_events(scene, job), own)
-        for (_, _, scene), own in zip(parts, targets, strict=True)
-        if own is None or len(own.row)
-    ]
     alike = defaultdict(list)  # a layout may have arrays only for the kinds of evidence that a scene holds
-    for piece in pieces:
-        alike[jax.tree.structure(piece)].append(piece)
+    for example, whole in scenes:
+        for part, scene in _cut(example.recording, whole, job):
+            targets = _training(example, part, scene) if labels else None
+            if targets is None or len(targets.row):
+                piece = Piece(roomy_events(scene, job), targets)
+                alike[jax.tree.structure(piece)].append(piece)
     shapes = (reduce(cover, map(shape_of, group)) for group in alike.values())
     return [pad_events(piece, shape) for group, shape in zip(alike.values(), shapes, strict=True) for piece in group]

@@ -105,9 +105,10 @@ class _Fit:
             log.info("Taking %d gradient steps through %s; a new size of input compiles first", steps, name)
             problem = Objective(dict(enumerate(self.examples)), job, frozen, labels=self.labels)
             curve = self.story["loss_curve"][name if isinstance(job.method, Smoother) else "training"] = []
-            for step in progress(descend(problem, steps, self.widths, job.seed), name, steps):
-                curve.append(rounded(step.loss))
-                self.reach("end to end", step.params)
+            descent = descend(problem.of_piece, problem.pieces, problem.initial, steps, self.widths, job.seed)
+            for loss, free in progress(descent, name, steps):
+                curve.append(rounded(loss))
+                self.reach("end to end", problem.params(free).bare())
             if None in curve:
                 log.warning("In %d of the steps the gradient was not finite", curve.count(None))
         if self.labels and f"{name}.inflation" in matching("*") - frozen:
@@ -117,11 +118,8 @@ class _Fit:
 
 def _warn(before: dict[str, Any], after: dict[str, Any]) -> None:
     if after["mean"] is None or after["mean"] > _WORSE * (before["mean"] or np.inf):
-        log.warning(
-            "The held-out mean error rose from %s to %s m: keep the start, or fit on more walks",
-            before["mean"],
-            after["mean"],
-        )
+        advice = "keep the start, or fit on more walks"
+        log.warning("The held-out mean error rose from %s to %s m: %s", before["mean"], after["mean"], advice)
     if after["coverage95"] < min(_TOO_SURE, before["coverage95"]):
         log.warning("Only %.0f%% of the held-out labels are in their 95%% ellipses", 100 * after["coverage95"])
 
@@ -163,12 +161,8 @@ def fit(
     recordings, ground = in_sites(recordings, site, plan)
     chosen = estimators.choose(method, ground)
     through = estimators.get(chosen.trained_through(ground))
-    job = Job(
-        chosen if labels else through,
-        resolve_params(params, recordings[0]),
-        check_seed(seed),
-        with_options(settings, options),
-    )
+    start = resolve_params(params, recordings[0])
+    job = Job(chosen if labels else through, start, check_seed(seed), with_options(settings, options))
     frozen = matching(freeze)
     steps = checked("steps", steps, 0 if labels else 1, _MOST_STEPS, Integral)
     if (bayes and not labels) or (draws and not bayes):

@@ -60,6 +60,10 @@ def split(base: Params, names: tuple[str, ...], point: Any) -> tuple[dict[str, A
     return {name: part.reshape(values[name].shape) for name, part in zip(names, parts, strict=True)}, extra
 
 
+def params_at(base: Params, names: tuple[str, ...], point: Any) -> Params:
+    return shifted(base, split(base, names, point)[0])
+
+
 def loss_at(loss: Loss, names: tuple[str, ...], point: Array, base: Params, data: Any, prior: Any = 1.0) -> Array:
     """The negative log posterior, or with a `prior` of zero the likelihood's alone."""
     shifts, extra = split(base, names, point)
@@ -99,7 +103,7 @@ def find_mode(problem: Problem, base: Params, frozen: Collection[str] = ()) -> M
             rise[i] = [posterior(np.where(np.arange(len(point)) == i, end, point), 0.0)[0] - least for end in ends]
         informed = np.abs(rise).max(1) > LEAST_NATS
         shifts = point[: len(informed)] * informed
-        values = values_of(shifted(base, split(base, names, shifts)[0]))
+        values = values_of(params_at(base, names, shifts))
     curvature = np.maximum(rise.sum(1), 0) / (1 + np.abs(shifts) + shifts**2 / 2)
     widths = split(base, names, (curvature + PRIOR_WIDTH**-2) ** -0.5)[0]
     spoken = [name for name, each in split(base, names, informed)[0].items() if each.any()]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dslam.events.arrays import Floats, Ints, bucket, pad, run_starts, take
+from dslam.events.arrays import Floats, Ints, bucket, run_starts, stack, take
 from dslam.events.encounters import Encounters, find_encounters
 from dslam.learning.curves import curve_values
 from dslam.learning.examples import Example
@@ -66,7 +66,7 @@ def labelled_readings(
         order = np.lexsort((found.t, found.peer, found.user))
         parts.append(take(part, order[np.isfinite(part.variance[order])]))
         devices += len(labels.walks.names)
-    return LabelledReadings(*map(np.concatenate, zip(*parts, strict=True)))
+    return stack(*parts)
 
 
 def _loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Array]) -> Float[Array, ""]:
@@ -87,7 +87,8 @@ def _marginal_loss(params: Params, offsets: Float[Array, "devices"], data: tuple
     return _loss(params, offsets, data) + jnp.log1p(0.6 * heard * ratio**2).sum() / 2  # tails and cut-off cost 40%
 
 
-def _joint_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Array]) -> Float[Array, ""]:
+def joint_loss(params: Params, offsets: Float[Array, "devices"], data: tuple[Any, Array]) -> Float[Array, ""]:
+    """For a sampler, which draws the offsets too."""
     return _loss(params, offsets, data) + len(offsets) * jnp.log(params.bluetooth.offset_noise)
 
 
@@ -96,25 +97,21 @@ def _expected(curve: radio.Curve, distance: Floats) -> Floats:
     return np.asarray(radio.expected(curve, jnp.asarray(column)), float)[: len(distance)]
 
 
-def radio_problem(
-    params: Params, readings: LabelledReadings, source: int, *, marginal: bool = True
-) -> tuple[Problem, Ints]:
+def radio_problem(params: Params, readings: LabelledReadings, source: int) -> tuple[Problem, Ints]:
     """The likelihood, and the devices whose RSS offsets are its nuisance variables. Only Bluetooth has them."""
     readings = readings.thinned(MOST_READINGS)
     devices, index = np.unique([readings.user, readings.peer], return_inverse=True)
     readings = readings._replace(user=index.reshape(2, -1)[0], peer=index.reshape(2, -1)[1])
-    curve, name = radio.curves(params, jnp.asarray(source)), SOURCES[source]
+    curve, name = radio.curves(params, source), SOURCES[source]
     miss = readings.reading - _expected(curve, readings.distance)
     # From a curve that misses the readings, or is too sharp, they would all pass for outliers.
     guess: dict[str, Any] = {f"{name}.{'bias' if source == RANGES else 'level'}": curve.level + np.median(miss)}
     guess |= {f"{name}.noise": np.median(np.abs(miss - np.median(miss))) * 1.5 + 0.01, f"{name}.blocked": 0.1}
-    size = bucket(len(miss), 1024)
     names = tuple(f"{name}.{field}" for field in _FITTED[source])
-    data = LabelledReadings(*(pad(column, size) for column in readings)), np.asarray(source)
+    data = LabelledReadings(*padded(*readings)), np.asarray(source)
     if source != BLUETOOTH:
         return Problem(_loss, data, names, guess=guess), devices[:0]
-    offsets = np.zeros(bucket(len(devices), 8) if marginal else len(devices))
-    return Problem(_marginal_loss if marginal else _joint_loss, data, names, offsets, guess), devices
+    return Problem(_marginal_loss, data, names, np.zeros(bucket(len(devices), 8)), guess), devices
 
 
 def _pair_loss(params: Params, extra: Array, data: tuple[Any, Array]) -> Float[Array, ""]:
@@ -146,7 +143,7 @@ def pair_problem(params: Params, readings: LabelledReadings, source: int) -> Pro
 def tempered(params: Params, readings: LabelledReadings, source: int) -> LabelledReadings:
     """Weighted as a tracker weighs them, so that a pair who sit side by side for an hour do not set the curve."""
     since = (jnp.asarray(column) for column in padded(readings.moved, readings.elapsed, least=4096))
-    exponent = radio.tempering(radio.curves(params, jnp.asarray(source)), *since)
+    exponent = radio.tempering(radio.curves(params, source), *since)
     return readings._replace(weight=np.asarray(exponent, float)[: len(readings.weight)])
 
 
@@ -165,7 +162,7 @@ def fit_likelihood(params: Params, readings: LabelledReadings, source: int, froz
     mode = find_mode(problem, params, frozen)
     offset = np.zeros(max(readings.user.max(), readings.peer.max()) + 1)
     offset[devices] = mode.peak[len(mode.informed) :][: len(devices)]
-    curve = radio.curves(params.replace(mode.found.values), jnp.asarray(source))
+    curve = radio.curves(params.replace(mode.found.values), source)
     expected = _expected(curve, readings.distance)
     offsets = offset[readings.user] + offset[readings.peer]
     residual = readings.reading - expected
@@ -184,11 +181,6 @@ def fit_likelihood(params: Params, readings: LabelledReadings, source: int, froz
     return Found(values, found.widths)
 
 
-def paper_encounters(example: Example, settings: Settings) -> Encounters:
-    only_wifi = replace(settings, encounters="wifi" if settings.encounters in ("all", "wifi") else "none")
-    return find_encounters(example.recording, example.scene.walks, only_wifi, Counter(), paper=True)
-
-
 def enough(readings: LabelledReadings) -> bool:
     return len(readings.reading) >= FEWEST_READINGS and bool(np.ptp(readings.reading))
 
@@ -199,7 +191,8 @@ def fit_radio(params: Params, examples: list[Example], settings: Settings, froze
     for source in range(len(SOURCES)):
         if enough(readings := labelled_readings(params, examples, ours, source)):
             every |= fit_likelihood(params, readings, source, frozen)
-    papers = [paper_encounters(example, settings) for example in examples]
+    only_wifi = replace(settings, encounters="wifi" if settings.encounters in ("all", "wifi") else "none")
+    papers = [find_encounters(e.recording, e.scene.walks, only_wifi, Counter(), paper=True) for e in examples]
     for source, found, model in (BLUETOOTH, ours, settings.bluetooth_model), (WIFI, papers, settings.wifi_model):
         if enough(readings := labelled_readings(params, examples, found, source)):
             every |= Found(curve_values(source, readings.reading, readings.distance, model), {})

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 from scipy.spatial import KDTree
 
 from dslam.compilation import jit
 from dslam.events.arrays import pad, take, xy
 from dslam.events.screening import screened
-from dslam.events.trails.matcher import TrailMatcher, absorb
+from dslam.events.trails.matcher import fingerprints_of
 from dslam.learning.descent import descend
 from dslam.learning.examples import Example
 from dslam.learning.problem import Found
@@ -60,10 +60,8 @@ def patches(known: References, scans: References) -> Iterator[Patch]:
             others = random.permutation(np.flatnonzero(within & ~is_mapped))[:_MOST_UNMAPPED]
             rows = np.append(others, random.permutation(np.flatnonzero(within & is_mapped)))[:_SCANS]
             own = take(scans, rows)
-            stray = random.choice(near.position, len(rows)) + REACH / 2 * random.uniform(-1, 1, (len(rows), 2)) @ [
-                1,
-                1j,
-            ]
+            stray = random.choice(near.position, len(rows))
+            stray += REACH / 2 * random.uniform(-1, 1, (len(rows), 2)) @ [1, 1j]
             names, counts = np.unique(near.names[near.values > 0], return_counts=True)
             names = np.sort(names[np.argsort(-counts, kind="stable")[: _NAMES - 1]])
             *pools, heard, level = pooled(near, names, centre, _POOLS)
@@ -92,43 +90,29 @@ def _loss(free: Shifts, base: Params, group: str, patch: Patch) -> Scalar:
 _with_gradient = jit(jax.value_and_grad(_loss), static_argnums=2)
 
 
-class _Problem:
-    def __init__(self, start: Params, group: str, given: list[Patch], frozen: Collection[str]) -> None:
-        self.initial = {name: jnp.zeros(values_of(start)[name].shape) for name in matching(group) - {*frozen}}
-        self.pieces, self._given = len(given), (start.bare(), group, given)
-
-    def of_piece(self, piece: int, free: Shifts, key: PRNGKeyArray) -> tuple[Scalar, Shifts]:
-        start, group, given = self._given
-        return _with_gradient(free, start, group, given[piece])
-
-    def params(self, free: Shifts) -> Params:
-        return shifted(self._given[0], free)
-
-
 def fit_map(
     start: Params, source: int, pairs: Iterable[tuple[References, References]], frozen: Collection[str] = ()
 ) -> Found:
     """From pairs of a site's scans and labelled ones."""
-    problem = _Problem(start, GROUPS[source], [patch for pair in pairs for patch in patches(*pair)], frozen)
-    if not (problem.initial and problem.pieces):
+    start, group = start.bare(), GROUPS[source]
+    given = [patch for pair in pairs for patch in patches(*pair)]
+    names = matching(group) - {*frozen}
+    if not (names and given):
         return Found({}, {})
-    *_, last = descend(problem, 30 + _STEPS_PER_PATCH * min(problem.pieces, 50), {}, 0)
-    return Found({name: values_of(last.params)[name] for name in problem.initial}, {})
+    zeros = {name: np.zeros_like(value) for name, value in values_of(start).items() if name in names}
+    count = 30 + _STEPS_PER_PATCH * min(len(given), 50)
+    *_, (_, free) = descend(
+        lambda i, at, _: _with_gradient(at, start, group, given[i]), len(given), zeros, count, {}, 0
+    )
+    return Found({name: value for name, value in values_of(shifted(start, free)).items() if name in names}, {})
 
 
 def labelled_scans(params: Params, example: Example, source: int) -> References:
     """At the places where the training labels put them."""
-    walks, recording = example.scene.walks, example.recording
-    recording = screened(recording, walks, {}, Counter())
-    scans = absorb(TrailMatcher.empty().memories[source], source, recording, walks, single=True).fingerprints
+    walks = example.scene.walks
+    scans = fingerprints_of(source, screened(example.recording, walks, {}, Counter()), walks, single=True)
     position, variance = example.training.locate(params.motion, scans.user, scans.t)
-    floor = scans.floor
-    if len(floor) and (labelled := recording.truth.drop_nulls("floor")).height:
-        asked = (
-            pl.DataFrame({"user": pl.Series(walks.names).gather(scans.user), "t": scans.t}).with_row_index().sort("t")
-        )
-        joined = asked.join_asof(labelled.sort("t"), on="t", by="user", strategy="nearest", check_sortedness=False)
-        floor = joined.sort("index")["floor"].fill_null(pl.Series(floor)).to_numpy()
+    floor = example.labelled_floor(pl.Series(walks.names).gather(scans.user), scans.t, scans.floor)
     return take(References(floor, position + walks.centre, variance, scans.values, scans.names), np.isfinite(variance))
 
 

@@ -11,7 +11,7 @@ import polars as pl
 
 from dslam.errors import InputError
 from dslam.events import wifi
-from dslam.events.arrays import Floats, Ints, codes, ranks
+from dslam.events.arrays import Floats, Ints, ranks
 from dslam.events.encounters import WIFI_CLOSENESS
 from dslam.files.params import resolve_params
 from dslam.files.radio import NEEDED, read_radio_table
@@ -46,17 +46,13 @@ def _located(example: Example, table: pl.DataFrame, column: str) -> tuple[np.nda
 
     Two keys are equal only where both the measured and the labelled floors are.
     """
-    labels = example.labels
-    floors = example.recording.truth.select("user", "t", "floor").drop_nulls().sort("t")
-    user, t = codes(table[column], labels.walks.names), table["t"].to_numpy()
+    walks, t = example.scene.walks, table["t"].to_numpy()
+    rows, user, when = walks.covered(table, column)
+    place, variance = example.labels.locate(resolve_params(None, example.recording).motion, user, when)
     position = np.full(table.height, np.nan + 0j)
-    rows = labels.walks.present(user, t)
-    place, variance = labels.locate(resolve_params(None, example.recording).motion, user[rows], t[rows])
     position[rows] = np.where(np.isfinite(variance), place, np.nan)
-    asked = table.select("t", user=column).with_row_index().sort("t")
-    labelled = asked.join_asof(floors, on="t", by="user", strategy="nearest", check_sortedness=False).sort("index")
-    floor = 10_000 * labelled["floor"].fill_null(0).to_numpy().astype(np.int64)
-    floor[rows] += labels.walks.floor(user[rows], t[rows])
+    floor = 10_000 * example.labelled_floor(table[column], t, np.zeros(len(t), np.int64))
+    floor[rows] += walks.floor(user, when)
     return position, floor
 
 
@@ -77,9 +73,8 @@ def _from_recording(example: Example, several: bool, skipped: Counter[str]) -> I
 def _tables(path: Path, by: str | None, unit: str | None, skipped: Counter[str]) -> Iterator[pl.DataFrame]:
     if not path.exists():
         raise InputError("there is no such file or folder", path)
-    files = (
-        sorted(p for p in path.rglob("*") if p.name.lower().endswith((".csv", ".csv.gz"))) if path.is_dir() else [path]
-    )
+    csv = (file for file in path.rglob("*") if file.name.lower().endswith((".csv", ".csv.gz")))
+    files = sorted(csv) if path.is_dir() else [path]
     recorded = any(file.name.lower() == "truth.csv" for file in files)
     tables = {} if recorded else {file: read_radio_table(file, by, unit, skipped) for file in files}
     if found := {file: table for file, table in tables.items() if table is not None}:
@@ -137,16 +132,14 @@ def _scan_pairs(table: pl.DataFrame, by: str | None, settings: Settings) -> list
     device = _number(each, "device")
     fold, held = _folds(each, by)
     kept = (ranks(floor) % -(-np.bincount(floor) // _MOST_SCANS)[floor] == 0)[scan]
-    scans = wifi.Scans(
-        device, np.zeros(len(device)), scan[kept], _number(table, "ap")[kept], table["rssi"].to_numpy()[kept]
-    )
+    heard = (column[kept] for column in (scan, _number(table, "ap"), table["rssi"].to_numpy()))
+    scans = wifi.Scans(device, np.zeros(len(device)), *heard)
     position = each["x"].to_numpy() + 1j * each["y"].to_numpy()
 
     def samples(name: str, limit: float, a: Ints, b: Ints, reading: Floats, passes: np.ndarray) -> Samples:
         a, b = np.where((a + b) % 2, (a, b), (b, a))  # so that every fold gets its share of the tests
-        found = Samples(
-            name, WIFI, held, limit, reading, np.abs(position[a] - position[b]), device[a], fold[np.stack([a, b])]
-        )
+        distance = np.abs(position[a] - position[b])
+        found = Samples(name, WIFI, held, limit, reading, distance, device[a], fold[np.stack([a, b])])
         return found.take(passes & ((device[a] != device[b]) | (device.max() == 0)))
 
     paper = wifi.paper_pairs(scans, floor, settings.wifi_aps)

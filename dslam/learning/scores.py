@@ -33,8 +33,7 @@ class Targets(NamedTuple):
 
 
 def _renewal(labels: Labels) -> np.ndarray:
-    walked = labels.walks.walked[labels.walks.row(labels.user, labels.t)]
-    since = np.where(run_starts(labels.user), walked, np.diff(walked, prepend=0))
+    since = np.where(run_starts(labels.user), labels.walked, np.diff(labels.walked, prepend=0))
     return np.asarray(tempering.renewal(jnp.asarray(since / _ERROR_LENGTH)))
 
 

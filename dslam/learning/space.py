@@ -5,6 +5,7 @@ A shift is of a log, a log odds or a plain value, as the domain needs, and in un
 
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from dslam.errors import InputError
-from dslam.model.params import Entry, Params
+from dslam.model.parameter import Domain
+from dslam.model.params import Params
 
 Shifts = Mapping[str, ArrayLike]
 """By the parameter's name. One that is left out stays as it is."""
@@ -32,12 +34,13 @@ _CONSTRAINTS = {
 }
 
 
-def _shift(entry: Entry, by: ArrayLike) -> Float[Array, "*shape"]:
-    value, transform = entry.value, biject_to(_CONSTRAINTS[entry.domain])
+@partial(jax.jit, static_argnums=0)  # traced once for each domain and shape, not for each parameter
+def _shift(domain: Domain, value: Array, scale: float, by: ArrayLike) -> Float[Array, "*shape"]:
+    transform = biject_to(_CONSTRAINTS[domain])
     free = transform.inv(value)
     by = jnp.broadcast_to(by, value.shape)[tuple(map(slice, jnp.shape(free)))]  # a simplex has one free number fewer
-    moved = jnp.asarray(transform(free + entry.scale * by))
-    if entry.domain == "probability":
+    moved = jnp.asarray(transform(free + scale * by))
+    if domain == "probability":
         moved = jnp.clip(moved, jnp.minimum(value, _PROBABILITY_MARGIN), 1 - _PROBABILITY_MARGIN)
     # The way there and back rounds, so what is not shifted keeps its value and takes only the gradient.
     is_still = jnp.all(by == 0, range(-transform.domain.event_dim, 0), keepdims=True)
@@ -46,8 +49,8 @@ def _shift(entry: Entry, by: ArrayLike) -> Float[Array, "*shape"]:
 
 def shifted(base: Params, shifts: Shifts) -> Params:
     """A shift of zero changes no digit."""
-    entries = {entry.name: entry for entry in base.entries()}
-    return base.replace({name: _shift(entries[name], by) if name in entries else by for name, by in shifts.items()})
+    moved = {e.name: _shift(e.domain, e.value, e.scale, shifts[e.name]) for e in base.entries() if e.name in shifts}
+    return base.replace({**shifts, **moved})  # which refuses a name that is no parameter's
 
 
 def shifts_to(base: Params, values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:

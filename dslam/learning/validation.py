@@ -44,9 +44,8 @@ def held_out(job: Job, examples: list[Example], *, warn: bool = False) -> Figure
     parts = []
     for example in (example for example in examples if example.held.any()):
         scene, estimate, contradictions = job.estimate(example.scene_for(job))
-        parts.append(
-            _at_labels(job.bare, estimate.position, estimate.cov, targets_of(example.labels.take(example.held)))
-        )
+        targets = targets_of(example.labels.take(example.held))
+        parts.append(_at_labels(job.bare, estimate.position, estimate.cov, targets))
         if warn:
             Findings(contradictions, evicted=int(estimate.evicted)).warn()
             floors = np.unique(chapter_of(scene, estimate).rows.floor).tolist()

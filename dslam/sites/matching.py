@@ -49,7 +49,7 @@ def match(
         if source == MAGNETIC:
             places = site.magnetic.search(prints, _hints(found.get(WIFI), prints.user + 1j * tick_of(prints.ready)))
         else:
-            places = site.radio(source).search(prints.values, prints.names)
+            places = site.radio[source].search(prints.values, prints.names)
         found[source] = Candidates(prints.user, prints.ready, prints.path, moved, places)
     return TrailMatcher(tuple(memories)), found
 
@@ -61,7 +61,6 @@ def _hints(wifi: Candidates | None, keys: Points) -> Points:
         _, asking, row = np.intersect1d(keys, wifi.user + 1j * tick_of(wifi.t), return_indices=True)
         places = take(wifi.places, row)
         best = np.argsort(-places.terms[..., 0], 1, kind="stable")[:, :_HINTS]
-        hints[asking] = np.where(
-            places.used.any(1, keepdims=True), np.take_along_axis(places.position, best, 1), np.nan
-        )
+        nearest = np.take_along_axis(places.position, best, 1)
+        hints[asking] = np.where(places.used.any(1, keepdims=True), nearest, np.nan)
     return hints

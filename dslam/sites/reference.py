@@ -7,12 +7,11 @@ import scipy
 from numpy.typing import NDArray
 
 from dslam.events.arrays import Floats, Ints, Points, ranks, run_starts, stack, take
-from dslam.events.trails import magnetic, scans
+from dslam.events.trails import magnetic
 from dslam.events.trails.fingerprints import Fingerprints, no_fingerprints
+from dslam.events.trails.matcher import TrailMatcher
 from dslam.model.trails import SCORE_TERMS
 
-WIDTHS = (magnetic.SIZE, 0), (scans.SIZE, scans.SIZE), (scans.SIZE, scans.SIZE)
-"""How many values and names a fingerprint has, in the order of `TRAIL_SOURCES`."""
 CANDIDATES = 12
 """Places that are kept for each magnetic fingerprint of a walker."""
 _APART = (1.5, 2.5, 4.0)  # metres: each square of this side gives one candidate, so busy places do not crowd out others
@@ -33,7 +32,7 @@ class References(NamedTuple):
     @staticmethod
     def none(source: int) -> "References":
         """An empty table for this index into `TRAIL_SOURCES`."""
-        empty = no_fingerprints(*WIDTHS[source])
+        empty = TrailMatcher.empty().memories[source].fingerprints
         return References(empty.floor, empty.path, empty.t, empty.values, empty.names)
 
     def squares(self, source: int) -> Ints:

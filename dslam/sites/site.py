@@ -12,8 +12,6 @@ import scipy
 
 from dslam.errors import InputError
 from dslam.events.screening import plain_name
-from dslam.events.trails.matcher import TrailMatcher
-from dslam.events.walks import Walks
 from dslam.files.merging import scaled, table_in_frame
 from dslam.geo import Origin
 from dslam.model.params import Params
@@ -23,7 +21,7 @@ from dslam.model.trails import TRAIL_SOURCES
 from dslam.plans import Plan, load_plan
 from dslam.recording import Recording
 from dslam.schema import TABLES, Table
-from dslam.sites.matching import Candidates, match
+from dslam.sites.matching import match
 from dslam.sites.radio import REACH, RadioIndex
 from dslam.sites.reference import MagneticIndex, References
 
@@ -69,9 +67,8 @@ class Site:
     @cached_property
     def centre(self) -> complex | None:
         """A point in the middle, in whole metres. An empty site has none."""
-        points = (
-            (self.traffic if self.traffic.height else self.mapped)["x", "y"].vstack(self.anchors["x", "y"]).to_numpy()
-        )
+        walked = self.traffic if self.traffic.height else self.mapped
+        points = walked["x", "y"].vstack(self.anchors["x", "y"]).to_numpy()
         if not len(points) and self.plan:
             points = np.reshape(self.plan.bounds, (2, 2))
         return complex(*np.round(points.mean(0))) if len(points) else None
@@ -109,13 +106,10 @@ class Site:
         return {}
 
     @cached_property
-    def _radio(self) -> list[RadioIndex]:
-        models = self.models or self.under(Params()).models
-        return [RadioIndex(known, model) for known, model in zip(self.fingerprints[1:], models, strict=True)]
-
-    def radio(self, source: int) -> RadioIndex:
+    def radio(self) -> dict[int, RadioIndex]:
         """By index into `TRAIL_SOURCES`."""
-        return self._radio[source - 1]
+        models = self.models or self.under(Params()).models
+        return {source: RadioIndex(self.fingerprints[source], model) for source, model in enumerate(models, 1)}
 
     @cached_property
     def magnetic(self) -> MagneticIndex:
@@ -136,19 +130,14 @@ class Site:
         direction = np.round(self.traffic["heading"].to_numpy() * DIRECTIONS / np.pi).astype(int) % DIRECTIONS
         walked = slice(len(direction))
         np.add.at(metres, (layer[walked], direction, i[walked], j[walked]), self.traffic["metres"].to_numpy() / cell**2)
-        metres[:, :-1] = scipy.ndimage.gaussian_filter(
-            metres[:, :-1], (0, 0.6, _BLUR / cell, _BLUR / cell), mode="wrap"
-        )
+        blur = 0, 0.6, _BLUR / cell, _BLUR / cell
+        metres[:, :-1] = scipy.ndimage.gaussian_filter(metres[:, :-1], blur, mode="wrap")
         metres[layer, -1, i, j] = 1
         for is_mapped in metres[:, -1]:
             is_mapped[:] = np.clip(2 - 2 * cell / REACH * scipy.ndimage.distance_transform_edt(is_mapped == 0), 0, 1)
         return TrafficGrid(metres, floors, corner, np.array(cell))  # type: ignore[arg-type]
 
-    def match(
-        self, matcher: TrailMatcher, piece: Recording, walks: Walks
-    ) -> tuple[TrailMatcher, dict[int, Candidates]]:
-        """The places that resemble the fingerprints of a piece of a stream: see `matching.match`."""
-        return match(self, matcher, piece, walks)
+    match = match  # `events` lies below this package, and so calls it as a method
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the site's folder, whole or not at all."""
@@ -182,9 +171,8 @@ def resolve_site(site: GivenSite, plan: GivenPlan, origin: Origin | None = None)
         return found
     drawn = load_plan(plan, found.origin if found and found.origin else origin)
     if found and found.mapped.height and drawn.scale not in (1, found.scale):
-        raise InputError(
-            f"the site was mapped at the scale {found.scale:g}, not {drawn.scale:g}: map it with this plan"
-        )
+        cause = f"the site was mapped at the scale {found.scale:g}, not {drawn.scale:g}: map it with this plan"
+        raise InputError(cause)
     if found and found.plan and not drawn.origin:  # what is not said is as in the last one
         bearing = found.plan.bearing if drawn.bearing is None else drawn.bearing
         drawn = replace(drawn.in_units(found.scale if drawn.scale == 1 else drawn.scale), bearing=bearing)
@@ -195,9 +183,8 @@ def in_frame(recording: Recording, origin: Origin | None) -> Recording:
     """The recording about a site's origin. Unless both are georeferenced, their frames are taken to be one."""
     if origin is None or recording.origin == origin:
         return recording
-    return recording.replace(
-        origin=origin, **{name: table_in_frame(recording, name, origin) for name in recording.tables()}
-    )
+    tables = {name: table_in_frame(recording, name, origin) for name in recording.tables()}
+    return recording.replace(origin=origin, **tables)
 
 
 def in_site(recording: Recording, site: GivenSite, plan: GivenPlan) -> Recording:
@@ -207,9 +194,8 @@ def in_site(recording: Recording, site: GivenSite, plan: GivenPlan) -> Recording
     if recording.origin and found.plan and (found.plan.bearing or found.scale != 1):
         cause = "is in longitude and latitude, so its plan must be too, or in metres with north up"
         raise InputError(cause, recording.name or None)
-    recording = rescaled(
-        in_frame(recording, found.origin), found.scale / (recording.site.scale if recording.site else 1)
-    )
+    ratio = found.scale / (recording.site.scale if recording.site else 1)
+    recording = rescaled(in_frame(recording, found.origin), ratio)
     return recording.replace(site=found, anchors=recording.anchors.vstack(found.anchors).unique(maintain_order=True))
 
 

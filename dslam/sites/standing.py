@@ -1,6 +1,6 @@
 """Scans of users who take no steps: a survey to map from, or single scans to place."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
@@ -18,13 +18,6 @@ from dslam.recording import Recording
 from dslam.schema import MARKED_TRACKS
 from dslam.sites.reference import Found
 from dslam.sites.site import Site
-
-
-class StandingScans(NamedTuple):
-    source: int
-    keys: pl.DataFrame  # user and t
-    values: NDArray[np.float32]
-    names: NDArray[np.uint32]
 
 
 def standing_users(recording: Recording) -> list[str]:
@@ -45,9 +38,12 @@ def walkers(recording: Recording) -> Recording:
     return recording.replace(**{name: getattr(recording, name).filter(~pl.col("user").is_in(users)) for name in SCANS})
 
 
-def standing_scans(recording: Recording, site: Site) -> list[StandingScans]:
-    """A scan is a user's rows at one time or, where each packet has a time of its own, in one tick."""
-    found, users = [], standing_users(recording)
+def standing_scans(recording: Recording, site: Site) -> Iterator[tuple[int, pl.DataFrame, NDArray, NDArray]]:
+    """Each source, its scans' user and t, and their `scans.levels`.
+
+    A scan is a user's rows at one time or, where each packet has a time of its own, in one tick.
+    """
+    users = standing_users(recording)
     for name, column in SCANS.items():
         if (table := getattr(recording, name).filter(pl.col("user").is_in(users))).is_empty():
             continue
@@ -57,8 +53,7 @@ def standing_scans(recording: Recording, site: Site) -> list[StandingScans]:
         table = respelled(table, column, site.spelling).with_columns(scan=pl.struct("user", "t").rank("dense") - 1)
         keys = table.unique("scan").sort("scan")["user", "t"]
         columns = table["scan"].to_numpy().astype(np.int64), scans.hashed(table[column]), table["rssi"].to_numpy()
-        found.append(StandingScans(TRAIL_SOURCES.index(name), keys, *scans.levels(*columns, keys.height)))
-    return found
+        yield TRAIL_SOURCES.index(name), keys, *scans.levels(*columns, keys.height)
 
 
 def _estimates(found: Found, params: SiteFactor) -> tuple[Points, Floats, Ints, Floats]:
@@ -83,15 +78,12 @@ def place_scans(recording: Recording, site: Site, params: SiteFactor) -> pl.Data
     """A row of a result's tracks for each, from that scan alone. Of two at one time, the WiFi scan counts."""
     parts = [MARKED_TRACKS.holding(["placed"]).empty()]
     for source, keys, values, names in standing_scans(recording, site):
-        found = site.radio(source).search(values, names, float(params.nearness))
+        found = site.radio[source].search(values, names, float(params.nearness))
         centre, cov, floor, lost = _estimates(found, params)
         is_heard = found.used.any(1)
         centre = np.where(is_heard, centre, site.centre or 0)
         columns = {"x": centre.real, "y": centre.imag, "var_x": cov[:, 0, 0], "var_y": cov[:, 1, 1]}
         columns |= {"cov_xy": cov[:, 0, 1], "floor": np.where(is_heard, floor, site.ground)}
         parts.append(MARKED_TRACKS.conform(keys.with_columns(**columns).with_columns(placed=lost < 0.5)))
-    return (
-        pl.concat(parts)
-        .sort("user", "t", -pl.col("placed"), maintain_order=True)
-        .unique(["user", "t"], keep="first", maintain_order=True)
-    )
+    placed_first = pl.concat(parts).sort("user", "t", -pl.col("placed"), maintain_order=True)
+    return placed_first.unique(["user", "t"], keep="first", maintain_order=True)

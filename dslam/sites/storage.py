@@ -31,7 +31,6 @@ _DAMAGE = (OSError, KeyError, IndexError, ValueError, TypeError, EOFError, zipfi
 
 
 def save_site(site: Site, folder: PathLike, *, overwrite: bool = False, picture: bool = True) -> None:
-    """Write the folder, whole or not at all."""
     description: dict[str, Any] = {"format": "dslam-site", "format_version": VERSION, "package_version": __version__}
     description |= {"origin": origin_to_json(site.origin), "has_plan": site.plan is not None}
     description["rows"] = {name: getattr(site, name).height for name in _TABLES}
@@ -51,7 +50,6 @@ def save_site(site: Site, folder: PathLike, *, overwrite: bool = False, picture:
 
 
 def load_site(folder: PathLike) -> Site:
-    """Read what `save_site` wrote."""
     with reading(Path(folder), SITE_MARKER):
         return _read(Path(folder))
 
@@ -68,9 +66,8 @@ def _read(folder: Path) -> Site:
         match description.get("rows"):
             case dict(rows) if isinstance(count := rows.get(name), int) and table.height < count:
                 cause = f"is cut off after {table.height:,} of its {count:,} rows: copy the folder again"
-                raise InputError(
-                    f"{cause}, or if you removed rows, correct `rows` in {SITE_MARKER}", folder / f"{name}.csv"
-                )
+                advice = f"or if you removed rows, correct `rows` in {SITE_MARKER}"
+                raise InputError(f"{cause}, {advice}", folder / f"{name}.csv")
     fingerprints = [_references(folder / f"{name}.npz", i) for i, name in enumerate(TRAIL_SOURCES)]
     if description["format_version"] == 1:
         fingerprints[1:] = map(_from_version_1, fingerprints[1:])

@@ -8,7 +8,7 @@ import polars as pl
 
 from dslam.events.arrays import Floats, Ints, Points, take
 from dslam.events.screening import Seen, screened, travellers
-from dslam.events.trails.matcher import TrailMatcher, absorb, wanted_sources
+from dslam.events.trails.matcher import fingerprints_of, wanted_sources
 from dslam.events.trails.scans import hashed
 from dslam.events.walks import Walks
 from dslam.model.site import DIRECTIONS
@@ -29,13 +29,12 @@ def add_walks(site: Site, recording: Recording, walks: Walks, position: Points, 
     recording = screened(recording, walks, seen := Seen(), Counter())
     carried = hashed(pl.Series(travellers(seen), dtype=pl.String))
     for source in wanted_sources(recording, EVERY_SOURCE):
-        prints = absorb(TrailMatcher.empty().memories[source], source, recording, walks, single=True).fingerprints
+        prints = fingerprints_of(source, recording, walks, single=True)
         row = walks.row(prints.user, prints.t)
         at = np.round(position[row] + prints.path - walks.path[row], 2)
         values = prints.values * ~np.isin(prints.names, carried) if source else prints.values
-        new = References(
-            floor[row], at, np.round(variance[row], 2), values, prints.names * (values > 0) if source else prints.names
-        )
+        names = prints.names * (values > 0) if source else prints.names
+        new = References(floor[row], at, np.round(variance[row], 2), values, names)
         known[source] = known[source].updated(source, take(new, placed[row] & values.any(1)))
 
     rows = np.flatnonzero(placed & np.roll(placed, 1) & ~walks.is_head)
@@ -46,14 +45,13 @@ def add_walks(site: Site, recording: Recording, walks: Walks, position: Points, 
     traffic = site.traffic.vstack(TRAFFIC.conform(dict(zip(TRAFFIC.required, columns, strict=True))))
     square = "floor", "x", "y", "heading"
     traffic = traffic.with_columns(pl.col("x", "y") + 0.0, pl.col("heading").round(3)).group_by(square).sum()
-    return replace(
-        site, fingerprints=tuple(known), traffic=traffic.sort(square).with_columns(pl.col("metres").round(2))
-    )
+    traffic = traffic.sort(square).with_columns(pl.col("metres").round(2))
+    return replace(site, fingerprints=tuple(known), traffic=traffic)
 
 
-def surveyed_scans(site: Site, recording: Recording) -> dict[int, References]:
-    """By source, the standing scans of users who have fixes. Each is at their latest fix, or else their first."""
-    found = {}
+def add_survey(site: Site, recording: Recording) -> Site:
+    """The site with the standing scans of users who have fixes. Each is at their latest fix, or else their first."""
+    known = list(site.fingerprints)
     follows_a_pause = (pl.col("t").diff().over("user", order_by="t") > 1).fill_null(False)
     fixes = recording.fixes.with_columns(pl.col("t") - _EARLY * follows_a_pause).sort("t")
     for source, keys, values, names in standing_scans(recording, site):
@@ -65,12 +63,6 @@ def surveyed_scans(site: Site, recording: Recording) -> dict[int, References]:
         at = pl.concat([before, after]).drop_nulls("x").unique("index", keep="first", maintain_order=True)
         floor = at["floor"].fill_null(site.ground).to_numpy().astype(np.int64)
         place = at["x", "y"].to_numpy() @ [1, 1j], at["sigma"].to_numpy() ** 2
-        found[source] = References(floor, *place, values[at["index"]], names[at["index"]])
-    return found
-
-
-def add_survey(site: Site, recording: Recording) -> Site:
-    known = list(site.fingerprints)
-    for source, new in surveyed_scans(site, recording).items():
+        new = References(floor, *place, values[at["index"]], names[at["index"]])
         known[source] = known[source].updated(source, new)
     return replace(site, fingerprints=tuple(known))

@@ -12,8 +12,8 @@ from scipy.stats import multivariate_normal
 import dslam
 from dslam.estimators.joint import moments
 from dslam.estimators.smooth import kernels
+from dslam.learning.direct import fit_factors
 from dslam.learning.examples import build_examples
-from dslam.learning.factors import fit_factors
 from dslam.model import radio
 from dslam.model.fixes import Fixes
 

@@ -8,7 +8,7 @@ from dslam.events.arrays import Ints, ranks, run_starts, xy
 from dslam.events.matches import Matches
 from dslam.events.trails import pairing
 from dslam.events.trails.fingerprints import Fingerprints
-from dslam.events.trails.matcher import TrailMatcher, absorb, in_order, wanted_sources
+from dslam.events.trails.matcher import fingerprints_of, in_order, wanted_sources
 from dslam.events.walks import Walks
 from dslam.recording import Recording
 from dslam.settings import Settings
@@ -23,11 +23,7 @@ _BOTH_SIDES = 0.7  # keeps scores on the scale of the causal ones, whose support
 
 def all_fingerprints(recording: Recording, walks: Walks, settings: Settings) -> dict[int, Fingerprints]:
     """By index into `TRAIL_SOURCES`."""
-    empty = TrailMatcher.empty().memories
-    return {
-        index: absorb(empty[index], index, recording, walks, LENGTH).fingerprints
-        for index in wanted_sources(recording, settings)
-    }
+    return {i: fingerprints_of(i, recording, walks, length=LENGTH) for i in wanted_sources(recording, settings)}
 
 
 def _first_passages(fingerprints: Fingerprints, guess: pairing.Guess) -> Ints:

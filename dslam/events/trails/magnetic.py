@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from dslam.events.arrays import Floats, Ints, Points, codes, stack, take
+from dslam.events.arrays import Floats, Ints, Points, stack, take
 from dslam.events.trails.fingerprints import Fingerprints, has_moved
 from dslam.events.walks import Walks
 
@@ -36,13 +36,11 @@ class FieldReadings(NamedTuple):
 
 def read(table: pl.DataFrame, walks: Walks) -> FieldReadings:
     """From a `magnetic_field` table, each reading at its user's last step."""
-    user = codes(table["user"], walks.names)
-    t, east, north, up = table["t", "east", "north", "up"].to_numpy().T
-    rows = np.flatnonzero(walks.present(user, t))
-    rows = rows[np.lexsort((up[rows], t[rows], user[rows]))]
-    step = walks.row(user[rows], t[rows])
-    place = walks.floor(user[rows], t[rows]), walks.path[step], walks.walked[step]
-    return FieldReadings(user[rows], t[rows], *place, (east + 1j * north)[rows], up[rows])
+    rows, user, t = walks.covered(table)
+    east, north, up = table["east", "north", "up"].to_numpy()[rows].T
+    step = walks.row(user, t)
+    found = FieldReadings(user, t, walks.floor(user, t), walks.path[step], walks.walked[step], east + 1j * north, up)
+    return take(found, np.lexsort((up, t, user)))
 
 
 def make_fingerprints(

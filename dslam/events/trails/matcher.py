@@ -67,6 +67,11 @@ def absorb(
     return Memory(readings, before, stack(memory.fingerprints, fingerprints), memory.links)
 
 
+def fingerprints_of(source: int, recording: Recording, walks: Walks, **how: Any) -> Fingerprints:
+    """Of a whole recording, made as `absorb` does."""
+    return absorb(TrailMatcher.empty().memories[source], source, recording, walks, **how).fingerprints
+
+
 def in_order(parts: list[Matches]) -> Matches:
     """The parts as one table, sorted by time."""
     found = stack(NO_MATCHES, *parts)

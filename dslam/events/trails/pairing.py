@@ -92,7 +92,6 @@ def find_candidates(
         middle = guess.position[own].mean()
         reach = np.sqrt(_GATE * (source.blur**2 + guess.variance[own].max() + guess.variance[other]))
         other = other[np.abs(guess.position[other] - middle) < np.abs(guess.position[own] - middle).max() + reach]
-
         if not isinstance(among, int) and len(other) > _MOST:
             other = np.sort(other[np.argpartition(np.abs(guess.position[other] - middle), _MOST)[:_MOST]])
 

@@ -9,7 +9,7 @@ import scipy
 from numpy.typing import NDArray
 
 from dslam.events import wifi
-from dslam.events.arrays import Floats, Ints, Points, codes, ranks, run_starts, scatter, stack, take
+from dslam.events.arrays import Floats, Ints, Points, codes, largest, ranks, run_starts, scatter, stack, take
 from dslam.events.ticks import TICK, tick_of
 from dslam.events.trails.fingerprints import Fingerprints, has_moved
 from dslam.events.walks import Walks
@@ -45,21 +45,18 @@ def hashed(column: pl.Series) -> NDArray[np.uint32]:
 
 def read(table: pl.DataFrame, walks: Walks) -> ScanReadings:
     """From a `wifi` or a `beacons` table."""
-    user = codes(table["user"], walks.names)
-    t = table["t"].to_numpy()
-    age = table["age"].fill_null(0).clip(0).to_numpy() if "age" in table.columns else np.zeros(len(t))
-    rows = np.flatnonzero(walks.present(user, t) & (age <= wifi.STALE))
-    name = hashed(table[:, 2])[rows]
-    user, t, age = user[rows], t[rows], age[rows]
+    age = table["age"].fill_null(0).clip(0).to_numpy() if "age" in table.columns else np.zeros(table.height)
+    rows, user, t = walks.covered(table := table.filter(age <= wifi.STALE))
+    age = age[age <= wifi.STALE][rows]
     # A piece of a stream lacks the steps before it, so the way back is taken to be like the last step.
     step = walks.row(user, t)
     back = walks.length[step] * np.maximum(age - (t - walks.t[step]), 0) / np.maximum(walks.period[step], 0.3)
     path = walks.path[step] - back * np.exp(1j * walks.heading[step])
     walked = np.maximum(walks.walked[step] - np.abs(back), 0)
-    return ScanReadings(user, t, name, table["rssi"].to_numpy()[rows], t - age, path, walked)
+    return ScanReadings(user, t, hashed(table[:, 2])[rows], table["rssi"].to_numpy()[rows], t - age, path, walked)
 
 
-def unrepeated(rows: ScanReadings) -> Ints:
+def _unrepeated(rows: ScanReadings) -> Ints:
     """The rows that are not a cached copy of an earlier one, sorted by user, transmitter and when it was heard."""
     order = np.lexsort((rows.heard, rows.user << 32 | rows.name))
     later = np.diff(rows.heard[order], prepend=-np.inf) > _SAME_READING
@@ -76,17 +73,15 @@ def make_fingerprints(
     """
     ticks = 1 if single else POOLED_TICKS
     rows = stack(recent, new)
-    kept = unrepeated(rows)
+    kept = _unrepeated(rows)
     rows = take(rows, kept)
     key = rows.user << 32 | (tick_of(rows.t) - tick_of(rows.t).min())
     keys, index = np.unique(key[kept >= len(recent.t)], return_inverse=True)
     user = keys >> 32
-    ready = np.full(len(keys), -np.inf)
-    np.maximum.at(ready, index, rows.t[kept >= len(recent.t)])
+    ready = largest(index, rows.t[kept >= len(recent.t)], len(keys))
     walked = walks.walked[walks.row(user, ready)]
     asks, moved = (has_moved(user, walked, before, spacing) for spacing in (ASK_EVERY, _FINGERPRINT_SPACING))
-    before = before.copy()
-    np.maximum.at(before, user, walked)
+    before = np.maximum(before, largest(user, walked, len(before)))
     keys = keys[moved]
     user = user[moved]
     ready = ready[moved]
