@@ -49,7 +49,7 @@ class Visits(NamedTuple):
     true_kind: Ints  # -1 where no true anchor tells
     noise: Floats  # by kind; NaN where there is too little to tell
 
-    def count(self, anchors: pl.Expr) -> Ints:
+    def among_alike(self, anchors: pl.Expr) -> Ints:
         """For each sighting, an expression of the column `anchor` over those of its kind and floor."""
         table = pl.DataFrame({"anchor": self.anchor, "word": self.seen.word, "floor": self.seen.point[:, 2]})
         return table.select(anchors.over("word", "floor")).to_series().to_numpy()
@@ -178,7 +178,7 @@ def _p0_loss(params: Params, extra: Array, data: tuple[Array, Array, Array, Arra
 def p0_problem(visits: Visits) -> Problem:
     # A sighting competes with the anchors on its floor that were seen as its kind before.
     is_first = pl.col("anchor").is_first_distinct()
-    mapped = visits.count(is_first.cum_sum() - is_first)
+    mapped = visits.among_alike(is_first.cum_sum() - is_first)
     is_new = pl.Series(visits.anchor).is_first_distinct().to_numpy()
     data = padded(mapped > 0, is_new, visits.seen.kind, visits.seen.area / np.maximum(mapped, 1))
     return Problem(_p0_loss, data, ("anchors.p0", "anchors.p0_factor"))
@@ -216,7 +216,7 @@ def fit_anchors(params: Params, examples: list[Example], frozen: Collection[str]
     if len(visits.anchor) < _FEWEST_SIGHTINGS:
         return Found({}, {})
     values = _confusion(params, visits) | _signatures(visits)
-    values["anchors.coincidence"] = np.mean(visits.count(pl.col("anchor").n_unique()) / visits.seen.area)
+    values["anchors.coincidence"] = (visits.among_alike(pl.col("anchor").n_unique()) / visits.seen.area).mean()
     if np.isfinite(visits.noise).any():
         # A surveyor turns at the same waypoint each time, so labels can agree better than the places that they name.
         variance = np.median(visits.seen.variance) + np.median([e.training.usual_variance(params) for e in examples])

@@ -45,7 +45,7 @@ def test_the_intervals_of_p0_cover_the_truth_nine_times_in_ten():
     for repeat in range(30):
         p0, area = 10 ** rng.uniform(-3.5, -2), rng.uniform(30, 300, 1024)
         is_new = rng.random(1024) < p0 * area / (1 + p0 * area)
-        data = np.arange(1024) < 300, is_new, np.ones(1024, int), area
+        data = np.ones(300, bool), is_new[:300], np.ones(300, int), area[:300]
         problem = Problem(anchors._p0_loss, data, ("anchors.p0", "anchors.p0_factor"))
         points, _ = bayes.sample(problem, base, find_mode(problem, base).peak, jax.random.key(repeat))
         row = bayes.summary(1e-3 * np.exp(3 * points[..., 0] + points[..., 2]))
