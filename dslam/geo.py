@@ -1,5 +1,7 @@
 """Latitude and longitude to the local frame and back: the plane that touches the WGS 84 ellipsoid at the origin."""
 
+from functools import lru_cache
+
 import numpy as np
 import pymap3d
 from jaxtyping import Float
@@ -22,3 +24,14 @@ def to_geographic(x: ArrayLike, y: ArrayLike, origin: Origin) -> Pair:
     x, y = np.asarray(x, float), np.asarray(y, float)
     lat, lon, _ = pymap3d.enu2geodetic(x, y, np.zeros_like(x), *origin, 0.0)
     return np.asarray(lat), np.asarray(lon)
+
+
+@lru_cache
+def declination(origin: Origin) -> float:
+    """Radians clockwise from true to magnetic north, by the World Magnetic Model.
+
+    Many logs have no date, and it changes by about a degree in a decade, so the year is fixed.
+    """
+    from pygeomag import GeoMag
+
+    return float(np.radians(GeoMag(coefficients_file="wmm/WMM_2025.COF").calculate(*origin, 0, 2025.0).d))

@@ -1,6 +1,7 @@
 """The odometry on real walks, and the speed of sensing. It prints figures of docs/results.md.
 
     python -m experiments.odometry DATA [--held-out PERSON=FILE ...] [--adapt] [--quick]
+    python -m experiments.odometry DATA --turned FLOOR...
 
 A FILE comes from `python -m fitting.odometry DATA --hold-out PERSON -o FILE`. A person without one is scored with the
 shipped network, which was trained on them.
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+from scipy.spatial.transform import Rotation
 
 import dslam
 from dslam import Params, Recording, Result
@@ -49,9 +51,31 @@ def show(title: str, recording: Recording, params: Params) -> None:
     table = pl.DataFrame(rows, ["carry", "error", "distance", "in ellipse"], orient="row").fill_nan(None)
     table = table.group_by("carry").mean().sort("carry")
     changed = result.tracks.filter(pl.col("floor") != 0)["user"].n_unique()
-    print(f"\n{title}: mean error {table.select('error').mean().item():.3f}; {changed} walks change floor")
+    error, covered = table["error"].to_numpy(), dslam.score(result, recording).coverage95
+    print(f"\n{title}: mean error {np.nanmean(error):.3f}, coverage {covered:.1%}; {changed} walks change floor")
     for carry, *figures in table.iter_rows():
         print(f"  {carry:14}", *("   -" if figure is None else f"{figure:.2f}" for figure in figures), flush=True)
+
+
+def turned(recording: Recording, rotation: Rotation) -> Recording:
+    """As if the phone had been mounted otherwise, and had no rotation vector."""
+    tables = {name: getattr(recording, name) for name in ("accelerometer", "gyroscope", "magnetometer")}
+    for name, table in tables.items():
+        x, y, z = rotation.as_matrix() @ table["x", "y", "z"].to_numpy().T
+        tables[name] = table.with_columns(x=x, y=y, z=z)
+    return recording.replace(**tables, orientation=recording.orientation.clear())
+
+
+def mountings(data: Path, floors: list[str]) -> None:
+    turns = {f"{angle}°": Rotation.from_euler("z", angle, degrees=True) for angle in (0, 90, 180, -12, 12, 45)}
+    turns |= {f"random {seed}": Rotation.random(rng=seed) for seed in range(4)}
+    recordings = [dslam.load(data / "malls" / floor) for floor in floors]
+    for name, rotation in turns.items():
+        given = (turned(recording.without_labels(), rotation) for recording in recordings)
+        scores = [
+            dslam.score(dslam.track(g, method="dead-reckoning"), r) for g, r in zip(given, recordings, strict=True)
+        ]
+        print(f"{name:10}", *(f"{s.median:.2f} m ({s.coverage95:.0%})" for s in scores), flush=True)
 
 
 def speed(data: Path, floor: str) -> None:
@@ -70,10 +94,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path, help="the folder that holds carried/ and malls/")
     parser.add_argument("--held-out", nargs="+", default=[], metavar="PERSON=FILE")
+    parser.add_argument("--turned", nargs="+", metavar="FLOOR", help="only these mall floors, with the sensors turned")
     parser.add_argument("--adapt", action="store_true", help="also fit on `disturbed`, and score `clean` again")
     parser.add_argument("--quick", action="store_true", help="only the speed, on a small floor")
     args = parser.parse_args()
     logging.getLogger("dslam").setLevel(logging.ERROR)
+    if args.turned:
+        mountings(args.data, args.turned)
+        return
     files = dict(entry.split("=", 1) for entry in args.held_out)
     print("carry, error of a 3 s leg over its length, share of the distance, share in the 95% ellipse")
     for person in () if args.quick else PEOPLE:

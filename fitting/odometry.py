@@ -15,7 +15,7 @@ import numpy as np
 
 import dslam
 from dslam.learning.odometry_training import LabelledWalk, label_walk, train
-from dslam.sensing import SensorStream, Window
+from dslam.sensing import Window
 from dslam.sensing.network import Network
 from dslam.sensing.weights import describe
 from dslam.shipped import models_folder
@@ -27,20 +27,18 @@ from fitting.sensing_model import save
 PEOPLE = ("person-a", "person-b")
 SHARES = {"walking": 0.36, "running": 0.14, "looking around": 0.03, "malls": 0.18, "museum": 0.04}
 SHARES |= {"standing": 0.02, "simulated gaits": 0.2, "simulated handling": 0.03}
-STEPS, RATE = 4000, 4e-3
+STEPS, RATE = 12_000, 4e-3
 
 
 def walks(folder: Path) -> Iterator[tuple[Window, np.ndarray]]:
-    """Each walk with its labels. The steps are the stride model's alone, so no earlier network leaves a trace."""
+    """Each walk with its labels. Its steps, by the shipped network, only fill in the path between sparse labels."""
     recording, shown = dslam.load(folder), []
 
     def keep(window: Window, _: dict) -> tuple:
         shown.append(window)
         return ()
 
-    stream = SensorStream(detectors={"keep": keep})
-    stream.network = None
-    stream.flush(recording.without_labels())
+    dslam.convert(recording.without_labels(), detectors={"keep": keep})
     for window in shown:
         labels = recording.truth.filter(user=window.user).sort("t").select("t", "x", "y").to_numpy()
         if len(labels) > 1 and len(window.steps.t):

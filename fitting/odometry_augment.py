@@ -9,11 +9,12 @@ from jax.scipy.spatial.transform import Rotation
 from jaxtyping import Array, Float, Int
 
 from dslam.learning.odometry_training import Batch, LabelledWalk
-from dslam.sensing.constants import RATE
+from dslam.sensing.constants import GRAVITY, RATE
 from dslam.sensing.filters import low_pass
 from dslam.sensing.network import OFFSETS, Tensor
 
 BATCH = 128
+_NO_GYROSCOPE = 0.08  # share of the windows
 _POOL = 1_000_000
 _SECONDS = (OFFSETS / RATE).astype(np.float32)
 
@@ -38,11 +39,11 @@ def pool(groups: list[tuple[float, list[LabelledWalk]]]) -> Pool:
 def draw(data: Pool, key: Array) -> Batch:
     keys = jax.random.split(key, 3)
     centres = data.centres[jax.random.randint(keys[0], (BATCH,), 0, len(data.centres))]
-    even, normal = jax.random.uniform(keys[1], (BATCH, 12)), jax.random.normal(keys[2], (BATCH, 28))
+    even, normal = jax.random.uniform(keys[1], (BATCH, 8)), jax.random.normal(keys[2], (BATCH, 21))
     return jax.vmap(_varied, (None, 0, 0, 0))(data.rows, centres, even, normal)
 
 
-def _varied(rows: Float[Tensor, "n 18"], centre: Array, even: Float[Array, "12"], normal: Float[Array, "28"]) -> Batch:
+def _varied(rows: Float[Tensor, "n 18"], centre: Array, even: Float[Array, "8"], normal: Float[Array, "21"]) -> Batch:
     # Another pace and another length of leg: the path x(t) becomes reach * x(pace * t).
     pace, reach = jnp.exp(0.5 * even[0] - 0.22), jnp.exp(0.6 * even[1] - 0.27)
     whole, part = jnp.divmod(pace * OFFSETS, 1)
@@ -63,10 +64,22 @@ def _varied(rows: Float[Tensor, "n 18"], centre: Array, even: Float[Array, "12"]
     acceleration += jnp.pad(pull + leak, ((0, 0), (0, 1))) + 0.5 * acceleration.std(0).mean() * swing[:, :3]
     acceleration = acceleration.at[:, 2].add(0.1 * normal[20])
     spin += 0.5 * spin.std(0).mean() * swing[:, 3:]
-    # Another grip: near the recorded one, or any at all.
-    grip = jnp.append(normal[21:24], jnp.where(even[7] < 0.5, normal[24], 10.0))
-    axes = (signals[..., 2:, None] * Rotation.from_quat(grip).as_matrix()).sum(-2)
+    axes = signals[..., 2:]
     x, y, z = jnp.moveaxis(jnp.concatenate([acceleration[..., None], spin[..., None], axes], -1), 1, 0)
     yaw = jnp.cumsum(bend) * 2 / RATE
     cos, sin = (f(yaw - yaw[47:49].mean())[:, None] for f in (jnp.cos, jnp.sin))
-    return jnp.stack([cos * x - sin * y, sin * x + cos * y, z], 1), velocity[47:49].mean(0)
+    window = jnp.stack([cos * x - sin * y, sin * x + cos * y, z], 1)
+    return jnp.where(even[7] < _NO_GYROSCOPE, _without_gyroscope(window), window), velocity[47:49].mean(0)
+
+
+def _without_gyroscope(window: Float[Array, "96 3 5"]) -> Float[Array, "96 3 5"]:
+    """The level frame then turns with the phone, and its vertical is the mean force's."""
+    gravity = jnp.array([0, 0, GRAVITY])
+    axes = window[48, :, 2:]
+    force = (window[..., 2:] * (window[..., 0] + gravity)[..., None]).sum(1) @ axes.T
+    levelling = Rotation.from_quat(
+        jnp.append(jnp.cross(up := force.mean(0), gravity) / GRAVITY, jnp.linalg.norm(up) + up[2])
+    )
+    acceleration = levelling.apply(force) - gravity
+    axes = jnp.broadcast_to(levelling.as_matrix() @ axes, (len(window), 3, 3))
+    return jnp.concatenate([acceleration[..., None], 0 * window[..., 1:2], axes], -1)

@@ -43,6 +43,9 @@ def read_inputs(args: argparse.Namespace, params: Any) -> Any:
     report.contents("Read", recording)
     if args.floor_height is None:
         return recording
+    from dslam.sites.site import in_site
+
+    recording = in_site(recording, args.site, plan_of(args))  # its frame says what GPS and the compass mean
     return dslam.convert(recording, params=params, floor_height=args.floor_height)
 
 

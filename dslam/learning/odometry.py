@@ -75,7 +75,7 @@ def _windows(recording: Recording, example: Example, params: Params) -> Iterator
 def _leg_error(labelled: LabelledWindow, network: Network) -> float:
     """The mean error in metres of the steps from each label to the first that is `_SHORTEST_LEG` later."""
     t, place = labelled.labels[:, 0], labelled.labels[:, 1:] @ [1, 1j]
-    missed = place - find_steps(labelled.window.motion, -np.inf, np.inf, network, {}).path(t)
+    missed = place - find_steps(labelled.window.motion, labelled.window.barometer, -np.inf, np.inf, network, {}).path(t)
     later = np.searchsorted(t, t + _SHORTEST_LEG)
     return float(np.abs(missed[later[later < len(t)]] - missed[later < len(t)]).mean())
 

@@ -120,7 +120,9 @@ class Intake:
         t = np.sort(np.concatenate([part.t for part in self.fresh]))
         return np.split(t, np.flatnonzero(np.diff(t) > LEAP) + 1)
 
-    def ripen(self, started: list[str], params: Params | None, *, last: bool = False, in_turns: bool = False) -> None:
+    def ripen(
+        self, started: list[str], params: Params | None, site: Any = None, *, last: bool = False, public: bool = False
+    ) -> None:
         """Move the rows that have left the window to `ready`; with `last`, all. `started` have a start already."""
         if self.sensors is None and any(part.table in RAW_SENSORS for part in self.fresh):
             self._start_sensing(started, params)
@@ -128,8 +130,9 @@ class Intake:
         self.closed = max(self.closed, edge if self.sensors else tick_start(edge))
         ripe, self.fresh = split(self.fresh, self.closed)
         if self.sensors and self.closed > -math.inf:
-            piece = recording_of(tables_of(ripe), anchors=self.anchors, origin=self.origin)
-            give = self.sensors.flush if last else partial(self.sensors.feed, until=self.closed, in_turns=in_turns)
+            piece = recording_of(tables_of(ripe), anchors=self.anchors, origin=self.origin, site=site)
+            self.sensors.frame.public = public
+            give = self.sensors.flush if last else partial(self.sensors.feed, until=self.closed, in_turns=public)
             piece = give(piece, mended=True)
             self.origin = self.origin or piece.origin
             self.from_phones |= piece.from_phones

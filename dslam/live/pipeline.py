@@ -104,7 +104,7 @@ class Pipeline:
 
     def _ripen(self, *, last: bool = False) -> None:
         started = self._users(with_start=True) if self.intake.sensors is None else []
-        self.intake.ripen(started, self.asked.params, last=last, in_turns=self.asked.public)
+        self.intake.ripen(started, self.asked.params, self.asked.site, last=last, public=self.asked.public)
         if self.savepoint:
             self._resolve(self.savepoint)
 

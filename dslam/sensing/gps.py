@@ -49,7 +49,7 @@ def follow_gps(
     """The new steps, turned to north if no compass did that; the fixes up to `end`; and where the two disagree."""
     if not (len(gps) or memory):
         return steps, [], []
-    northless = np.isnan(steps.field[:, 0]) & ~(np.abs(steps.steering) > 0)
+    northless = steps.northless
     walked, north, astray = memory.get("sums", np.zeros((3, 2))) @ [1, 1j]
     last = GpsFix(*memory["fix"]) if "fix" in memory else None
     moves = steps.length * np.exp(1j * steps.heading)

@@ -2,7 +2,8 @@
 
 It is a stack of strided convolutions over geometric vector perceptrons (Jing et al., 2021). Horizontal vectors are only
 ever summed, turned and scaled by functions of invariants, so turning the input about the vertical turns the answer
-exactly. The same code runs on JAX arrays in training and on NumPy's in the stream, where nothing then compiles.
+exactly. It sees how the phone turns, and not how it lies, so its mounting changes nothing.
+The same code runs on JAX arrays in training and on NumPy's in the stream, where nothing then compiles.
 """
 
 from typing import Any, NamedTuple
@@ -51,6 +52,7 @@ class Network(eqx.Module):
     layers: tuple[Layer, ...]
     mean: Float[Tensor, " v"]
     head: Float[Tensor, "s 3"]
+    sees_axes: bool = eqx.field(static=True, default=False)  # as weights of version 1 expect
 
     @classmethod
     def untrained(cls, seed: int = 0) -> "Network":
@@ -69,7 +71,7 @@ class Network(eqx.Module):
         return cls(tuple(layers), weights(v0, scale=0.3), weights(s0, 3, scale=0.1))
 
     def __call__(self, windows: Float[Tensor, "m 96 3 5"]) -> Velocity:
-        vectors, scalars = _normalised(windows)
+        vectors, scalars = _normalised(windows, self.sees_axes)
         for layer, (kernel, stride, v, s) in zip(self.layers, _LAYERS, strict=True):
             vectors, scalars = (_patches(rows, kernel, stride) for rows in (vectors, scalars))
             vectors, scalars = layer(vectors.reshape(2, -1, vectors.shape[-1]), scalars.reshape(-1, scalars.shape[-1]))
@@ -94,14 +96,28 @@ MIRROR = np.outer([1, -1, 1], [1, -1, -1, 1, 1]).astype(np.float32)
 """Times a window, it gives that of the walker's mirror image, whose y is negated."""
 
 
-def _normalised(windows: Float[Tensor, "m 96 3 5"]) -> tuple[Float[Tensor, "2 m 96 5"], Float[Tensor, "m 96 7"]]:
+def _normalised(
+    windows: Float[Tensor, "m 96 3 5"], sees_axes: bool
+) -> tuple[Float[Tensor, "2 m 96 5"], Float[Tensor, "m 96 7"]]:
     """A run is a hundred times as violent as a stroll, so the network gets each window's shape and size apart."""
     xp = windows.__array_namespace__()
     moving = windows[..., :2]
     size = xp.sqrt(((moving - moving.mean(1, keepdims=True)) ** 2).mean((1, 2), keepdims=True) + 0.02)
-    windows = xp.concatenate([moving / size, windows[..., 2:]], -1)
+    moving, attitude = moving / size, windows[..., 2:]
+    windows = xp.concatenate([moving, attitude if sees_axes else _unmounted(moving[..., 0], attitude)], -1)
     sizes = xp.broadcast_to(xp.log(size[:, :, 0]), (*windows.shape[:2], 2))
     return xp.stack([windows[:, :, 0], windows[:, :, 1]]), xp.concatenate([windows[:, :, 2], sizes], -1)
+
+
+def _unmounted(acceleration: Float[Tensor, "m 96 3"], attitude: Float[Tensor, "m 96 3 3"]) -> Float[Tensor, "m 96 3 3"]:
+    """Three vectors: the phone's tilt from its mean, its sway in velocity, and its acceleration without turns."""
+    xp = attitude.__array_namespace__()
+    up = attitude[:, :, 2].mean(1)[:, None, None]
+    tilt = 3 * ((attitude * up).sum(-1) - xp.asarray([0, 0, 1], attitude.dtype))
+    sway = 0.25 * xp.cumsum(acceleration - acceleration.mean(1, keepdims=True), 1)
+    on_phone = (attitude * acceleration[..., None]).sum(2)
+    unturned = (attitude[:, 36:60].mean(1, keepdims=True) * on_phone[:, :, None]).sum(-1)
+    return xp.stack([tilt, sway - sway.mean(1, keepdims=True), unturned], -1)
 
 
 def _halves(rows: Float[Tensor, "n 2*c"]) -> tuple[Float[Tensor, "n c"], Float[Tensor, "n c"]]:

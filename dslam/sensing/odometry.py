@@ -1,62 +1,52 @@
 """The network's guess at each step, and its fusion with the stride model's by their uncertainties."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
-from scipy.special import i0e, softmax
+from scipy.special import expit, i0e, i1e
 
-from dslam.events.arrays import xy
+from dslam.events.arrays import stack
 from dslam.sensing.motion import LevelMotion
+from dslam.sensing.mounting import STEP_SCATTER
 from dslam.sensing.network import Network, Velocity, signals, windows
+from dslam.sensing.resampling import mean_height
 
-# Each pair is for a phone held in front, and for one anywhere else.
-_LENGTH_SIGMA = (0.03, 1.0)  # metres, of the stride model within the gaits that it was fitted on
-_DIRECTION_SIGMA = (0.04, 0.2)  # radians, of the direction that the phone or the gait gives
-_DIRECTION_LOG_ODDS = (6.0, -1.0)  # that this is no blunder, as the gait's is in a run or a swinging hand
-# The log odds that a phone in front is right against the network, which never saw stairs, grow as its screen faces up.
-_OVERRULING_LOG_ODDS = 20.0  # for each unit of the cosine of its tilt
-_POCKET_COSINE = 0.4  # the most that a front pocket reaches
-_CORRELATED_STEPS = (5.0, 20.0)  # for which an error lasts; the estimators take each step's to be fresh
+_LENGTH_SIGMA = (0.03, 1.0)  # metres, of the stride model on gaits like those of its fit: held steady, and not
+# The estimators take each step's error to be fresh, so its variance is multiplied by the steps for which it lasts.
+_LENGTH_STEPS = 2.0
+_DIRECTION_STEPS = (25.0, 1.5)  # of the mounting's angle, and of a swinging phone's own
+_STRAIGHT_STEPS = 75.0  # more, of a direction that is wholly unknown: for as long as people walk straight on
+_TURN_STEPS = 200.0  # over which the network's error of direction builds up as a heading bias
+_MOUNTED_LOG_ODDS = 4.0  # that a swinging phone's mounting says anything of the way
 _FITTED_GAITS = ((0.35, 4.0), (0.42, 0.75))  # amplitudes in m/s² and periods in seconds that the stride model knows
 _MODELLED_ERROR = 0.2  # metres of a step's error that the motion parameters stand for
-_TURN_STEPS = 40.0  # over which the error of a direction builds up as a heading bias
-_COURSE_WANDER = 0.06  # rad²/s, of the course beyond the gyroscope's turn
+_SINKING = 0.12  # m/s, which is more than a barometer's noise and less than stairs
 _CHUNK = 32  # windows at once, which stay in the processor's cache
 
 
 class FusedSteps(NamedTuple):
-    length: Float[np.ndarray, " m"]
-    direction: Complex[np.ndarray, " m"]  # a unit vector in the level frame
+    move: Complex[np.ndarray, " m"]  # in the level frame; shorter than the step as far as its direction is in doubt
     sigma: Float[np.ndarray, "m 3"]  # along and across in metres, and of the heading
 
 
-def velocities(
-    network: Network | None, motion: LevelMotion, centres: Int[np.ndarray, " m"], asked: Bool[np.ndarray, " m"]
-) -> Velocity:
-    """The network's answers at these ticks, from the signals up to 1.92 s after each. NaN where it is not `asked`."""
-    answers = np.full((len(centres), 5), np.nan)
-    if network is not None and len(index := np.flatnonzero(asked)):
-        rows = signals(motion)
-        for chunk in np.split(index, range(_CHUNK, len(index), _CHUNK)):
-            answers[chunk] = np.column_stack(network(windows(rows, centres[chunk])))
-    return Velocity(answers[:, :2], answers[:, 2:4], answers[:, 4])
+def velocities(network: Network, motion: LevelMotion, centres: Int[np.ndarray, " m"]) -> Velocity:
+    """The network's answers at these ticks, from the signals up to 1.92 s after each."""
+    rows = signals(motion)
+    return stack(*(network(windows(rows, chunk)) for chunk in np.split(centres, range(_CHUNK, len(centres), _CHUNK))))
 
 
-def steadied(
-    learned: Velocity, turned: Float[np.ndarray, " m"], seconds: Float[np.ndarray, " m"], memory: dict[str, Any]
-) -> Velocity:
-    """The directions through a von Mises filter: a walker keeps their course, but for what the gyroscope has `turned`.
+def doubted_downstairs(learned: Velocity, t: Float[np.ndarray, " m"], barometer: Float[np.ndarray, "n 2"]) -> Velocity:
+    """The network never saw stairs. Going down, people bounce as runners do, and it takes them to walk backwards."""
+    before, after = (mean_height(barometer, t + start, t + start + 2, gap=0) for start in (-2.5, 0.5))
+    sinking = np.nan_to_num(before - after).clip(0) / 3
+    return learned._replace(mean=learned.mean / (1 + (sinking[:, None] / _SINKING) ** 4))
 
-    That mends the single steps at which the network is in doubt. The spreads stay, as its errors last for many steps.
-    """
+
+def concentration(learned: Velocity) -> Complex[np.ndarray, " m"]:
+    """Each answer's direction as a von Mises distribution's."""
     mean = learned.mean @ [1, 1j]
-    seen = np.nan_to_num(mean * (np.abs(mean) / learned.sigma[:, 1] ** 2))
-    courses = [complex(*memory.get("course", (0.0, 0.0)))]
-    for own, turn, elapsed in zip(seen.tolist(), np.exp(1j * turned).tolist(), seconds.tolist(), strict=True):
-        courses.append(own + turn * courses[-1] / (1 + abs(courses[-1]) * (_COURSE_WANDER * elapsed)))
-    memory["course"] = courses[-1].real, courses[-1].imag
-    return learned._replace(mean=xy(np.abs(mean) * _unit(np.array(courses[1:]))))
+    return mean * (np.abs(mean) / learned.sigma[:, 1] ** 2)
 
 
 def stride_sigma(
@@ -71,39 +61,36 @@ def stride_sigma(
 def fuse(
     length: Float[np.ndarray, " m"],
     length_sigma: Float[np.ndarray, " m"],
-    direction: Complex[np.ndarray, " m"],
+    mounted: Complex[np.ndarray, " m"],
     in_hand: Bool[np.ndarray, " m"],
     learned: Velocity,
     seconds: Float[np.ndarray, " m"],
-    screen_up: Float[np.ndarray, " m"] | float = 0.0,
 ) -> FusedSteps:
     """Lengths are weighed as Gaussians, and directions as von Mises distributions, of which either may be a blunder.
 
     The errors are those beyond what the motion parameters, which describe a phone held in front, stand for.
     """
-    alone = np.isnan(learned.speed)
-    mean = np.nan_to_num(learned.mean) @ [1, 1j] * seconds
-    along, across = np.where(alone, np.where(in_hand, *_DIRECTION_SIGMA) * length, learned.sigma.T * seconds)
+    along, across = learned.sigma.T * seconds
     share = length_sigma**2 / (length_sigma**2 + along**2)
-    length = length + share * ~alone * (np.nan_to_num(learned.speed) * seconds - length)
+    length = length + share * (learned.speed * seconds - length)
 
-    own = mean * np.abs(mean) / across**2
-    other = direction / np.where(in_hand, *_DIRECTION_SIGMA) ** 2
-    agreement = _log_normaliser(own + other) - _log_normaliser(own) - _log_normaliser(other)
-    odds = np.where(in_hand, *_DIRECTION_LOG_ODDS)
-    against = np.where(in_hand, _OVERRULING_LOG_ODDS * (screen_up - _POCKET_COSINE), -np.inf)
-    both, overruled, blunder = softmax([odds + agreement, against, 0 * odds], 0)
-    direction = _unit(both * _unit(own + other) + overruled * direction + blunder * ~alone * _unit(own))
+    own = concentration(learned)
+    other = mounted / STEP_SCATTER[1] ** 2
+    both = expit(_MOUNTED_LOG_ODDS + _log_normaliser(own + other) - _log_normaliser(own) - _log_normaliser(other))
+    direction = np.where(in_hand, mounted, both * _resultant(own + other) + (1 - both) * _resultant(own))
 
-    across = across * (1 - (1 - blunder) * in_hand)
-    variance = np.where(in_hand, *_CORRELATED_STEPS) * np.stack([share * along**2, across**2])
-    turn = np.arctan2(across, np.where(alone, length, np.abs(mean))) / np.sqrt(_TURN_STEPS)
-    sigma = np.sqrt(np.maximum(variance - _MODELLED_ERROR**2, 0))
-    return FusedSteps(length, direction, np.column_stack([*sigma, turn * (sigma[1] > 0)]))
+    sure = np.abs(direction)
+    doubt = length**2 * (1 - sure**2) * np.stack([1 - sure, 1 + sure]) / 2
+    variance = (np.where(in_hand, *_DIRECTION_STEPS) + _STRAIGHT_STEPS * (1 - sure) ** 2) * doubt
+    variance[0] += _LENGTH_STEPS * share * along**2
+    turn = ~in_hand * np.arctan2(across, length) / np.sqrt(_TURN_STEPS)
+    return FusedSteps(length * direction, np.column_stack([*np.sqrt((variance - _MODELLED_ERROR**2).clip(0)), turn]))
 
 
-def _unit(vector: Complex[np.ndarray, " m"]) -> Complex[np.ndarray, " m"]:
-    return np.exp(1j * np.angle(vector))
+def _resultant(concentration: Complex[np.ndarray, " m"]) -> Complex[np.ndarray, " m"]:
+    """The mean of a unit vector with this von Mises distribution."""
+    size = np.abs(concentration)
+    return np.exp(1j * np.angle(concentration)) * i1e(size) / i0e(size)
 
 
 def _log_normaliser(concentration: Complex[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:

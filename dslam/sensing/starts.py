@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dslam.geo import Origin, to_local
+from dslam.geo import Origin, declination, to_local
 from dslam.recording import Recording
 from dslam.sensing.constants import LOOKAHEAD, OUTDOOR_ACCURACY
 from dslam.sensing.gps import ACCURACY_SIGMAS, OPEN_SKY_ACCURACY, GpsFix, offset_between
@@ -30,32 +30,42 @@ class Frame:
 
     origin: Origin | None = None
     started: set[str] = field(default_factory=set)
-    local: bool = False  # starts or anchors were given in a frame that is not tied to the globe
+    local: bool = False  # starts, anchors or a site were given in a frame that is not tied to the globe
     expects_starts: bool = False
     since: float = -np.inf  # when an origin from GPS became known
+    public: bool = False  # whether strangers see the origin, which then must not tell where anybody was
 
     def note(self, piece: Recording, *, whole: bool) -> None:
         # A log with geographic labels has an origin from its first piece on, but its start may come a minute later.
         if self.origin is None and piece.origin and not self.local:
             self.origin = piece.origin
             self.expects_starts = not (whole or piece.anchors.height)
-        self.local = self.origin is None and (self.local or bool(piece.starts.height + piece.anchors.height))
+        self.local = self.origin is None and (
+            self.local or bool(piece.starts.height + piece.anchors.height or piece.site)
+        )
         self.started.update(piece.starts["user"].unique())
 
     def may_seed(self, user: str) -> bool:
         return not (self.local or self.expects_starts or user in self.started)
 
-    def place(self, seeds: dict[str, GpsFix], fixes: dict[str, list[GpsFix]]) -> dict[str, list[dict[str, Any]]]:
-        """The rows of `starts` and of `fixes` for these users. Fixes need a frame that is tied to the globe."""
-        starts = []
-        for seed, user in sorted((seed, user) for user, seed in seeds.items()):
-            if self.origin is None:
-                self.origin = seed.lat, seed.lon
-                self.since = seed.t + _LEAD
-            starts.append(self._rows(user, [seed]))
-            log.info("%s starts at a GPS fix that is good to %.0f m", user, seed.accuracy)
-        placed = {user: [fix for fix in own if self.origin and fix.t > self.since] for user, own in fixes.items()}
-        return {"starts": starts, "fixes": [self._rows(user, own) for user, own in placed.items() if own]}
+    def start(self, user: str, seed: GpsFix) -> dict[str, Any]:
+        """The row of `starts`."""
+        if self.origin is None:
+            self.origin = (round(seed.lat, 2), round(seed.lon, 2)) if self.public else (seed.lat, seed.lon)
+            self.since = seed.t + _LEAD
+        log.info("%s starts at a GPS fix that is good to %.0f m", user, seed.accuracy)
+        return self._rows(user, [seed])
+
+    def fixes(self, user: str, fixes: list[GpsFix]) -> list[dict[str, Any]]:
+        """The rows of `fixes`, which need a frame that is tied to the globe."""
+        fixes = [fix for fix in fixes if self.origin and fix.t > self.since]
+        return [self._rows(user, fixes)] if fixes else []
+
+    def to_true_north(self, steps: DetectedSteps) -> DetectedSteps:
+        """Such a frame's y points to true north, which a compass does not."""
+        if self.origin is None:
+            return steps
+        return steps.turned(-declination(self.origin) * (steps.t > self.since - 1e-3) * ~steps.northless)
 
     def _rows(self, user: str, fixes: list[GpsFix]) -> dict[str, Any]:
         assert self.origin

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from dslam.events.arrays import take
+from dslam.events.arrays import take, xy
 from dslam.sensing.constants import BEAT, RATE, fitted, ticks
 from dslam.sensing.direction import walking_direction
 from dslam.sensing.filters import span_mean
 from dslam.sensing.footfalls import SLOWEST_PERIOD, bounce, find_footfalls
 from dslam.sensing.motion import LevelMotion, horizontal
 from dslam.sensing.network import Network
-from dslam.sensing.odometry import fuse, steadied, stride_sigma, velocities
+from dslam.sensing.odometry import concentration, doubted_downstairs, fuse, stride_sigma, velocities
 
 SLOWEST_SPEED = 0.25  # m/s by the network, from which a peak that is not plainly a step is one
 COMPASS_AHEAD = 2.6  # seconds; a step takes its bearing from this far ahead, when the compass has said more
@@ -33,7 +33,7 @@ class DetectedSteps(NamedTuple):
     turning: Float[np.ndarray, " m"]  # radians turned during the step, either way
     sets_off: Bool[np.ndarray, " m"]  # whether it follows a halt
     field: Float[np.ndarray, "m 3"]  # µT east, north, up; NaN without a magnetometer
-    in_hand: Bool[np.ndarray, " m"]  # whether the phone is held out in front
+    in_hand: Bool[np.ndarray, " m"]  # whether the phone is held steady
     plain: Float[np.ndarray, "m 2"]  # length and heading before any catching up
     steering: Float[np.ndarray, " m"]  # the plain heading less this is the gyroscope's own; NaN without one
     sigma: Float[np.ndarray, "m 3"]  # its errors along, across and in heading, beyond a phone's held in front
@@ -42,6 +42,21 @@ class DetectedSteps(NamedTuple):
     def empty(cls) -> "DetectedSteps":
         none, flags, vectors = np.empty(0), np.empty(0, bool), np.empty((0, 3))
         return cls(none, none, none, none, none, none, flags, vectors, flags, np.empty((0, 2)), none, vectors)
+
+    @property
+    def northless(self) -> Bool[np.ndarray, " m"]:
+        """Where no compass has given the heading."""
+        return np.isnan(self.field[:, 0]) & ~(np.abs(self.steering) > 0)
+
+    def turned(self, angle: Float[np.ndarray, " m"]) -> "DetectedSteps":
+        """As if the compass had read so much further anticlockwise."""
+        turn = np.exp(1j * angle)
+        return self._replace(
+            heading=np.angle(np.exp(1j * self.heading) * turn),
+            field=np.column_stack([xy(horizontal(self.field) * turn), self.field[:, 2]]),
+            plain=self.plain + np.outer(angle, [0, 1]),
+            steering=self.steering + angle,
+        )
 
     def since(self, t: float) -> "DetectedSteps":
         return take(self, self.t >= t)
@@ -69,39 +84,40 @@ def stride_terms(
 
 
 def find_steps(
-    motion: LevelMotion, start: float, end: float, network: Network | None, memory: dict[str, Any]
+    motion: LevelMotion,
+    barometer: Float[np.ndarray, "_ 2"],
+    start: float,
+    end: float,
+    network: Network,
+    memory: dict[str, Any],
 ) -> DetectedSteps:
-    """The steps that end in [start, end). `memory` carries the way that the phone is held, and the path so far.
-
-    Without a network, and wherever there is no gyroscope, the stride model is on its own.
-    """
-    signal = bounce(motion)
-    footfalls = find_footfalls(motion, signal)
-    judged = motion.has_gyroscope[footfalls.tick] & (network is not None)
-    wanted = (footfalls.plain | judged) & (motion.t[footfalls.tick] >= start) & (motion.t[footfalls.tick] < end)
-    footfalls = take(footfalls, wanted)
+    """The steps that end in [start, end). `memory` carries the way that the phone is held, and the path so far."""
+    footfalls = find_footfalls(motion, bounce(motion))
+    t = motion.t[footfalls.tick]
+    # Without a gyroscope the network cannot tell a faint step from a phone that is handled.
+    footfalls = take(footfalls, (footfalls.plain | motion.has_gyroscope[footfalls.tick]) & (t >= start) & (t < end))
+    if not len(footfalls.tick):
+        return DetectedSteps.empty()
     span = np.rint(footfalls.period * RATE).astype(int)
-    learned = velocities(network, motion, footfalls.tick - span // 2, judged[wanted])
+    learned = velocities(network, motion, footfalls.tick - span // 2)
     if not (taken := footfalls.plain | (learned.speed > SLOWEST_SPEED)).any():
         return DetectedSteps.empty()
     at, period, amplitude, sets_off, plain = take(footfalls, taken)
     span = span[taken]
+    learned = doubted_downstairs(take(learned, taken), motion.t[at], barometer)
     seconds = np.diff(motion.t[at], prepend=memory.get("last", -np.inf))
     seconds = np.where(seconds <= SLOWEST_PERIOD, seconds, period)
     memory["last"] = float(motion.t[at[-1]])
     later = _ahead(motion, at)
     drifted = motion.drift[later] * (later - at) / RATE
     north = np.exp(1j * (motion.bearing[later] + drifted))
-    direction, in_hand = walking_direction(motion, signal, at, span, memory)
+    direction, in_hand = walking_direction(motion, at, span, concentration(learned), memory)
     turning = np.abs(span_mean(motion.spin[:, 2], at - span, at + span)) * period
     terms = stride_terms(amplitude, period, turning, sets_off)
     length = np.exp(sum(fitted("stride")[name] * term for name, term in terms.items()))
     length_sigma = stride_sigma(amplitude, period, in_hand & plain)
-    turned = span_mean(motion.spin[:, 2], at - 2 * span, at) * seconds
-    learned = steadied(take(learned, taken), turned, seconds, memory)
-    screen_up = motion.attitude[at, 2, 2]
-    length, direction, sigma = fuse(length, length_sigma, direction, in_hand, learned, seconds, screen_up)
-    moves = _catch_up(length * direction * north, motion.revision[later], memory)
+    move, sigma = fuse(length, length_sigma, direction, in_hand, learned, seconds)
+    moves = _catch_up(move * north, motion.revision[later], memory)
     field = span_mean(motion.field, at - span // 2, at + span // 2)
     flat = horizontal(field) * north
     return DetectedSteps(
@@ -112,9 +128,9 @@ def find_steps(
         amplitude=amplitude,
         turning=turning,
         sets_off=sets_off,
-        field=np.column_stack([flat.real, flat.imag, field[:, 2]]),
+        field=np.column_stack([xy(flat), field[:, 2]]),
         in_hand=in_hand,
-        plain=np.column_stack([length, np.angle(direction * north)]),
+        plain=np.column_stack([np.abs(move), np.angle(move * north)]),
         steering=np.where(motion.has_gyroscope[at], motion.steering[later] + drifted, np.nan),
         sigma=sigma,
     )

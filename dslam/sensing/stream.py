@@ -27,7 +27,7 @@ from dslam.sensing.screening import screen
 from dslam.sensing.starts import Frame, find_start
 from dslam.sensing.state import pack, unpack
 from dslam.sensing.steps import DetectedSteps
-from dslam.sensing.unseen import Hole, step_rows
+from dslam.sensing.unseen import Hole, step_rows, unoriented
 from dslam.sensing.walker import SETTLING, Event, UserStream
 from dslam.sensing.weights import network_from
 from dslam.sensing.window import Detector, FloorChange, Sighting, UnsureFloor
@@ -76,10 +76,10 @@ class SensorStream:
         self._detectors = dict(detectors)
         self._floor_height = floor_height
         self._odometry = {} if params is None else dict(resolve_params(params, Recording()).odometry)
-        self.network: Network | None = network_from(self._odometry)
+        self.network: Network = network_from(self._odometry)
         self._walkers: dict[str, UserStream] = defaultdict(UserStream)
         self._given_steps: set[str] = set()
-        self._frame = Frame()
+        self.frame = Frame()
         self._from_phones = False
         self._waiting: dict[str, list[Samples]] = {}
         self.turn = 0
@@ -117,7 +117,7 @@ class SensorStream:
         for user in [u for u, w in self._walkers.items() if u not in keep and w.latest < silent_since]:
             del self._walkers[user]
         self._given_steps &= {*keep, *self._walkers}
-        self._frame.started &= {*keep, *self._walkers}
+        self.frame.started &= {*keep, *self._walkers}
 
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to carry on, as plain arrays for `numpy.savez`."""
@@ -133,7 +133,7 @@ class SensorStream:
                 "waiting": self._waiting,
                 "turn": self.turn,
                 "given_steps": sorted(self._given_steps),
-                "frame": vars(self._frame) | {"started": sorted(self._frame.started)},
+                "frame": vars(self.frame) | {"started": sorted(self.frame.started)},
                 "from_phones": self._from_phones,
             }
         )
@@ -154,7 +154,7 @@ class SensorStream:
                 stream._walkers[user] = UserStream(**w | tables)
             stream._waiting, stream.turn = saved.get("waiting", {}), saved.get("turn", 0)
             stream._given_steps = set(saved["given_steps"])
-            stream._frame = frame = Frame(**saved["frame"] | {"started": set(saved["frame"]["started"])})
+            stream.frame = frame = Frame(**saved["frame"] | {"started": set(saved["frame"]["started"])})
             frame.origin = frame.origin and (frame.origin[0], frame.origin[1])  # JSON made it a list
             stream._from_phones = saved["from_phones"]
         except InputError:
@@ -164,7 +164,7 @@ class SensorStream:
         return stream
 
     def _run(self, piece: Recording, until: float | None, *, last: bool, in_turns: bool = False) -> Recording:
-        self._frame.note(piece, whole=last and all(w.latest == -np.inf for w in self._walkers.values()))
+        self.frame.note(piece, whole=last and all(w.latest == -np.inf for w in self._walkers.values()))
         self._given_steps.update(piece.steps["user"].unique())
         if not (self._walkers or _has_raw(piece)):
             return piece
@@ -180,8 +180,8 @@ class SensorStream:
             memory = self._walkers[user].recall("start")
             memory["first step"] = min(memory.get("first step", np.inf), *times)
         found: _Found = defaultdict(list)
-        seeds: dict[str, GpsFix] = {}
-        fixes: dict[str, list[GpsFix]] = {}
+        seeds: list[tuple[GpsFix, str]] = []
+        sensed = {}
         due = ((u, w) for u, w in self._walkers.items() if self._is_due(u, until))
         busy = (u for u, w in due if last or w.now <= w.latest + SETTLING + LOOKAHEAD)
         users = sorted({*fed, *busy} if last or until is not None else fed)
@@ -190,21 +190,27 @@ class SensorStream:
             promised = -np.inf if until is None else until
             now = walker.latest + SETTLING + LOOKAHEAD if last else max(walker.latest, promised)
             steps, events = walker.advance(user, now, self._detectors, self._floor_height, self.network)
-            if self._frame.may_seed(user) and (seed := find_start(steps, events, walker)):
-                seeds[user] = seed
-            steps, fixes[user], astray = follow_gps(
-                steps, walker.samples["gps"], walker.now - LOOKAHEAD, walker.recall("gps"), walker.recall("health")
-            )
+            if self.frame.may_seed(user) and (seed := find_start(steps, events, walker)):
+                seeds.append((seed, user))
+            sensed[user] = steps, events, walker.samples["gps"]
             walker.forget()
+        found["starts"] = [self.frame.start(user, seed) for seed, user in sorted(seeds)]
+        for user, (steps, events, gps) in sensed.items():
+            walker = self._walkers[user]
+            steps = self.frame.to_true_north(steps)
+            end = walker.now - LOOKAHEAD
+            steps, fixes, astray = follow_gps(steps, gps, end, walker.recall("gps"), walker.recall("health"))
+            if user in self.frame.started:
+                steps = unoriented(steps, [fix.t for fix in fixes], walker.recall("north"))
+            found["fixes"] += self.frame.fixes(user, fixes)
             self._collect(user, steps, [*events, *astray], found)
-        found |= self._frame.place(seeds, fixes)
         memories = {user: self._walkers[user].recall("health") for user in users}
         self.faults = health.report(memories, self._given_steps, last=last)
         tables = {name: _joined(name, getattr(piece, name), parts) for name, parts in found.items() if parts}
         result = piece.replace(
             **tables,
             **{name: TABLES[name].empty() for name in RAW_SENSORS},
-            origin=self._frame.origin,
+            origin=self.frame.origin,
             from_phones=piece.from_phones or self._from_phones,
             skipped=dict(Counter(piece.skipped) + skipped),
         )

@@ -92,6 +92,20 @@ def find_unknown_motion(window: Window, memory: dict[str, Any], faults: dict[str
     return holes
 
 
+def unoriented(steps: DetectedSteps, fixes: list[float], memory: dict[str, Any]) -> DetectedSteps:
+    """From a known start, a walk without north may have gone any way: its spread is as far as it has ever got.
+
+    That ends with the first of the GPS `fixes`, given by their times, which tell north.
+    """
+    memory["until"] = min([memory.get("until", np.inf), *fixes])
+    if not (blind := steps.northless & (steps.t < memory["until"])).any():
+        return steps
+    path = complex(*memory.get("path", (0, 0))) + np.cumsum(blind * steps.length * np.exp(1j * steps.heading))
+    variance = np.maximum.accumulate(np.r_[memory.get("variance", 0.0), np.abs(path) ** 2])
+    memory.update(path=[path[-1].real, path[-1].imag], variance=variance[-1])
+    return steps._replace(sigma=np.hypot(steps.sigma, np.outer(np.sqrt(np.diff(variance)), [1, 1, 0])))
+
+
 def step_rows(steps: DetectedSteps, holes: list[Hole], memory: dict[str, Any]) -> dict[str, Float[np.ndarray, " m"]]:
     """The columns of the table `steps`, with a step of no length at the end of each hole."""
     blind = np.isnan(steps.steering) & np.isnan(steps.field[:, 0])

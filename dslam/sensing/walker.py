@@ -43,7 +43,7 @@ class UserStream:
         return max(last_stamps(self.samples, self.recall("screening")).values(), default=-np.inf)
 
     def advance(
-        self, user: str, now: float, detectors: Mapping[str, Detector], floor_height: float, network: Network | None
+        self, user: str, now: float, detectors: Mapping[str, Detector], floor_height: float, network: Network
     ) -> tuple[DetectedSteps, list[Event]]:
         """Move the clock on to `now`, and give what has become final: all up to `now - LOOKAHEAD`."""
         steps = DetectedSteps.empty()
@@ -61,7 +61,7 @@ class UserStream:
                 sightings += [_checked(name, s, window) for s in detect(window, self.recall(f"detector {name}"))]
         return steps, sightings
 
-    def _window(self, user: str, now: float, floor_height: float, network: Network | None) -> Window:
+    def _window(self, user: str, now: float, floor_height: float, network: Network) -> Window:
         start, end = self.now - LOOKAHEAD, now - LOOKAHEAD
         span = start - HISTORY, now
         near = {name: rows[slice(*np.searchsorted(rows[:, 0], span))] for name, rows in self.samples.items()}
@@ -70,7 +70,7 @@ class UserStream:
         if len(t):
             self.motion = stack(self.motion, level(near, t, self.recall("motion")))
         if len(self.motion.t):
-            found = find_steps(self.motion, start, end, network, self.recall("steps"))
+            found = find_steps(self.motion, near["barometer"], start, end, network, self.recall("steps"))
             self.steps = stack(self.steps, on_foot(found, near["barometer"]))
         self.now = now
         return Window(

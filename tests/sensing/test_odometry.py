@@ -1,11 +1,13 @@
 import io
 import json
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 from scipy.spatial.transform import Rotation
+from scipy.special import i0, i1
 
 import dslam
 from dslam.sensing import SensorStream
@@ -67,7 +69,7 @@ def test_a_phone_that_goes_into_a_pocket_keeps_its_way_and_gains_errors_of_its_o
     assert (held.height, carried.height) == pytest.approx((8 * 1.8, 10 * 1.8), abs=1)
     assert heading_errors(carried, lambda t: 0.5).max() < 15
     assert held.select(pl.col("^sigma.*$").max()).row(0) == (0, 0, 0)
-    assert carried["sigma_along"].min() > 0
+    assert carried["sigma_turn"].min() > 0
 
 
 def test_an_uncalibrated_gyroscope_bends_no_walk():
@@ -109,9 +111,10 @@ def test_fusion_weighs_by_variance_and_drops_a_blunder():
     two = np.ones(2)
     learned = Velocity(np.array([[1.0, 0]] * 2), np.full((2, 2), 0.2), two)
     guess = fuse(0.5 * two, 0.1 * two, np.exp(1j * np.array([0.2, 3.0])), two < 0, learned, two)
-    np.testing.assert_allclose(guess.length, (0.5 / 0.1**2 + 1 / 0.2**2) / (1 / 0.1**2 + 1 / 0.2**2))
-    assert 0.05 < np.angle(guess.direction[0]) < 0.1  # two equally good directions, unless one is a blunder
-    assert np.angle(guess.direction[1]) == pytest.approx(0, abs=1e-6)
+    length = (0.5 / 0.1**2 + 1 / 0.2**2) / (1 / 0.1**2 + 1 / 0.2**2)
+    np.testing.assert_allclose(np.abs(guess.move[1]), length * i1(25) / i0(25))
+    assert np.angle(guess.move[0]) == pytest.approx(np.angle(1 / 0.2**2 + np.exp(0.2j) / 0.3**2), abs=0.002)
+    assert np.angle(guess.move[1]) == pytest.approx(0, abs=1e-6)
 
 
 def test_the_parameters_odometry_goes_through_files_streams_and_their_states(tmp_path):
@@ -126,7 +129,7 @@ def test_the_parameters_odometry_goes_through_files_streams_and_their_states(tmp
     assert_frame_equal(pl.concat([first, rest]), whole, abs_tol=1e-7)
 
 
-@pytest.mark.parametrize("spoilt", [{"weights": "AAAA"}, {"weights": "?"}, {"weights": 1}, {"format_version": 2}])
+@pytest.mark.parametrize("spoilt", [{"weights": "AAAA"}, {"weights": "?"}, {"weights": 1}, {"format_version": 3}])
 def test_damaged_or_newer_weights_are_refused(tmp_path, spoilt):
     dslam.Params().save(path := tmp_path / "p.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | {"odometry": describe(Network.untrained()) | spoilt}))
@@ -147,8 +150,10 @@ def test_a_state_from_before_the_odometry_carries_on():
     assert_frame_equal(pl.concat([first, rest]), dslam.convert(recording).steps, abs_tol=0.01)
 
 
-def test_a_network_that_is_sure_and_wrong_does_not_turn_a_phone_held_in_front_around():
-    one = np.ones(1)
-    learned = Velocity(np.array([[-1.0, 0.3]]), np.full((1, 2), 0.05), one)
-    guess = fuse(0.7 * one, 0.03 * one, one + 0j, one > 0, learned, one / 2, 0.7 * one)
-    assert abs(np.angle(guess.direction[0])) < 0.05
+def test_weights_of_version_1_still_see_the_phones_axes():
+    old = describe(Network.untrained()) | {"format_version": 1}
+    windows = np.random.default_rng(0).normal(size=(2, 96, 3, 5))
+    expected = replace(Network.untrained(), sees_axes=True)(windows).mean
+    np.testing.assert_allclose(network_from(old)(windows).mean, expected, atol=0.01)
+    assert np.abs(network_from(old | {"format_version": 2})(windows).mean - expected).max() > 0.05
+    assert describe(network_from(old)) == old

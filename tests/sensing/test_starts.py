@@ -1,9 +1,11 @@
+import json
+
 import numpy as np
 import polars as pl
 import pytest
 
 import dslam
-from dslam.geo import to_local
+from dslam.geo import to_geographic, to_local
 from dslam.sensing import SensorStream
 from dslam.sensing.gps import CORRELATION
 from tests.sensing.synthetic import PLACE, T0, assert_same_rows, fixes, heading_errors, in_pieces, ramp, walk
@@ -95,3 +97,27 @@ def test_a_stream_waits_for_the_start_of_a_labelled_log():
     recording, stream = walk(15).replace(gps=fixes(15, good), starts=starts, origin=PLACE), SensorStream()
     assert stream.feed(recording.between(T0, T0 + 9)).starts.height == 0
     assert stream.flush(recording.between(T0 + 9, np.inf)).starts.equals(recording.starts)
+
+
+def test_gps_places_nobody_on_a_plan_that_is_not_on_the_globe(tmp_path):
+    shape = {"type": "Polygon", "coordinates": [[[0, 0], [90, 0], [90, 90], [0, 90], [0, 0]]]}
+    (plan := tmp_path / "plan.geojson").write_text(json.dumps(shape))
+    recording = walk(20, heading=lambda t: 0 * t).replace(gps=fixes(20, good))
+    assert dslam.convert(recording).starts.height == 1
+    tracker = dslam.Tracker(plan=plan)
+    tracker.update(recording)
+    for result in dslam.track(recording, plan=plan), tracker.result():
+        assert result.origin is None
+        assert result.unplaced == ["u"]
+
+
+def test_a_public_trackers_origin_tells_nobodys_start():
+    recording = walk(20, heading=lambda t: 0 * t).replace(gps=fixes(20, good).with_columns(pl.col("lat") + 0.0034))
+    results = []
+    for public in False, True:
+        tracker = dslam.Tracker(method="dead-reckoning", public=public)
+        tracker.update(recording)
+        results.append(tracker.result())
+    assert results[1].origin == PLACE != results[0].origin
+    ends = [to_geographic(*result.tracks["x", "y"].row(-1), result.origin) for result in results]
+    np.testing.assert_allclose(*ends, atol=1e-6, rtol=0)
