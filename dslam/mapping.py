@@ -24,6 +24,7 @@ from dslam.recording import Recording
 from dslam.result import Result
 from dslam.schema import TABLES, TRACKS
 from dslam.settings import Settings, with_options
+from dslam.sites.digests import digests, without_mapped
 from dslam.sites.site import GivenPlan, GivenSite, Site, in_site
 from dslam.sites.standing import standing_users, without_users
 from dslam.sites.survey import WORST_PLACED, add_survey, add_walks
@@ -62,12 +63,13 @@ def build_site(
     recording = in_site(recording, site, plan)
     labels = TABLES["fixes"].conform(recording.truth.with_columns(pl.col("sigma").fill_null(LABEL_SIGMA)))
     given = recording.replace(fixes=recording.fixes.vstack(labels.filter(use_labels))).without_labels()
-    recording = with_steps(given, params)
+    recording = without_mapped(with_steps(given, params))
     surveyors = standing_users(recording)
     if given.site:  # whose scale the steps may have shown
         labels = scaled(labels, TABLES["fixes"].points, recording.site.scale / given.site.scale)
     recording = _without_far(_at_labels(recording, labels.filter(pl.col("user").is_in(surveyors))))
     found = add_survey(replace(recording.site or Site(), origin=recording.origin), recording)
+    found = _noting(found, recording, distinct(recording.fixes["user"]) & {*surveyors})
     if recording.steps.height:
         found = _with_walks(found, without_users(recording, surveyors), job)
     if found.mapped.is_empty():
@@ -132,9 +134,14 @@ def _with_walks(site: Site, recording: Recording, job: Job) -> Site:
         placed = _placed(recording, pl.concat(each.tracks.select(TRACKS.required) for each in located), job.params)
         result = job.in_metres(placed, quiet=True)
         found = _extended(site, placed, result)
-    if left := sorted(set(result.tracks["user"]) - set(result.tracks.filter(_VARIANCE < WORST_PLACED**2)["user"])):
+    mapped = set(result.tracks.filter(_VARIANCE < WORST_PLACED**2)["user"])
+    if left := set(result.tracks["user"]) - mapped:
         log.warning("%d walk(s) could not be placed, and are left out of the site", len(left))
-    return found
+    return _noting(found, recording, mapped)
+
+
+def _noting(site: Site, recording: Recording, users: set[str]) -> Site:
+    return replace(site, walks=site.walks | {digest for user, digest in digests(recording).items() if user in users})
 
 
 def _placed(recording: Recording, tracks: pl.DataFrame, params: Params) -> Recording:

@@ -18,6 +18,7 @@ from dslam.progress import progress
 from dslam.recording import Recording
 from dslam.schema import RAW_SENSORS, TABLES
 from dslam.settings import Settings
+from dslam.sites.digests import without_mapped
 from dslam.sites.site import GivenPlan, GivenSite, Site, in_site, resolve_site
 from dslam.tracking.job import Job, with_steps
 
@@ -39,8 +40,8 @@ class Example:
 
     @property
     def is_carried(self) -> bool:
-        """Whether sensing found its steps, and over a tenth of them with a phone that was not held in front."""
-        errors = self.recording.steps.get_column("sigma_along", default=pl.Series([0.0]))
+        """Whether sensing found its steps, and over a tenth of them with a phone that was not held steady."""
+        errors = self.recording.steps.get_column("sigma_turn", default=pl.Series([0.0]))
         return self.recording.from_phones and (errors > 0).sum() > 0.1 * len(errors)
 
     @property
@@ -93,7 +94,12 @@ def _example(recording: Recording, settings: Settings, params: Params | None) ->
     steps = with_steps(recording.without_labels(), params)
     recording = in_site(recording, steps.site, None)  # its scale may have been found
     raw = {name: TABLES[name].empty() for name in RAW_SENSORS}
-    recording = _started(steps.replace(truth=recording.truth, true_anchors=recording.true_anchors, **raw))
+    recording = without_mapped(steps.replace(truth=recording.truth, true_anchors=recording.true_anchors, **raw))
+    if steps.steps.height and recording.steps.is_empty():
+        raise InputError(
+            "the site was made of these walks, so they cannot judge it: give others", recording.name or None
+        )
+    recording = _started(recording)
     scene = build_scene(recording.without_labels(), settings, EVERYTHING.without("site", "plan"))
     labels = build_labels(recording.truth, scene.walks)
     if recording.truth.height and not len(labels.t):

@@ -44,6 +44,7 @@ class Site:
     plan: Plan | None = None
     origin: Origin | None = None
     """Latitude and longitude of x = y = 0, where the site is georeferenced."""
+    walks: frozenset[str] = frozenset()  # hashes of those that it was made of
     models: tuple[RadioMap, ...] = ()  # of WiFi and beacons, in NumPy: see `under`
 
     @cached_property

@@ -33,6 +33,7 @@ _DAMAGE = (OSError, KeyError, IndexError, ValueError, TypeError, EOFError, zipfi
 def save_site(site: Site, folder: PathLike, *, overwrite: bool = False, picture: bool = True) -> None:
     description: dict[str, Any] = {"format": "dslam-site", "format_version": VERSION, "package_version": __version__}
     description |= {"origin": origin_to_json(site.origin), "has_plan": site.plan is not None}
+    description["walks"] = sorted(site.walks)
     description["rows"] = {name: getattr(site, name).height for name in _TABLES}
     with atomic_folder(folder, overwrite=overwrite, marker=SITE_MARKER) as staged:
         (staged / SITE_MARKER).write_bytes(json_text(description).encode())
@@ -77,6 +78,7 @@ def _read(folder: Path) -> Site:
         fingerprints=tuple(fingerprints),
         plan=Plan.load(folder / PLAN_FILE) if description.get("has_plan") else None,
         origin=origin_from_json(description.get("origin"), marker),
+        walks=frozenset(map(str, walks)) if isinstance(walks := description.get("walks"), list) else frozenset(),
     )
 
 

@@ -140,3 +140,18 @@ def test_scans_are_not_mapped_at_the_positions_of_others(tmp_path, caplog):
     assert "are steps missing?" in caplog.text
     unknown = pl.when(pl.col("t") % 4 == 0).then(0).otherwise("y").alias("y")
     assert dslam.build_site(survey.replace(truth=survey.truth.with_columns(unknown))).mapped.height == 75
+
+
+def test_what_a_site_holds_already_counts_no_second_time(tmp_path, caplog):
+    scans = loaded(table(0, 50), tmp_path)
+    walks = dslam.simulate(0, users=3, area=300, walk_length=40, anchors=0, join_window=5)
+    for name, recording in ("survey", scans), ("walks", walks):
+        dslam.build_site(recording).save(tmp_path / name)
+        once = dslam.Site.load(tmp_path / name)
+        twice = dslam.build_site(recording, site=once)
+        assert twice.traffic.equals(once.traffic) and twice.walks == once.walks
+        np.testing.assert_array_equal(twice.fingerprints[1].values, once.fingerprints[1].values)
+    assert caplog.text.count("already") == 2
+    assert len(dslam.build_site(loaded(table(1, 50), tmp_path), site=tmp_path / "survey").walks) == 2
+    with pytest.raises(dslam.InputError, match="made of these walks"):
+        dslam.fit(walks, site=once)

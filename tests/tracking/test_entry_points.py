@@ -45,7 +45,8 @@ def building(seed):
 
 @cache
 def site_of(seed):
-    return dslam.build_site(building(seed), plan=dslam.simulate_plan(seed, **SCENE))
+    """As if others had mapped it, so that a fit may use these walks."""
+    return replace(dslam.build_site(building(seed), plan=dslam.simulate_plan(seed, **SCENE)), walks=frozenset())
 
 
 @contextmanager
