@@ -42,7 +42,7 @@ def _packed(floor: Floor, centres: Centres, cell: float) -> Int32[np.ndarray, "n
     hall = ground.difference(joined(floor.rooms.geoms))
     depths = [_depth_beyond(area, centres, cell) for area in (hall, ground)]
     packed = np.zeros(centres.shape[1:], np.int32)
-    for byte, metres in enumerate([*depths, _distance(floor.walls, centres, cell)]):
+    for byte, metres in enumerate([*depths, _distance(floor.walls, centres, cell, floor.doors)]):
         packed |= (np.rint(metres / UNIT).astype(np.int32) & 0xFF) << 8 * byte
     return packed
 
@@ -62,12 +62,18 @@ def _depth_beyond(area: Geometry, centres: Centres, cell: float) -> Field:
     return np.where(inside, -distance, distance)
 
 
-def _distance(lines: Geometry, centres: Centres, cell: float) -> Field:
-    """From each centre to a true point of the lines, in the nearest cell that they cross."""
+def _distance(lines: Geometry, centres: Centres, cell: float, doors: Geometry | None = None) -> Field:
+    """From each centre to a true point of the lines, in the nearest cell that they cross.
+
+    A wall blocks as far as a cell's diagonal, so coarse cells would close the `doors`, unless those are widened.
+    """
     shape = centres.shape[1:]
     parts = shapely.get_parts(lines)
     parts = parts[shapely.length(parts) > 0]  # a sliver that was rounded or moved to one point makes GEOS fail
     points = shapely.get_coordinates(shapely.segmentize(parts, cell / 4))
+    if (widening := 2**0.5 * (cell - 2 * _FINEST_METRES)) > 0:
+        jambs = scipy.spatial.KDTree(shapely.get_coordinates(doors))
+        points = points[np.isinf(jambs.query(points, distance_upper_bound=widening)[0])]
     index = np.rint((points - centres[:, 0, 0]) / cell).astype(int)
     on_grid = ((index >= 0) & (index < shape)).all(1)
     if not on_grid.any():

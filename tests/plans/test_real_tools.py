@@ -8,9 +8,11 @@ import shapely
 from PIL import Image
 from shapely import LineString, Point, box
 
+import dslam
 from dslam import InputError
 from dslam.geo import to_geographic
-from dslam.plans import load_plan
+from dslam.plans import load_plan, raster
+from dslam.plans.floor import assemble
 from tests.plans.test_formats import HALL, OFFICE, ORIGIN, SHOP, WHOLE, degrees, write
 
 
@@ -108,3 +110,17 @@ def test_ros_thresholds_are_inclusive_and_greys_are_floor_under_scale(tmp_path, 
     )
     floor = load_plan(tmp_path / "map.yaml").floor(0)
     assert (floor.outline.area, floor.obstacles.area) == pytest.approx((area, 4), rel=0.07)
+
+
+@pytest.mark.parametrize("cell", [0.2, 0.4, 0.8, 1.6])
+def test_coarse_cells_leave_a_door_open_and_its_wall_shut(cell, monkeypatch):
+    monkeypatch.setattr(raster, "_MOST_CELLS", 1.5 * ((40 + 2 * raster._REACH) / cell) ** 2)
+    for x in 20 + cell * np.arange(4) / 4:
+        floor = assemble([("wall", shapely.LineString([(0, 20.1), (40, 20.1)])), ("door", shapely.Point(x, 20.1))])
+        grid = raster.rasterise({None: floor}, (0, 0, 40, 40))
+        start = np.array([[x, 19.8], [x + 8, 19.8]])
+        through, beside = dslam.Params().plan.log_likelihood(
+            (grid, np.zeros(2, int)), (start, start + np.array([0, 0.6]))
+        )
+        assert grid.cell == pytest.approx(cell)
+        assert through > -1 > -7 > beside
