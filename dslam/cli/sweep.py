@@ -58,7 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     repeated: dict[str, Any] = {"type": _axis, "action": "append", "default": []}
     parser.add_argument("--vary", **repeated, metavar="NAME=A,B,...", help="values to try; may be repeated")
     parser.add_argument("--set", **repeated, metavar="NAME=X", help="one value for all runs; may be repeated")
-    parser.add_argument("--method", metavar="M", help="one method, or several with commas between (default: joint)")
+    parser.add_argument(
+        "--method", metavar="M", help="one method, or several with commas between (default: as for track)"
+    )
     parser.add_argument("--seeds", type=int, default=10, metavar="N", help="how many seeds (default: 10)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the first of them (default: 0)")
     options.add_site(parser)

@@ -123,6 +123,8 @@ def bench(
                     raise
                 log.warning("%s: a task did not fit in the device's memory, and is left out", name)
                 continue
-            rate = row["runs_per_s"] = row["runs"] / row["run_s"]
+            row["runs_per_s"] = row["runs"] / row["run_s"]
+            if row["runs"] > 1 or not hardware.vectorise:  # one run leaves an accelerator idle, and foretells nothing
+                rate = row["runs_per_s"]
             agrees = None if row["apart_m"] is None else row["apart_m"] < _APART[method.random]
             yield row | {"peak_gb": _peak(device), "agrees": agrees} | about

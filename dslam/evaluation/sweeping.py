@@ -1,11 +1,9 @@
 """`sweep`: track and score every combination of scenes, seeds and values."""
 
 import hashlib
-import inspect
 import json
 import logging
 from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 from itertools import islice
@@ -26,6 +24,7 @@ from dslam.evaluation.intervals import summarise
 from dslam.evaluation.journal import Journal, Row, holds_sweep
 from dslam.evaluation.programs import Device, Hardware, find_hardware
 from dslam.evaluation.scoring import WINDOW, score
+from dslam.evaluation.sources import source_of
 from dslam.files.atomic import check_output
 from dslam.files.params import describe, resolve_params
 from dslam.inputs.scenes import Scenes, listed, named_scenes
@@ -201,17 +200,8 @@ def _identity(
         "simulator": None if recordings else fixed(asdict(first.scenario) | true_changes),
         "parameters": _digest([fixed(dict(first.changes)), [(describe(p.bare()), p.odometry) for p in base.values()]]),
         "sites": {n: _digest(repr(sorted(packed(r.site).items()))) for n, r in (recordings or {}).items() if r.site},
-        "own methods": _digest([_source(estimators.REGISTERED[name]) for name in own]),
+        "own methods": _digest([source_of(estimators.REGISTERED[name]) for name in own]),
     }
-
-
-def _source(method: Any) -> str:
-    """What can be seen of a user's method, so that a sweep does not go on with rows from before it was edited."""
-    plain = {name: value for name, value in vars(method).items() if isinstance(value, int | float | str | tuple)}
-    code = getattr(method, "function", type(method))
-    with suppress(OSError, TypeError):  # it was typed at a prompt, say
-        return repr(plain) + inspect.getsource(code)
-    return repr(plain)
 
 
 def _digest(content: Any) -> str:

@@ -1,6 +1,7 @@
 """Methods from outside the package."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 
 import dslam
 from dslam.cli import main
+from dslam.evaluation.sources import source_of
 from tests.live.feeding import assert_same, fed, merged, pieces, stroll
 
 SMALL = {"users": 3, "area": 300, "walk_length": 40, "anchors": 0, "join_window": 5, "aps": 0}
@@ -163,6 +165,20 @@ def test_a_sweep_does_not_go_on_with_an_edited_method(walks, tmp_path):
     dslam.register_method("still", edited)
     with pytest.raises(dslam.InputError, match="differs in own methods"):
         dslam.sweep(walks, seeds=1, method="still", output=tmp_path / "sweep")
+
+
+def test_an_edit_of_what_a_method_calls_or_closes_over_is_seen():
+    def method(helper, gain):
+        return SimpleNamespace(function=lambda recording, params, seed: gain * helper(recording))
+
+    def one(recording):
+        return 1
+
+    def two(recording):
+        return 2
+
+    sources = [source_of(method(*given)) for given in ((one, 1.0), (one, 1.0), (two, 1.0), (one, 2.0))]
+    assert sources[0] == sources[1] and len(set(sources)) == 3
 
 
 def test_a_fit_trains_through_a_filter():
