@@ -2,6 +2,7 @@ import os
 import tarfile
 from pathlib import Path
 
+import jax
 import pytest
 
 import dslam.live.buffer  # noqa: F401  (it keeps an empty recording, which must not hold a test's table)
@@ -11,6 +12,8 @@ from dslam.model.params import FACTORS
 from dslam.schema import BUILT_IN, TABLES
 
 collect_less_often()
+if jax.__version_info__ < (0, 11):  # the classic emitter compiles twice as fast, but later versions refuse the flag
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 SHARED = Path(os.environ.get("DSLAM_SHARED", Path(__file__).parents[2] / "shared"))
 
 
