@@ -25,14 +25,16 @@ _CPU_OPTIONS = {
     # A library call pays for matrix products, but not for small sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-_GPU_OPTIONS = {"xla_gpu_deterministic_ops": True}  # or scatter-adds would sum in any order
 
 
 @cache
 def compiler_options(device: Any = None) -> dict[str, Any]:
-    """For `jax.jit`, if this JAX knows them and `XLA_FLAGS` does not. They make a CPU faster and a GPU repeatable."""
-    by_platform: dict[str, dict[str, Any]] = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}
-    wanted = by_platform.get(device.platform if device else jax.default_backend(), {})
+    """For `jax.jit` on a CPU, if this JAX knows them and `XLA_FLAGS` does not.
+
+    A GPU gets none. With `xla_gpu_deterministic_ops`, JAX 0.11 writes the rows that a batched scatter should
+    drop into the next run of the batch.
+    """
+    wanted = _CPU_OPTIONS if (device.platform if device else jax.default_backend()) == "cpu" else {}
 
     def is_known(name: str) -> bool:
         try:

@@ -1,10 +1,12 @@
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 
 import dslam
+from dslam.compilation import compiler_options
 
 PROGRAM = """
 import jax, numpy, pathlib, sys
@@ -79,3 +81,7 @@ assert trace.stat().st_size > 100
     run(start + "track('first')", cache, DSLAM_CACHE=str(cache))
     run(start + later, cache, DSLAM_CACHE=str(cache))
     assert len({(tmp_path / name / "tracks.csv").read_bytes() for name in ("first", "second", "third")}) == 1
+
+
+def test_a_gpu_is_not_asked_for_the_deterministic_scatter_that_mixes_runs():
+    assert compiler_options(Mock(platform="gpu")) == {}
