@@ -27,11 +27,11 @@ def to_geographic(x: ArrayLike, y: ArrayLike, origin: Origin) -> Pair:
 
 
 @lru_cache
-def declination(origin: Origin) -> float:
+def declination(lat: float, lon: float) -> float:
     """Radians clockwise from true to magnetic north, by the World Magnetic Model.
 
     Many logs have no date, and it changes by about a degree in a decade, so the year is fixed.
     """
     from pygeomag import GeoMag
 
-    return float(np.radians(GeoMag(coefficients_file="wmm/WMM_2025.COF").calculate(*origin, 0, 2025.0).d))
+    return float(np.radians(GeoMag(coefficients_file="wmm/WMM_2025.COF").calculate(lat, lon, 0, 2025.0).d))

@@ -64,18 +64,20 @@ def build_site(
     labels = TABLES["fixes"].conform(recording.truth.with_columns(pl.col("sigma").fill_null(LABEL_SIGMA)))
     given = recording.replace(fixes=recording.fixes.vstack(labels.filter(use_labels))).without_labels()
     recording = without_mapped(with_steps(given, params))
+    hashes = digests(recording)
     surveyors = standing_users(recording)
     if given.site:  # whose scale the steps may have shown
         labels = scaled(labels, TABLES["fixes"].points, recording.site.scale / given.site.scale)
     recording = _without_far(_at_labels(recording, labels.filter(pl.col("user").is_in(surveyors))))
     found = add_survey(replace(recording.site or Site(), origin=recording.origin), recording)
-    found = _noting(found, recording, distinct(recording.fixes["user"]) & {*surveyors})
+    mapped = distinct(recording.fixes["user"]) & {*surveyors}
     if recording.steps.height:
-        found = _with_walks(found, without_users(recording, surveyors), job)
+        found, walkers = _with_walks(found, without_users(recording, surveyors), job)
+        mapped |= walkers
     if found.mapped.is_empty():
         cause = "nothing could be placed, so there is nothing to map: some need a start, a fix or a known anchor"
         raise InputError(cause, recording.name or None)
-    return found
+    return replace(found, walks=found.walks | {hashes[user] for user in mapped & hashes.keys()})
 
 
 def _at_labels(recording: Recording, labels: pl.DataFrame) -> Recording:
@@ -116,8 +118,8 @@ def _without_far(recording: Recording) -> Recording:
     return without_users(recording.replace(**tables), astray)
 
 
-def _with_walks(site: Site, recording: Recording, job: Job) -> Site:
-    """Walks and map improve each other in turn.
+def _with_walks(site: Site, recording: Recording, job: Job) -> tuple[Site, set[str]]:
+    """The site, and the users who could be mapped. Walks and map improve each other in turn.
 
     A walk with no start is placed in the map of the others. All are then smoothed together, and mapped again.
     """
@@ -137,11 +139,7 @@ def _with_walks(site: Site, recording: Recording, job: Job) -> Site:
     mapped = set(result.tracks.filter(_VARIANCE < WORST_PLACED**2)["user"])
     if left := set(result.tracks["user"]) - mapped:
         log.warning("%d walk(s) could not be placed, and are left out of the site", len(left))
-    return _noting(found, recording, mapped)
-
-
-def _noting(site: Site, recording: Recording, users: set[str]) -> Site:
-    return replace(site, walks=site.walks | {digest for user, digest in digests(recording).items() if user in users})
+    return found, mapped
 
 
 def _placed(recording: Recording, tracks: pl.DataFrame, params: Params) -> Recording:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import json
+import logging
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
@@ -18,6 +19,8 @@ from dslam.model.params import FACTORS, Entry, Params, table_factors
 from dslam.model.radio import SOURCES
 from dslam.recording import Recording
 from dslam.shipped import models_folder, shipped_names
+
+log = logging.getLogger(__name__)
 
 FORMAT = "dslam-parameters"
 VERSION = 3
@@ -120,6 +123,9 @@ def from_description(content: Any) -> Params:
     units = {entry.name: entry.unit for entry in defaults.entries()}
     params = defaults.replace({name: _value(name, entry, units.get(name)) for name, entry in given.items()})
     check_params(params)
+    if version < 3 and abs(params.motion.heading_offset) > 0.02:
+        advice = "Where a recording has an origin, sensing now takes that out: fit them again, or set it to 0"
+        log.warning("These earlier parameters' motion.heading_offset may hold the declination. %s", advice)
     if version < 3:  # a site's scans were matched to their nearest neighbours, and had other scores
         both = zip(defaults.entries(), params.entries(), strict=True)
         in_site = [(new, old) for new, old in both if new.name.startswith("site.") and new.value.shape == (3,)]

@@ -125,13 +125,12 @@ class Intake:
     ) -> None:
         """Move the rows that have left the window to `ready`; with `last`, all. `started` have a start already."""
         if self.sensors is None and any(part.table in RAW_SENSORS for part in self.fresh):
-            self._start_sensing(started, params)
+            self._start_sensing(started, params, public)
         edge = math.inf if last else self.clock - self.late
         self.closed = max(self.closed, edge if self.sensors else tick_start(edge))
         ripe, self.fresh = split(self.fresh, self.closed)
         if self.sensors and self.closed > -math.inf:
             piece = recording_of(tables_of(ripe), anchors=self.anchors, origin=self.origin, site=site)
-            self.sensors.frame.public = public
             give = self.sensors.flush if last else partial(self.sensors.feed, until=self.closed, in_turns=public)
             piece = give(piece, mended=True)
             self.origin = self.origin or piece.origin
@@ -140,13 +139,14 @@ class Intake:
             ripe = buffer_of(piece.tables())
         self.ready = self.ready + ripe
 
-    def _start_sensing(self, started: list[str], params: Params | None) -> None:
+    def _start_sensing(self, started: list[str], params: Params | None, public: bool) -> None:
         from dslam.sensing import SensorStream
 
         self.sensors, zeros = SensorStream(params=params), [0.0] * len(started)
         starts = TABLES["starts"].conform({"user": started, "t": zeros, "x": zeros, "y": zeros})
         # It places users by GPS only if they have no start, so it must hear of the starts that went before.
         starts = starts.vstack(tables_of(self.ready, ["starts"]).get("starts", starts.clear()))
+        self.sensors.frame.public = public
         self.sensors.feed(Recording(starts=starts, origin=self.origin))
         self.fresh = buffer_of(self.sensors.mend_clocks(recording_of(tables_of(self.fresh))).tables())
 

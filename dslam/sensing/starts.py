@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from dslam.geo import Origin, declination, to_local
 from dslam.recording import Recording
@@ -34,16 +35,24 @@ class Frame:
     expects_starts: bool = False
     since: float = -np.inf  # when an origin from GPS became known
     public: bool = False  # whether strangers see the origin, which then must not tell where anybody was
+    magnetic: bool = False  # a stream that an earlier release began keeps its north, as its filter has learned that
+    placed: dict[str, float] = field(default_factory=dict)  # the time of each user's start or first given fix
 
     def note(self, piece: Recording, *, whole: bool) -> None:
         # A log with geographic labels has an origin from its first piece on, but its start may come a minute later.
         if self.origin is None and piece.origin and not self.local:
             self.origin = piece.origin
-            self.expects_starts = not (whole or piece.anchors.height)
+            from_gps = self.public and piece.origin == _rounded(
+                *piece.origin
+            )  # as when a server builds its tracker anew
+            self.expects_starts = not (whole or piece.anchors.height or from_gps)
         self.local = self.origin is None and (
             self.local or bool(piece.starts.height + piece.anchors.height or piece.site)
         )
         self.started.update(piece.starts["user"].unique())
+        for table in piece.starts, piece.fixes:
+            for user, t in table.group_by("user").agg(pl.col("t").min()).iter_rows() if table.height else ():
+                self.placed[user] = min(self.placed.get(user, t), t)
 
     def may_seed(self, user: str) -> bool:
         return not (self.local or self.expects_starts or user in self.started)
@@ -51,8 +60,9 @@ class Frame:
     def start(self, user: str, seed: GpsFix) -> dict[str, Any]:
         """The row of `starts`."""
         if self.origin is None:
-            self.origin = (round(seed.lat, 2), round(seed.lon, 2)) if self.public else (seed.lat, seed.lon)
+            self.origin = _rounded(seed.lat, seed.lon) if self.public else (seed.lat, seed.lon)
             self.since = seed.t + _LEAD
+        self.placed[user] = seed.t
         log.info("%s starts at a GPS fix that is good to %.0f m", user, seed.accuracy)
         return self._rows(user, [seed])
 
@@ -63,15 +73,19 @@ class Frame:
 
     def to_true_north(self, steps: DetectedSteps) -> DetectedSteps:
         """Such a frame's y points to true north, which a compass does not."""
-        if self.origin is None:
+        if self.origin is None or self.magnetic:
             return steps
-        return steps.turned(-declination(self.origin) * (steps.t > self.since - 1e-3) * ~steps.northless)
+        return steps.turned(-declination(*self.origin) * (steps.t > self.since - 1e-3) * ~steps.northless)
 
     def _rows(self, user: str, fixes: list[GpsFix]) -> dict[str, Any]:
         assert self.origin
         t, lat, lon, accuracy = np.array(fixes).T
         x, y = to_local(lat, lon, self.origin)
         return {"user": [user] * len(t), "t": t, "x": x, "y": y, "sigma": accuracy / ACCURACY_SIGMAS}
+
+
+def _rounded(lat: float, lon: float) -> Origin:
+    return round(lat, 2), round(lon, 2)
 
 
 def find_start(steps: DetectedSteps, events: Sequence[Any], walker: UserStream) -> GpsFix | None:

@@ -117,7 +117,8 @@ class SensorStream:
         for user in [u for u, w in self._walkers.items() if u not in keep and w.latest < silent_since]:
             del self._walkers[user]
         self._given_steps &= {*keep, *self._walkers}
-        self.frame.started &= {*keep, *self._walkers}
+        self.frame.started &= (known := {*keep, *self._walkers})
+        self.frame.placed = {user: t for user, t in self.frame.placed.items() if user in known}
 
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs to carry on, as plain arrays for `numpy.savez`."""
@@ -156,6 +157,7 @@ class SensorStream:
             stream._given_steps = set(saved["given_steps"])
             stream.frame = frame = Frame(**saved["frame"] | {"started": set(saved["frame"]["started"])})
             frame.origin = frame.origin and (frame.origin[0], frame.origin[1])  # JSON made it a list
+            frame.magnetic = saved["frame"].get("magnetic", frame.origin is not None)
             stream._from_phones = saved["from_phones"]
         except InputError:
             raise
@@ -200,8 +202,8 @@ class SensorStream:
             steps = self.frame.to_true_north(steps)
             end = walker.now - LOOKAHEAD
             steps, fixes, astray = follow_gps(steps, gps, end, walker.recall("gps"), walker.recall("health"))
-            if user in self.frame.started:
-                steps = unoriented(steps, [fix.t for fix in fixes], walker.recall("north"))
+            since = self.frame.placed.get(user, np.inf)
+            steps = unoriented(steps, since, [fix.t for fix in fixes], walker.recall("north"))
             found["fixes"] += self.frame.fixes(user, fixes)
             self._collect(user, steps, [*events, *astray], found)
         memories = {user: self._walkers[user].recall("health") for user in users}

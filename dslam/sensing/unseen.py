@@ -92,13 +92,13 @@ def find_unknown_motion(window: Window, memory: dict[str, Any], faults: dict[str
     return holes
 
 
-def unoriented(steps: DetectedSteps, fixes: list[float], memory: dict[str, Any]) -> DetectedSteps:
-    """From a known start, a walk without north may have gone any way: its spread is as far as it has ever got.
+def unoriented(steps: DetectedSteps, since: float, fixes: list[float], memory: dict[str, Any]) -> DetectedSteps:
+    """From its known place at `since`, a walk without north may have gone any way, as far as it has ever got.
 
     That ends with the first of the GPS `fixes`, given by their times, which tell north.
     """
     memory["until"] = min([memory.get("until", np.inf), *fixes])
-    if not (blind := steps.northless & (steps.t < memory["until"])).any():
+    if not (blind := steps.northless & (steps.t > since) & (steps.t < memory["until"])).any():
         return steps
     path = complex(*memory.get("path", (0, 0))) + np.cumsum(blind * steps.length * np.exp(1j * steps.heading))
     variance = np.maximum.accumulate(np.r_[memory.get("variance", 0.0), np.abs(path) ** 2])

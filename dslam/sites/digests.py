@@ -16,8 +16,10 @@ log = logging.getLogger(__name__)
 def digests(recording: Recording) -> dict[str, str]:
     """For each user, a hash of their steps and scans, from which nothing can be read back."""
     rows: dict[str, bytes] = defaultdict(bytes)
-    for table, column in (recording.steps, "length"), (recording.wifi, "rssi"), (recording.beacons, "rssi"):
-        numbers = table.select("user", pl.col("t", column).round(3)).sort("t", column)
+    turn = pl.col("heading").diff().over("user", order_by="t").fill_null(0).cos()  # north may be revised
+    steps = recording.steps.select("user", "t", value=pl.col("length") + 10 * turn)
+    for table in steps, *(scans.select("user", "t", value="rssi") for scans in (recording.wifi, recording.beacons)):
+        numbers = table.with_columns(pl.col("t", "value").round(3)).sort("t", "value")
         for user, own in numbers.partition_by("user", as_dict=True, include_key=False).items():
             rows[str(user[0])] += own.to_numpy().tobytes()
     return {user: hashlib.sha256(user.encode() + own).hexdigest()[:16] for user, own in rows.items()}

@@ -13,7 +13,7 @@ import scipy
 from dslam.errors import InputError
 from dslam.events.screening import plain_name
 from dslam.files.merging import scaled, table_in_frame
-from dslam.geo import Origin
+from dslam.geo import Origin, declination
 from dslam.model.params import Params
 from dslam.model.radio_map import RadioMap
 from dslam.model.site import DIRECTIONS, TrafficGrid
@@ -184,8 +184,24 @@ def in_frame(recording: Recording, origin: Origin | None) -> Recording:
     """The recording about a site's origin. Unless both are georeferenced, their frames are taken to be one."""
     if origin is None or recording.origin == origin:
         return recording
+    if recording.origin is None and recording.magnetic_field.height:
+        recording = _turned(recording, -declination(*origin))
     tables = {name: table_in_frame(recording, name, origin) for name in recording.tables()}
     return recording.replace(origin=origin, **tables)
+
+
+def _turned(recording: Recording, angle: float) -> Recording:
+    """With the headings that sensing took from a compass turned, as it does itself where it knows the origin."""
+    field = recording.magnetic_field
+    sensed = pl.col("user").is_in(field.drop_nulls("heading")["user"].unique().to_list())
+    east, north = pl.col("east"), pl.col("north")
+    cos, sin = np.cos(angle), np.sin(angle)
+    field = field.with_columns(
+        pl.col("heading", "revision") + angle, east=cos * east - sin * north, north=sin * east + cos * north
+    )
+    return recording.replace(
+        steps=recording.steps.with_columns(pl.col("heading") + angle * sensed), magnetic_field=field
+    )
 
 
 def in_site(recording: Recording, site: GivenSite, plan: GivenPlan) -> Recording:

@@ -7,8 +7,11 @@ from scipy.spatial.transform import Rotation
 
 import dslam
 from dslam.geo import declination
+from dslam.sensing import SensorStream
 from dslam.sensing.mounting import mounted_direction
+from dslam.sensing.state import pack, unpack
 from dslam.sensing.weights import network_from
+from dslam.sites.site import in_site
 from tests.sensing.synthetic import (
     IN_HAND,
     PLACE,
@@ -98,18 +101,18 @@ def test_down_stairs_the_reversed_surge_is_not_believed():
 def test_the_declination_is_that_of_the_world_magnetic_model():
     # The test values that are published with WMM2025, for 2025.0 at sea level.
     for place, degrees in ((80.0, 0.0), 1.28), ((0.0, 120.0), -0.16), ((-80.0, 240.0), 68.78):
-        assert np.degrees(declination(place)) == pytest.approx(degrees, abs=0.01)
+        assert np.degrees(declination(*place)) == pytest.approx(degrees, abs=0.01)
 
 
 @pytest.mark.parametrize("tie", ["origin", "gps"])
 def test_a_frame_on_the_globe_has_true_north(tie):
-    magnetic = walk(20, heading=lambda t: declination(PLACE) + 0 * t)
+    magnetic = walk(20, heading=lambda t: declination(*PLACE) + 0 * t)
     given = {"origin": PLACE} if tie == "origin" else {"gps": fixes(20, lambda t: 5 + 0 * t)}
     local, tied = dslam.convert(magnetic), dslam.convert(magnetic.replace(**given))
-    assert np.degrees(declination(PLACE)) == pytest.approx(4.1, abs=0.1)
+    assert np.degrees(declination(*PLACE)) == pytest.approx(4.1, abs=0.1)
     for table in "steps", "magnetic_field":
         turned = getattr(tied, table)["heading"] - getattr(local, table)["heading"]
-        np.testing.assert_allclose(turned, -declination(PLACE), atol=1e-5)
+        np.testing.assert_allclose(turned, -declination(*PLACE), atol=1e-5)
     assert_same_rows(in_pieces(magnetic.replace(**given), 9), tied)
 
 
@@ -122,3 +125,32 @@ def test_without_north_the_ellipse_holds_any_direction_from_a_known_start(method
     assert mahalanobis(end, -end["x"] - 1j * end["y"]) < 5.991
     assert_same_rows(in_pieces(placed, 5), dslam.convert(placed))
     assert dslam.convert(recording).steps["sigma_across"].max() < 1  # with no start the shape is all that is asked
+
+
+@pytest.mark.parametrize("by", ["starts", "fixes", "gps"])
+def test_without_north_the_spread_counts_from_whatever_placed_the_walk(by):
+    there_and_back = walk(40, heading=lambda t: np.pi * ramp(t, 19, 21), sensors=("accelerometer", "gyroscope"))
+    since = 0 if by == "gps" else 20
+    row = START | {"t": [T0 + since], "sigma": [1.0]}
+    placed = there_and_back.replace(**{by: fixes(3, lambda t: 5 + 0 * t) if by == "gps" else row})
+    steps = (whole := dslam.convert(placed)).steps.filter(pl.col("t") > T0 + since)
+    farthest = np.abs(np.cumsum(steps["length"].to_numpy() * np.exp(1j * steps["heading"].to_numpy()))).max()
+    assert np.linalg.norm(steps["sigma_along"]) == pytest.approx(farthest, rel=0.02)
+    assert_same_rows(in_pieces(placed, 7), whole)
+
+
+def test_a_log_that_was_converted_first_gets_the_true_north_of_its_site():
+    site = dslam.Site(origin=[47.6, -122.3])
+    raw = walk(12).replace(starts=START)
+    early, late = dslam.convert(in_site(raw, site, None)), in_site(dslam.convert(raw), site, None)
+    assert_same_rows([late], early)
+    assert abs(early.steps["heading"][0] - dslam.convert(raw).steps["heading"][0]) > 0.25
+
+
+def test_a_stream_that_began_with_magnetic_north_keeps_it():
+    recording, stream = walk(12), SensorStream()
+    stream.feed(recording.replace(origin=PLACE).between(T0, T0 + 4))
+    saved = unpack(stream.state())
+    del saved["frame"]["magnetic"]
+    rest = SensorStream.restore(pack(saved)).flush(recording.between(T0 + 4, T0 + 12)).steps
+    np.testing.assert_allclose(rest["heading"], dslam.convert(recording).steps["heading"][-rest.height :], atol=1e-7)

@@ -121,3 +121,6 @@ def test_a_public_trackers_origin_tells_nobodys_start():
     assert results[1].origin == PLACE != results[0].origin
     ends = [to_geographic(*result.tracks["x", "y"].row(-1), result.origin) for result in results]
     np.testing.assert_allclose(*ends, atol=1e-6, rtol=0)
+    again = dslam.Tracker(method="dead-reckoning", public=True)
+    again.update(recording.replace(origin=PLACE))
+    np.testing.assert_allclose(again.result().tracks["x", "y"], results[1].tracks["x", "y"], atol=1e-3)

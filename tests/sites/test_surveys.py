@@ -7,6 +7,7 @@ import pytest
 import dslam
 from dslam.cli import main
 from dslam.geo import to_geographic
+from dslam.sites.digests import digests
 from tests.sites.building import site, visitors
 
 APS = np.random.default_rng(0).uniform(0, [50, 30], (24, 2))
@@ -152,6 +153,8 @@ def test_what_a_site_holds_already_counts_no_second_time(tmp_path, caplog):
         assert twice.traffic.equals(once.traffic) and twice.walks == once.walks
         np.testing.assert_array_equal(twice.fingerprints[1].values, once.fingerprints[1].values)
     assert caplog.text.count("already") == 2
+    bent = walks.replace(steps=walks.steps.with_columns(pl.col("heading") * 2))
+    assert not {*digests(bent).values()} & once.walks
     assert len(dslam.build_site(loaded(table(1, 50), tmp_path), site=tmp_path / "survey").walks) == 2
     with pytest.raises(dslam.InputError, match="made of these walks"):
         dslam.fit(walks, site=once)

@@ -1,6 +1,7 @@
 """Methods from outside the package."""
 
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -179,6 +180,8 @@ def test_an_edit_of_what_a_method_calls_or_closes_over_is_seen():
 
     sources = [source_of(method(*given)) for given in ((one, 1.0), (one, 1.0), (two, 1.0), (one, 2.0))]
     assert sources[0] == sources[1] and len(set(sources)) == 3
+    bound = [SimpleNamespace(function=partial(f, recording={"gain": [x]})) for f, x in ((one, 1), (one, 2), (two, 1))]
+    assert len(set(map(source_of, bound))) == 3
 
 
 def test_a_fit_trains_through_a_filter():
