@@ -3,7 +3,6 @@
 import logging
 import re
 import unicodedata
-import warnings
 from contextlib import suppress
 from functools import cache
 from os import PathLike
@@ -35,11 +34,11 @@ def new_figure(width: float, height: float, *, layout: Any = "constrained", dpi:
 
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     """Write the picture whole or not at all, in the format that the suffix names."""
-    # Text in a script that the usual font lacks gets an installed font that has it.
+    # Text in a script that the usual font lacks gets an installed font that has it, or else its letters' numbers.
     for text in (text for text in figure.findobj(Text) if not text.get_text().isascii()):
         text.set_fontfamily([*dict.fromkeys(filter(None, ["DejaVu Sans", *map(_font_for, text.get_text())]))])
-    with atomic_file(path) as staged, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # `_font_for` has said so
+        text.set_text("".join(c if _font_for(c) else f"[{ord(c):X}]" for c in text.get_text()))
+    with atomic_file(path) as staged:
         kind = staged.suffix[1:] or "png"
         undated = {"CreationDate": None} if kind == "pdf" else None
         with rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
@@ -60,7 +59,7 @@ def _font_for(letter: str) -> str | None:
 @cache
 def _warn_of(script: str) -> None:
     logging.getLogger(__name__).warning(
-        "Pictures show boxes for %s letters, as a font is missing: install Noto Sans %s, and delete %s",
+        "Pictures show numbers for %s letters, as a font is missing: install Noto Sans %s, and delete %s",
         script,
         script if script == "CJK" else "CJK" if script in ("HIRAGANA", "KATAKANA", "HANGUL") else script.title(),
         f"Matplotlib's list of fonts in {get_cachedir()}",

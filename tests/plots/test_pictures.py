@@ -161,4 +161,5 @@ def test_a_name_gets_a_font_that_has_its_letters_or_a_warning(tmp_path, monkeypa
     text = (figure := canvas.new_figure(2, 1)).text(0.1, 0.5, "Zoë の")  # Matplotlib's own STIX has that letter
     canvas.save_figure(figure, tmp_path / "name.png")
     assert text.get_fontfamily() == ["DejaVu Sans", "STIXGeneral"][: 1 + installed]
+    assert text.get_text() == ("Zoë の" if installed else "Zoë [306E]")
     assert ("font is missing: install Noto Sans CJK" in caplog.text) != installed
