@@ -22,7 +22,7 @@ _TEMPERING = 2.0  # of each step's evidence: most of the network's stated error 
 STEP_SCATTER = (0.1, 0.3)  # radians, of single steps about the angle: if the phone is held steady, and if not
 _SPELLS = np.array([[0.98, 0.08], [0.02, 0.92]])  # transitions between fair steps and misleading ones
 _BACKWARDS = 1.0  # concentration of misleading evidence
-_REGRIP = (1e-7, 1e-4)  # chance at each step that the phone is turned, likewise
+_REGRIP = (1e-7, 1e-2)  # chance at each step that the phone is turned, likewise
 _TIPPED = 0.5  # radians between two steps, at which it has surely been put somewhere else
 _LASTING = (
     0.04,

@@ -49,6 +49,11 @@ def concentration(learned: Velocity) -> Complex[np.ndarray, " m"]:
     return mean * (np.abs(mean) / learned.sigma[:, 1] ** 2)
 
 
+def resultant_length(learned: Velocity) -> Float[np.ndarray, " m"]:
+    """An answer that cannot tell forwards from backwards may be narrow, but its mean falls short of its speed."""
+    return np.minimum(np.hypot(*learned.mean.T) / learned.speed, 0.9999)
+
+
 def stride_sigma(
     amplitude: Float[np.ndarray, " m"], period: Float[np.ndarray, " m"], in_hand: Bool[np.ndarray, " m"]
 ) -> Float[np.ndarray, " m"]:
@@ -82,7 +87,9 @@ def fuse(
     sure = np.abs(direction)
     doubt = length**2 * (1 - sure**2) * np.stack([1 - sure, 1 + sure]) / 2
     variance = (np.where(in_hand, *_DIRECTION_STEPS) + _STRAIGHT_STEPS * (1 - sure) ** 2) * doubt
-    variance[0] += _LENGTH_STEPS * share * along**2
+    variance[0] += (
+        (_LENGTH_STEPS + ~in_hand * _STRAIGHT_STEPS * (1 - resultant_length(learned)) ** 2) * share * along**2
+    )
     turn = ~in_hand * np.arctan2(across, length) / np.sqrt(_TURN_STEPS)
     return FusedSteps(length * direction, np.column_stack([*np.sqrt((variance - _MODELLED_ERROR**2).clip(0)), turn]))
 

@@ -12,7 +12,7 @@ from dslam.sensing.filters import span_mean
 from dslam.sensing.footfalls import SLOWEST_PERIOD, bounce, find_footfalls
 from dslam.sensing.motion import LevelMotion, horizontal
 from dslam.sensing.network import Network
-from dslam.sensing.odometry import concentration, doubted_downstairs, fuse, stride_sigma, velocities
+from dslam.sensing.odometry import doubted_downstairs, fuse, stride_sigma, velocities
 
 SLOWEST_SPEED = 0.25  # m/s by the network, from which a peak that is not plainly a step is one
 COMPASS_AHEAD = 2.6  # seconds; a step takes its bearing from this far ahead, when the compass has said more
@@ -111,7 +111,7 @@ def find_steps(
     later = _ahead(motion, at)
     drifted = motion.drift[later] * (later - at) / RATE
     north = np.exp(1j * (motion.bearing[later] + drifted))
-    direction, in_hand = walking_direction(motion, at, span, concentration(learned), memory)
+    direction, in_hand = walking_direction(motion, at, span, learned, memory)
     turning = np.abs(span_mean(motion.spin[:, 2], at - span, at + span)) * period
     terms = stride_terms(amplitude, period, turning, sets_off)
     length = np.exp(sum(fitted("stride")[name] * term for name, term in terms.items()))

@@ -59,6 +59,13 @@ def test_each_gait_is_counted_and_goes_forward(cadence, motion, speeds):
     assert converted.floor_changes.is_empty()
 
 
+def test_a_swing_that_drowns_the_gait_goes_forward_and_says_how_unsure_that_is():
+    recording = gait(1.5, bounce=0.5, surge=0.3, swing=0.5, arm=0.65)
+    steps = dslam.convert(recording).steps
+    assert abs(20j * 0.9 - travelled(steps)) < 2.45 * np.linalg.norm(steps["sigma_along"])
+    assert travelled(steps).imag > 0
+
+
 def test_a_phone_that_goes_into_a_pocket_keeps_its_way_and_gains_errors_of_its_own():
     def pocketed(t):
         inside = ramp(t, 14, 15.5)
