@@ -71,7 +71,7 @@ def _distance(lines: Geometry, centres: Centres, cell: float, doors: Geometry | 
     parts = shapely.get_parts(lines)
     parts = parts[shapely.length(parts) > 0]  # a sliver that was rounded or moved to one point makes GEOS fail
     points = shapely.get_coordinates(shapely.segmentize(parts, cell / 4))
-    if (widening := 2**0.5 * (cell - 2 * _FINEST_METRES)) > 0:
+    if doors is not None and (widening := 2**0.5 * (cell - 2 * _FINEST_METRES)) > 0:
         jambs = scipy.spatial.KDTree(shapely.get_coordinates(doors))
         points = points[np.isinf(jambs.query(points, distance_upper_bound=widening)[0])]
     index = np.rint((points - centres[:, 0, 0]) / cell).astype(int)

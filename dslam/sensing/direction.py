@@ -7,7 +7,6 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from dslam.sensing.constants import RATE, ticks
 from dslam.sensing.filters import span_mean
-from dslam.sensing.footfalls import bounce
 from dslam.sensing.motion import LevelMotion, horizontal
 from dslam.sensing.mounting import mounted_direction
 from dslam.sensing.network import Velocity
@@ -24,6 +23,7 @@ STEADY_TILTING = 0.45  # rad/s about level axes; one in a pocket swings faster. 
 
 def walking_direction(
     motion: LevelMotion,
+    bounce: Float[np.ndarray, " n"],
     at: Int[np.ndarray, " m"],
     span: Int[np.ndarray, " m"],
     learned: Velocity,
@@ -50,7 +50,7 @@ def walking_direction(
     in_hand = np.minimum(tilting, usual_tilting) * (1 - screen_up.clip(0) ** 2) < STEADY_TILTING
     if not in_hand.all():
         evidence = np.where(
-            in_hand, evidence, _capped(evidence, resultant_length(learned)) + _by_gait(motion, at, span)
+            in_hand, evidence, _capped(evidence, resultant_length(learned)) + _by_gait(motion, bounce, at, span)
         )
     return mounted_direction(attitude, evidence, usual_concentration, in_hand, memory), in_hand
 
@@ -61,13 +61,14 @@ def _capped(evidence: Complex[np.ndarray, " m"], resultant: Float[np.ndarray, " 
     return np.exp(1j * np.angle(evidence)) * np.minimum(np.abs(evidence), most)
 
 
-def _by_gait(motion: LevelMotion, at: Int[np.ndarray, " m"], span: Int[np.ndarray, " m"]) -> Complex[np.ndarray, " m"]:
+def _by_gait(
+    motion: LevelMotion, bounce: Float[np.ndarray, " n"], at: Int[np.ndarray, " m"], span: Int[np.ndarray, " m"]
+) -> Complex[np.ndarray, " m"]:
     """A second opinion, for swings that the network has not seen.
 
     The body vaults over the standing leg, so its forward acceleration leads its vertical one by a quarter of a step.
     """
-    vertical = bounce(motion)
-    rising = np.gradient(vertical) * RATE / (2 * np.pi / 0.55) + _IN_PHASE * vertical
+    rising = np.gradient(bounce) * RATE / (2 * np.pi / 0.55) + _IN_PHASE * bounce
     last = np.where(2 * span <= ticks(1.9), at + 2 * span, at + span)
     first, level = 2 * at - last, horizontal(motion.acceleration)
     surge = span_mean(level * rising, first, last) - span_mean(level, first, last) * span_mean(rising, first, last)

@@ -51,13 +51,14 @@ def mounted_direction(
         belief = np.divide(own, own.sum(), out=own)
     memory["angle"] = belief.copy()
     lasting = _LASTING[0] ** 2 + (_LASTING[1] / (usual + 1e-3)) ** 2
-    spectrum = np.fft.rfft(beliefs.sum(1)) * np.exp(-np.outer(lasting, np.arange(len(_ANGLES) // 2 + 1) ** 2) / 2)
+    angles = beliefs.sum(1)
+    spectrum = np.fft.rfft(angles) * np.exp(-np.outer(lasting, np.arange(len(_ANGLES) // 2 + 1) ** 2) / 2)
 
     # An edge leads if the axis across it lies level, and the screen can be seen.
     across = np.stack([attitude[:, :, 0], attitude[:, :, 1], -attitude[:, :, 0], -attitude[:, :, 1]], 1)
     edges = np.exp(1j * np.angle(1j * (across[..., 0] + 1j * across[..., 1]))) / ahead[:, None]
     prior = _EDGES * in_hand[:, None] * expit((0.35 - np.abs(across[..., 2])) / 0.04) * expit(attitude[:, 2, 2:] / 0.1)
-    square = prior * (beliefs.sum(1)[:, None] * _von_mises(edges / lasting[:, None])).sum(2)
+    square = prior * (angles[:, None] * _von_mises(edges / lasting[:, None])).sum(2)
     askew = np.fft.irfft(spectrum) * (_ANY + _ASKEW * (prior[..., None] * _von_mises(edges * _NEAR)).sum(1))
     return ahead * ((square * edges).sum(1) + askew @ _ANGLES) / (square.sum(1) + askew.sum(1))
 

@@ -92,7 +92,8 @@ def find_steps(
     memory: dict[str, Any],
 ) -> DetectedSteps:
     """The steps that end in [start, end). `memory` carries the way that the phone is held, and the path so far."""
-    footfalls = find_footfalls(motion, bounce(motion))
+    signal = bounce(motion)
+    footfalls = find_footfalls(motion, signal)
     t = motion.t[footfalls.tick]
     # Without a gyroscope the network cannot tell a faint step from a phone that is handled.
     footfalls = take(footfalls, (footfalls.plain | motion.has_gyroscope[footfalls.tick]) & (t >= start) & (t < end))
@@ -111,7 +112,7 @@ def find_steps(
     later = _ahead(motion, at)
     drifted = motion.drift[later] * (later - at) / RATE
     north = np.exp(1j * (motion.bearing[later] + drifted))
-    direction, in_hand = walking_direction(motion, at, span, learned, memory)
+    direction, in_hand = walking_direction(motion, signal, at, span, learned, memory)
     turning = np.abs(span_mean(motion.spin[:, 2], at - span, at + span)) * period
     terms = stride_terms(amplitude, period, turning, sets_off)
     length = np.exp(sum(fitted("stride")[name] * term for name, term in terms.items()))
